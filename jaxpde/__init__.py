@@ -1,0 +1,10 @@
+"""High-dimensional fully nonlinear parabolic PDEs, `-u_t - G(t, x, u, Du, D²u) = 0` with `u(T) = g`."""
+
+from jaxpde._analysis.analysis import Analysis
+from jaxpde._analysis.region import Region
+from jaxpde._core.problem import Problem
+from jaxpde._core.results import RESULTS, AccuracyWarning, MonotonicityWarning, SolveError
+from jaxpde._core.scheme import GaussianScheme, Scheme
+from jaxpde._methods.tree import Tree
+from jaxpde._solution import Solution
+from jaxpde._solve import analyse, solve

@@ -1,0 +1,1 @@
+"""Where the generator is probed, and what its derivatives there say about a scheme."""

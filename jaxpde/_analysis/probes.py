@@ -1,0 +1,180 @@
+"""Points `(t, x, y, z, γ)` that the solution is likely to meet, found before solving.
+
+The terminal function stands in for the solution: paths follow the dynamics that G implies along it, and its
+derivatives there are the base probes. Guesses with other Hessians look for the far side of each kink. A guess
+counts only where `G_γ` is locally constant, as it is when the optimal control sits at a bound. That keeps
+out the points where a generator such as `-z²/γ` is singular or flat, which its solution never visits.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._analysis.region import Bounds, Region, fill
+from jaxpde._core.equation import Equation, times
+from jaxpde._core.pattern import Jet
+
+# Enough steps for Euler's method to follow mean reversion up to about 60 / horizon.
+_STEPS = 32
+_PATHS = 32
+# Each step gives this many of its paths as probes; fewer where each probe costs a large eigenproblem.
+_SITES, _SITES_WHEN_DENSE, _DENSE = 8, 2, 500
+# A Hessian this many times the terminal function's is past every kink, and its square fits in float32.
+_FAR = 1e6
+# Slopes that agree this closely, when the Hessian is doubled, count as constant.
+_CONSTANT = 1e-3
+
+
+class Probes(NamedTuple):
+    """Points, stacked on the first axis, and G's derivatives at each."""
+
+    t: Float[Array, " n"]
+    x: Float[Array, "n d"]
+    jet: Jet
+    slope: Jet
+
+    def pick(self, index: Array) -> "Probes":
+        return jax.tree.map(lambda a: a[index], self)
+
+
+class Cloud(eqx.Module):
+    """Where the state goes: its mean and its variance by coordinate, at equally spaced times."""
+
+    mean: Float[Array, "times d"]
+    variance: Float[Array, "times d"]
+
+    @property
+    def scale(self) -> Float[Array, " d"]:
+        """A positive length for each coordinate, even one that never moves."""
+        spread = jnp.sqrt(jnp.maximum(self.variance.max(axis=0), self.mean.var(axis=0) / 100))
+        size = jnp.abs(self.mean[0])
+        moves = spread > 100 * jnp.finfo(spread.dtype).eps * size
+        return jnp.where(moves, spread, jnp.where(size > 0, size, 1) / 100)
+
+    def at(self, fraction: Array) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        """Mean and variance at this fraction of the horizon."""
+        weights = jnp.maximum(1 - jnp.abs(fraction * (len(self.mean) - 1) - jnp.arange(len(self.mean))), 0)
+        weights = weights.astype(self.mean.dtype)
+        return self.mean[0] + weights @ (self.mean - self.mean[0]), weights @ self.variance
+
+
+class Survey(NamedTuple):
+    """The usable probes, the cloud, and the base probes with what was found at each."""
+
+    probes: Probes
+    cloud: Cloud
+    base: Probes
+    terminal_finite: Bool[Array, " n"]
+    generator_finite: Bool[Array, " n"]
+
+
+def all_finite(*arrays: Array) -> Bool[Array, ""]:
+    return jnp.stack([jnp.isfinite(array).all() for array in arrays]).all()
+
+
+def probes_at(equation: Equation, t: Array, x: Array, jet: Jet) -> Probes:
+    """Probes from values that a solve met."""
+    return Probes(t, x, jet, jax.vmap(equation.linearise)(t, x, jet)[1])
+
+
+def keep(probes: Probes, usable: Bool[Array, " n"]) -> Probes:
+    """Replaces each unusable probe by a usable one, so that shapes stay fixed and no mask is needed."""
+    return probes.pick(jnp.where(usable, jnp.arange(len(usable)), jnp.argmax(usable)))
+
+
+def terminal_jet(equation: Equation, x: Array) -> Jet:
+    """g's jet, with zero for derivatives that do not exist."""
+    y, z, gamma = equation.pattern.jet(equation.terminal, x)
+    return Jet(y, jnp.where(jnp.isfinite(z), z, 0), jnp.where(jnp.isfinite(gamma), gamma, 0))
+
+
+def _guesses(equation: Equation, t: Array, x: Array, jet: Jet, noise: Array | None) -> tuple[Jet, Jet, Array]:
+    """The jet itself and its guesses, G's slopes at each, and which are usable."""
+    d = equation.d
+    identity = (jnp.arange(equation.pattern.size) < d).astype(x.dtype)
+    far = _FAR * (1 + jnp.abs(jet.y) + jnp.abs(jet.z).max() + jnp.abs(jet.gamma).max())
+    hessians = [jet.gamma, far * identity, -far * identity]
+    if noise is not None:
+        hessians += [far * noise, -jet.gamma, jnp.abs(jet.gamma).max() * noise]
+    gammas = jnp.stack(hessians)
+    count = len(gammas)
+    values, slopes = jax.vmap(lambda gamma: equation.linearise(t, x, jet._replace(gamma=gamma)))(
+        jnp.concatenate([gammas, 2 * gammas])
+    )
+    slope = jax.tree.map(lambda a: a[:count], slopes)
+
+    def constant(a: Array) -> Array:
+        a = a.reshape(2, count, -1)
+        return (jnp.abs(a[0] - a[1]) <= _CONSTANT * jnp.abs(a).sum(axis=0)).all(axis=1)
+
+    # `G_y` and `G_z` may grow with γ, which is harmless unless γ is far out.
+    rank = jnp.arange(count)
+    plausible = constant(slopes.gamma[:, :d]) & ((rank > 3) | (constant(slopes.y) & constant(slopes.z)))
+    plausible &= (slope.gamma[:, :d] >= 0).all(axis=1)
+    usable = jax.vmap(all_finite)(values[:count], *slope) & ((rank == 0) | plausible)
+    return jax.vmap(lambda gamma: jet._replace(gamma=gamma))(gammas), slope, usable
+
+
+def _wander(equation: Equation, starts: Bounds, key: Array) -> tuple[Float[Array, "times paths d"], Cloud]:
+    """Paths under the drift along g and the largest diffusion found."""
+    h, d = equation.horizon / _STEPS, equation.d
+
+    def move(t: Array, x: Array, noise: Array) -> tuple[Array, Array]:
+        _, slopes, usable = _guesses(equation, t, x, terminal_jet(equation, x), None)
+        widest = jnp.argmax(jnp.where(usable, slopes.gamma[:, :d].sum(axis=1), -jnp.inf))
+        slope = jax.tree.map(lambda a: jnp.where(usable[widest], a[widest], 0), slopes)
+        drift = jnp.where(usable[0], slopes.z[0], 0)
+        moved = x + h * drift + jnp.sqrt(h) * times(equation.volatility(slope), noise)
+        return moved, 2 * h * jnp.where(usable[:, None], slopes.gamma[:, :d], 0).max(axis=0)
+
+    def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        i, half = step
+        x, added = jax.vmap(move, (None, 0, 0))(i * h, x, jnp.concatenate([half, -half]))
+        return x, (x, added.mean(axis=0))
+
+    low, high = starts
+    start_key, noise_key = jax.random.split(key)
+    offsets = jax.random.uniform(start_key, (_PATHS // 2, d), equation.dtype, -0.5, 0.5) * (high - low)
+    start = (low + high) / 2 + jnp.concatenate([offsets, -offsets])
+    noise = jax.random.normal(noise_key, (_STEPS, _PATHS // 2, d), equation.dtype)
+    _, (paths, added) = jax.lax.scan(advance, start, (jnp.arange(_STEPS, dtype=equation.dtype), noise))
+    paths = jnp.concatenate([start[None], paths])
+    # The summed diffusion has no sampling noise. The paths overrule it only where drift gathers or spreads them.
+    summed = jnp.concatenate([jnp.zeros_like(added[:1]), jnp.cumsum(added, axis=0)]) + (high - low) ** 2 / 12
+    sampled = paths.var(axis=1)
+    agree = (summed < 4 * sampled) & (sampled < 4 * summed)
+    return paths, Cloud(paths.mean(axis=1), jnp.where(agree, summed, sampled))
+
+
+def survey(equation: Equation, starts: Bounds, region: Region, key: Array) -> Survey:
+    """Probes along paths that start in the box `starts`. An argument that `region` bounds is drawn from there."""
+    pattern, d, dtype = equation.pattern, equation.d, equation.dtype
+    keys = dict(zip(["paths", "noise", "t", "x", "y", "z", "gamma"], jax.random.split(key, 7), strict=True))
+    paths, cloud = _wander(equation, starts, keys["paths"])
+    sites = _SITES if pattern.size < _DENSE else _SITES_WHEN_DENSE
+    rank = jnp.arange((_STEPS + 1) * sites)
+    count = len(rank)
+
+    def override(name: str, shape: tuple[int, ...], default: Array) -> Array:
+        box = region.box(name, shape, dtype)
+        if box is None:
+            return default
+        values = jax.random.permutation(keys[name], fill(keys[name], box, count))
+        return jax.vmap(pattern.take)(values) if name == "gamma" else values
+
+    t = override("t", (), (rank // sites).astype(dtype) * equation.horizon / _STEPS)
+    x = override("x", (d,), paths[rank // sites, rank % _PATHS])
+    y, z, gamma = jax.vmap(lambda x: terminal_jet(equation, x))(x)
+    jet = Jet(override("y", (), y), override("z", (d,), z), override("gamma", (d, d), gamma))
+    noise = jax.random.normal(keys["noise"], (count, pattern.size), dtype)
+    jets, slopes, usable = jax.vmap(lambda *site: _guesses(equation, *site))(t, x, jet, noise)
+    base = Probes(t, x, jet, jax.tree.map(lambda a: a[:, 0], slopes))
+    probes, allowed = base, usable[:, 0]
+    if region.gamma is None:
+        flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (jets, slopes))
+        probes = Probes(t.repeat(usable.shape[1]), x.repeat(usable.shape[1], axis=0), *flat)
+        allowed = usable.ravel()
+    return Survey(keep(probes, allowed), cloud, base, jnp.isfinite(y), usable[:, 0])

@@ -1,0 +1,1 @@
+"""The equation and the scheme. Nothing here knows of analysis or of any method."""

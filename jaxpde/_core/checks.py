@@ -1,0 +1,87 @@
+"""Argument checks that the public classes share."""
+
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None under `jit` and `vmap`."""
+    try:
+        return np.asarray(jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value)
+    except jax.errors.TracerArrayConversionError:
+        return None
+
+
+def real_array(name: str, value: Any) -> Array:
+    """Numbers of any kind as a floating array, kept concrete under `jit` if they are."""
+    try:
+        with jax.ensure_compile_time_eval():
+            array = jnp.asarray(value)
+            if jnp.issubdtype(array.dtype, jnp.complexfloating):
+                raise TypeError("complex input")
+            if not jnp.issubdtype(array.dtype, jnp.floating):
+                return array.astype(float)
+            return array.astype(jnp.promote_types(array.dtype, jnp.float32))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a real number or an array of them, but is {value!r}.") from error
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """A count that sets array shapes. Floats such as 1e5 pass if they are whole."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"`{name}` sets array shapes, so it cannot be traced. Make it a static argument.")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"`{name}` must be a whole number, but is {value!r}.")
+    count = operator.index(value)
+    if count < least:
+        raise ValueError(f"`{name}` must be {'positive' if least == 1 else f'at least {least}'}, but is {count}.")
+    return count
+
+
+def positive_number(name: str, value: Any) -> float:
+    known = concrete(real_array(name, value))
+    if known is None:
+        raise TypeError(f"`{name}` steers a Python loop, so it cannot be traced. Pass a plain number.")
+    if known.ndim or not known > 0:
+        raise ValueError(f"`{name}` must be a positive number, but is {value!r}.")
+    return float(value)
+
+
+def function(name: str, value: Any, arguments: str) -> Callable[..., Any]:
+    """A callable of the named arguments, as a pytree that `jax.jit` accepts."""
+    if not callable(value):
+        raise TypeError(f"`{name}` must be a function {name}({arguments}), but is {value!r}.")
+    try:
+        signature = inspect.signature(value)
+    except (TypeError, ValueError):
+        signature = None  # Some built-in callables have none; calling them will tell.
+    if signature is not None:
+        try:
+            signature.bind(*arguments.split(", "))
+        except TypeError:
+            raise TypeError(
+                f"`{name}` must take the arguments ({arguments}), but its signature is {signature}. "
+                "Accept them all, even those that it ignores."
+            ) from None
+    is_leaf = jax.tree_util.all_leaves([value]) and not isinstance(value, eqx.Module)
+    return jax.tree_util.Partial(value) if is_leaf else value
+
+
+def prng_key(key: Any) -> Array:
+    """A typed key from either kind of key."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+        if key.dtype == jnp.uint32 and key.ndim == 1:
+            return jax.random.wrap_key_data(jnp.asarray(key))
+    raise TypeError(f"`key` must be one JAX random key, such as jax.random.key(0), but is {key!r}.")

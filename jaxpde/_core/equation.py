@@ -1,0 +1,63 @@
+"""The equation as the numerics use it: traced, in one dtype, and on the Hessian entries that it reads."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._core.pattern import Jet, Pattern
+from jaxpde._core.problem import Problem
+from jaxpde._core.structure import compress
+from jaxpde._core.traced import Traced
+
+
+class Equation(eqx.Module):
+    generator: Traced
+    terminal: Traced
+    x0: Float[Array, " d"]
+    horizon: Float[Array, ""]
+    pattern: Pattern = eqx.field(static=True)
+
+    def __init__(self, problem: Problem) -> None:
+        d, dtype = problem.dimension, problem.x0.dtype
+        self.pattern, compact = compress(lambda *point: jnp.reshape(problem.generator(*point), ()), d, dtype)
+        self.generator = Traced(compact, dtype, (), (d,), (), (d,), (self.pattern.size,))
+        self.terminal = Traced(lambda x: jnp.reshape(problem.terminal(x), ()), dtype, (d,))
+        self.x0 = problem.x0
+        self.horizon = jnp.asarray(problem.horizon, dtype)
+
+    @property
+    def d(self) -> int:
+        return self.pattern.d
+
+    @property
+    def dtype(self) -> Any:
+        return self.x0.dtype
+
+    def __call__(self, t: Array, x: Array, jet: Jet) -> Float[Array, ""]:
+        """`G(t, x, y, z, γ)`."""
+        return self.generator(t, x, *jet)
+
+    def linearise(self, t: Array, x: Array, jet: Jet) -> tuple[Float[Array, ""], Jet]:
+        """G, and its derivatives in `y`, `z` and the entries of `γ`."""
+        return jax.value_and_grad(lambda jet: self(t, x, jet))(jet)
+
+    def volatility(self, slope: Jet) -> Float[Array, " d"] | Float[Array, "d d"]:
+        """A root of `2 G_γ`: its diagonal when G reads no cross derivative, else a Cholesky factor."""
+        deviation = jnp.sqrt(2 * jnp.maximum(slope.gamma[: self.d], 0))
+        if not self.pattern.cross:
+            return deviation
+        safe = jnp.where(deviation > 0, deviation, 1)
+        correlation = 2 * self.pattern.coefficient(slope.gamma) / jnp.outer(safe, safe)
+        # The lifted diagonal lets perfect correlation through; an indefinite matrix loses its cross terms.
+        identity = jnp.eye(self.d, dtype=self.dtype)
+        lifted = jnp.where(identity > 0, 1 + 16 * self.d * jnp.finfo(self.dtype).eps, correlation)
+        factor = jnp.linalg.cholesky(lifted)
+        return deviation[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
+
+
+def times(matrix: Array, vector: Float[Array, " d"]) -> Float[Array, " d"]:
+    """The product with a matrix that may be held as its diagonal."""
+    return matrix * vector if matrix.ndim == 1 else jnp.sum(matrix * vector, axis=1)

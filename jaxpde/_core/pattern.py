@@ -1,0 +1,93 @@
+"""A set of Hessian entries, so that no d×d matrix is formed where a few entries will do."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+# XLA's CPU backend hands sums to a library, which cuts its fused loops in two. For sums this short, writing
+# out the additions makes the tree's step about eight times faster.
+_LONGEST_UNROLLED = 16
+
+
+def total(array: Array) -> Float[Array, ""]:
+    """The sum of all elements."""
+    if not 0 < array.size <= _LONGEST_UNROLLED:
+        return jnp.sum(array)
+    first, *rest = (jax.lax.index_in_dim(jnp.ravel(array), i, keepdims=False) for i in range(array.size))
+    return sum(rest, first)
+
+
+class Jet(NamedTuple):
+    """A function's value, gradient and Hessian entries at a point; or G's derivatives in those three."""
+
+    y: Float[Array, ""]
+    z: Float[Array, " d"]
+    gamma: Float[Array, " entries"]
+
+    def dot(self, other: "Jet") -> Float[Array, ""]:
+        return self.y * other.y + jnp.sum(self.z * other.z) + jnp.sum(self.gamma * other.gamma)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """The whole diagonal, followed by the pairs `i < j` in `cross`."""
+
+    d: int
+    cross: tuple[tuple[int, int], ...] = ()
+
+    @classmethod
+    def full(cls, d: int) -> "Pattern":
+        return cls(d, tuple((i, j) for i in range(d) for j in range(i + 1, d)))
+
+    @property
+    def size(self) -> int:
+        return self.d + len(self.cross)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return np.array([*range(self.d), *(i for i, _ in self.cross)])
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return np.array([*range(self.d), *(j for _, j in self.cross)])
+
+    @cached_property
+    def position(self) -> np.ndarray:
+        """Where entry `(i, j)` is kept, or -1."""
+        position = np.full((self.d, self.d), -1)
+        position[self.rows, self.columns] = position[self.columns, self.rows] = np.arange(self.size)
+        return position
+
+    def take(self, matrix: Float[Array, "d d"]) -> Float[Array, " entries"]:
+        return matrix[self.rows, self.columns]
+
+    def outer(self, a: Float[Array, "*batch d"], b: Float[Array, "*batch d"]) -> Float[Array, "*batch entries"]:
+        """The entries of `a bᵀ`."""
+        return a[..., self.rows] * b[..., self.columns] if self.cross else a * b
+
+    def matrix(self, entries: Float[Array, " entries"]) -> Float[Array, "d d"]:
+        """The symmetric matrix with these entries and zeros elsewhere."""
+        return jnp.where(self.position >= 0, entries[self.position], 0)
+
+    def coefficient(self, slope: Float[Array, " entries"]) -> Float[Array, "d d"]:
+        """`G_γ` from G's derivatives in the entries: each cross entry stands for two of the matrix."""
+        return self.matrix(jnp.where(self.rows == self.columns, slope, slope / 2))
+
+    def jet(self, function: Callable[[Array], Array], x: Float[Array, " d"]) -> Jet:
+        """A function's jet by autodiff."""
+        (y, z), tangent = jax.linearize(jax.value_and_grad(function), x)
+        axes = jnp.eye(self.d, dtype=x.dtype)
+        if self.cross:
+            return Jet(y, z, self.take(jax.vmap(tangent)(axes)[1]))
+
+        # Forward over forward along each axis lets XLA fuse the sums and never store a d×d matrix.
+        def curvature(axis: Array) -> Array:
+            return jax.jvp(lambda x: jax.jvp(function, (x,), (axis,))[1], (x,), (axis,))[1]
+
+        return Jet(y, z, jax.vmap(curvature)(axes))

@@ -1,0 +1,66 @@
+"""How a solve can end: result codes, the exception and the warnings."""
+
+import equinox as eqx
+from jax.typing import ArrayLike
+
+
+class RESULTS(eqx.Enumeration):
+    """Outcome of a solve. `RESULTS[solution.result]` is the message."""
+
+    successful = ""
+    terminal_not_finite = (
+        "The terminal function returned NaN or infinity. Make it finite wherever the state can go, "
+        "for example by solving in log coordinates."
+    )
+    generator_not_finite = (
+        "The generator, or its derivative, returned NaN or infinity. Guard its divisions, logarithms "
+        "and square roots."
+    )
+    not_parabolic = (
+        "The equation is not parabolic: the generator decreases in gamma. The convention is "
+        "-u_t - G = 0, so the heat equation has G = +trace(gamma) / 2; check the sign."
+    )
+    invalid_scheme = (
+        "The scheme is not valid on the states met. Keep p strictly between 0 and 1, sigma0 finite and "
+        "invertible, and epsilon non-negative; or leave `scheme` out."
+    )
+    diverged = (
+        "The computation blew up. Raise `steps`, leave `scheme` out if you gave one, and check that the "
+        "generator and the terminal function stay finite wherever the state can go."
+    )
+    lattice_too_narrow = (
+        "The edge of the truncated lattice affects the answer, because the drift or the diffusion "
+        "carries the state that far. Raise `Tree(width=...)`."
+    )
+    tolerance_not_met = (
+        "The refinement budget ran out before `error` fell below `tol`. Raise `tol` or `budget`, or pass "
+        "`throw=False` and read what was reached from `estimate` and `error`."
+    )
+
+
+def first_failure(*checks: tuple[ArrayLike, RESULTS]) -> RESULTS:
+    """The code of the first check whose condition holds, or `successful`."""
+    result = RESULTS.successful
+    for failed, code in reversed(checks):
+        result = RESULTS.where(failed, code, result)  # type: ignore[arg-type]
+    return result  # type: ignore[return-value]
+
+
+class SolveError(RuntimeError):
+    """A computation failed. `result` is its code in `RESULTS`."""
+
+    def __init__(self, message: str, result: RESULTS | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class BadInputError(SolveError, ValueError):
+    """Bad input that shows only once the user's functions are evaluated, so it is of both kinds."""
+
+
+class MonotonicityWarning(UserWarning):
+    """The scheme had a negative weight, so the convergence theorem does not cover the result."""
+
+
+class AccuracyWarning(UserWarning):
+    """The result is less accurate than it may look: a poor basis, or a query outside the solved region."""

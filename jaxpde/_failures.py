@@ -1,0 +1,95 @@
+"""Turning result codes into exceptions, and doubts into warnings, with the detail that concrete values allow."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpde._analysis.analysis import Witness
+from jaxpde._analysis.probes import terminal_jet
+from jaxpde._core.checks import concrete
+from jaxpde._core.equation import Equation
+from jaxpde._core.problem import Problem
+from jaxpde._core.results import RESULTS, AccuracyWarning, BadInputError, MonotonicityWarning, SolveError
+from jaxpde._core.summary import brief
+from jaxpde._plan import Plan
+from jaxpde._solution import Solution
+
+# A model this far off, relative to the solution's own variation, has missed part of its shape.
+_POOR_FIT = 0.2
+# The search for a NaN covers this many standard deviations, about as far as the widest default lattice.
+_SEARCH_RADIUS, _SEARCH_POINTS = 12.0, 1024
+
+
+def known_to_be(result: RESULTS, code: Any) -> bool:
+    """False under `jit` and `vmap`, where the result is not known yet."""
+    return bool(concrete(result == code))
+
+
+def known_failure(result: RESULTS) -> bool:
+    return bool(concrete(result != RESULTS.successful))
+
+
+def raise_bad_input(plan: Plan) -> None:
+    if known_failure(plan.result):
+        only_x = known_to_be(plan.result, RESULTS.terminal_not_finite)
+        where = f"x={brief(plan.fault.x)}" if only_x else plan.fault.describe()
+        raise BadInputError(f"{RESULTS[plan.result]} Seen at {where}.", plan.result)
+
+
+def raise_failure(problem: Problem, plan: Plan, solution: Solution) -> None:
+    result = solution.result
+    if not known_failure(result):
+        return
+    message = RESULTS[result]
+    if known_to_be(result, RESULTS.diverged):
+        message += _nearest_nan(problem, plan)
+    elif known_to_be(result, RESULTS.tolerance_not_met):
+        message += f" It reached {brief(solution.estimate, 8)} ± {brief(solution.error, 2)}."
+    raise SolveError(message, result)
+
+
+def _nearest_nan(problem: Problem, plan: Plan) -> str:
+    """Names the point nearest the cloud at which g, or G along g, is not finite, if there is one."""
+    equation, rng = Equation(problem), np.random.default_rng(0)
+    reach = np.linspace(0, _SEARCH_RADIUS, _SEARCH_POINTS)[:, None]
+    x = plan.cloud.mean[-1] + plan.cloud.scale * reach * rng.uniform(-1, 1, (_SEARCH_POINTS, equation.d))
+    t = equation.horizon * rng.uniform(size=_SEARCH_POINTS)
+    t, x = t.astype(equation.dtype), x.astype(equation.dtype)
+    jets = jax.jit(jax.vmap(lambda x: terminal_jet(equation, x)))(x)
+    if not jnp.isfinite(jets.y).all():
+        return f" The terminal function is NaN or infinite at x={brief(x[jnp.argmin(jnp.isfinite(jets.y))])}."
+    finite = jnp.isfinite(jax.jit(jax.vmap(lambda *point: equation(*point)))(t, x, jets))
+    if finite.all():
+        return ""
+    i = jnp.argmin(finite)
+    where = Witness(t[i], x[i], jets.y[i], jets.z[i], equation.pattern.matrix(jets.gamma[i]))
+    return f" The generator is NaN or infinite at {where.describe()}."
+
+
+def warn_of_doubts(solution: Solution, misfit: Any) -> None:
+    analysis = solution.analysis
+    if not known_to_be(solution.result, RESULTS.successful):
+        return
+    if not concrete(analysis.monotone):
+        if concrete(analysis.h_max) > 0:  # type: ignore[operator]
+            remedy = f"Raise `steps` until horizon / steps is below {brief(analysis.h_max, 3)}."
+        elif concrete(analysis.degenerate):
+            remedy = "The diffusion is degenerate, and the scheme was run without monotonicity."
+        else:
+            remedy = "No step is small enough with this p and sigma0; see `solution.analysis`."
+        warnings.warn(
+            f"The scheme is not monotone on the values met (least weight {brief(analysis.margin, 3)}), so the "
+            f"convergence theorem does not cover this result. {remedy}",
+            MonotonicityWarning,
+            stacklevel=3,
+        )
+    if concrete(misfit) > _POOR_FIT:  # type: ignore[operator]
+        warnings.warn(
+            f"The basis or model fits the solution poorly (relative misfit {brief(misfit, 2)}). Rely on `value` "
+            "only to within `error`, and not on `gradient`, `hessian` or `evaluate`. Use a richer basis or model.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,1 @@
+"""The ways of taking the scheme's expectations. No method imports another."""

@@ -1,0 +1,94 @@
+"""What `solve` gives a method, and what it gets back."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._analysis.probes import Cloud, Probes
+from jaxpde._analysis.region import Bounds
+from jaxpde._core.equation import Equation
+from jaxpde._core.pattern import Jet, Pattern
+from jaxpde._core.problem import Problem
+from jaxpde._core.progress import Progress
+from jaxpde._core.results import RESULTS
+from jaxpde._core.scheme import AnyScheme
+
+
+class ErrorParts(eqx.Module):
+    """The three parts of `Solution.error`, which is their sum.
+
+    Attributes:
+        time_step: From the step in time, and from rounding.
+        model: From the basis or the fitted model; for the tree, from truncating the lattice.
+        sampling: From the finite number of paths.
+    """
+
+    time_step: Float[Array, ""]
+    model: Float[Array, ""]
+    sampling: Float[Array, ""]
+
+
+class Surface(eqx.Module):
+    """An approximation of `u` over time and space."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Array, x: Array) -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
+        """Whether the solve had data near this point."""
+
+    def jet(self, t: Array, x: Array, pattern: Pattern) -> Jet:
+        return pattern.jet(lambda x: self(t, x), x)
+
+    def rate(self, t: Array, x: Array) -> Float[Array, ""]:
+        """The derivative in time."""
+        return jax.jvp(lambda t: self(t, x), (t,), (jnp.ones_like(t),))[1]
+
+
+class Task(eqx.Module):
+    """One solve. `starts` is the box, holding `x0`, over which `u(0, ·)` is wanted."""
+
+    equation: Equation
+    scheme: AnyScheme
+    cloud: Cloud
+    starts: Bounds
+    key: Array
+    steps: int = eqx.field(static=True)
+    progress: Progress = eqx.field(static=True)
+
+
+class Outcome(NamedTuple):
+    """`met` samples the points at which the scheme called G. `misfit` is the model's relative error."""
+
+    value: Float[Array, ""]
+    scheme_value: Float[Array, ""]
+    errors: ErrorParts
+    surface: Surface
+    met: Probes
+    misfit: Float[Array, ""]
+    result: RESULTS
+
+
+class Method(eqx.Module):
+    """A way to run the scheme."""
+
+    random: ClassVar[bool]
+
+    @abc.abstractmethod
+    def default_steps(self, d: int, dtype: Any) -> int: ...
+
+    @abc.abstractmethod
+    def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
+        """Raises if the request cannot be run. It sees shapes only, and allocates nothing."""
+
+    @abc.abstractmethod
+    def run(self, task: Task) -> Outcome: ...
+
+    @abc.abstractmethod
+    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple["Method", int] | None:
+        """Settings and steps that shrink this field of `ErrorParts`, ideally `excess` times; None if none do."""

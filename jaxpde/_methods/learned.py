@@ -1,0 +1,1 @@
+from jaxpde._methods.tree import Tree as Learned

@@ -1,0 +1,244 @@
+"""Exact expectations on the lattice, extrapolated in the time step."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxpde._analysis.probes import Probes, probes_at
+from jaxpde._core.equation import times
+from jaxpde._core.problem import Problem
+from jaxpde._core.results import RESULTS, first_failure
+from jaxpde._core.scheme import AnyScheme, GaussianScheme
+from jaxpde._core.traced import Regularity, frozen
+from jaxpde._methods.base import ErrorParts, Method, Outcome, Task
+from jaxpde._methods.lattice import Grid, Lattice
+from jaxpde._methods.snapshots import REACH, Extrapolated, Snapshots
+
+# By dimension, the last entry serving all higher ones. Each default solve takes about a second. A width of
+# 3.4 is some six standard deviations under the recommended scheme; lower dimensions can afford room for drift.
+_STEPS = (2048, 512, 128, 32)
+_WIDTHS = (7.0, 6.0, 3.4, 3.2)
+_SNAPSHOTS = (128, 32, 16, 8)
+# Beyond this many steps, float32 loses more to rounding than it gains.
+_FLOAT32_STEPS = 512
+# The share of the radius that `evaluate` keeps.
+_KEPT = 0.6
+# If the state reaches the edge more often than this, the lattice is too narrow whatever the values there.
+_LARGEST_EXIT = 1e-3
+# Nodes of each snapshot at which monotonicity is checked again.
+_MET = 16
+
+
+def _by_dimension(table: tuple[Any, ...], d: int) -> Any:
+    return table[min(d, len(table)) - 1]
+
+
+class Tree(Method):
+    """Exact expectations on the recombining lattice, for a constant scheme in up to three or four dimensions.
+
+    Args:
+        width: The lattice keeps `width · √steps` nodes on each side of `x0`. Outside `jit`, `solve` widens
+            the default as far as the problem needs.
+        memory: A lattice that would need more bytes than this is refused.
+    """
+
+    width: float | None = eqx.field(static=True, default=None)
+    memory: float = eqx.field(static=True, default=4e9, kw_only=True)
+    random: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        for name, value in (("width", 1 if self.width is None else self.width), ("memory", self.memory)):
+            if not isinstance(value, int | float) or not 0 < value < math.inf:
+                raise ValueError(f"`{name}` must be a positive number, but is {value!r}.")
+
+    def default_steps(self, d: int, dtype: Any) -> int:
+        steps = _by_dimension(_STEPS, d)
+        return steps if dtype == jnp.float64 else min(steps, _FLOAT32_STEPS)
+
+    def _width(self, d: int) -> float:
+        return self.width or _by_dimension(_WIDTHS, d)
+
+    def _radius(self, d: int, steps: int) -> int:
+        radius = math.ceil(self._width(d) * math.sqrt(steps))
+        # `steps` nodes hold all that `x0` depends on. A width that was asked for may also serve a region.
+        return max(radius if self.width else min(radius, steps + REACH), REACH + 1)
+
+    def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
+        if isinstance(scheme, GaussianScheme):
+            raise ValueError(
+                "`Tree` needs a trinomial `scheme`, since Gaussian steps form no lattice. Use `Regression` or "
+                "`Learned`, or Scheme(1/3, sigma0), which has the same kernels."
+            )
+        if scheme is not None and not scheme.constant:
+            raise ValueError(
+                "`Tree` needs a `scheme` whose p and sigma0 are constants, or the lattice does not recombine. "
+                "Use `Regression` or `Learned`."
+            )
+        d = problem.dimension
+        side = 2 * self._radius(d, _levels(steps)[0]) + 1
+        copies = 8 + d * (d + 3) // 2 + 2 * _by_dimension(_SNAPSHOTS, d) * _KEPT**d
+        digits = d * math.log10(side) + math.log10(copies * problem.x0.dtype.itemsize)
+        if digits > math.log10(self.memory):
+            size = f"{10 ** (digits - 9):.3g}" if digits < 300 else f"1e{digits - 9:.0f}"
+            raise ValueError(
+                f"The tree would have {side}^{d} nodes and need about {size} GB of memory, above its limit of "
+                f"{self.memory / 1e9:.3g} GB. Lower `steps`, raise `Tree(memory=...)`, or use `Learned`."
+            )
+
+    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int]:
+        if part == "model":
+            return Tree(1.5 * self._width(problem.dimension), memory=self.memory), steps
+        return self, 2 * steps
+
+    def run(self, task: Task) -> Outcome:
+        equation, d = task.equation, task.equation.d
+        local = task.scheme.at(0 * equation.horizon, equation.x0)
+        counts = _levels(task.steps)
+        lattices = {n: Lattice(equation.x0, local, equation.horizon / n, self._radius(d, n)) for n in counts}
+        regularity = equation.terminal.regularity(0)
+        levels = [_sweep(task, lattices[n], n, _terminal(task, lattices[n], regularity)) for n in counts]
+        own = levels[counts.index(task.steps)]
+        if regularity != Regularity.SMOOTH:
+            own = _sweep(task, own.lattice, task.steps, own.lattice.sample(equation.terminal))
+
+        fine, middle, coarse = (_at_start(level) for level in levels)
+        weights = _richardson(counts)
+        surface = Extrapolated(tuple(levels), weights)
+        size = jnp.abs(levels[0].values[(slice(None), *[levels[0].radius] * d)]).max()
+        rounding = counts[0] * jnp.finfo(equation.dtype).eps * size
+
+        truncated = [n for n in counts if lattices[n].radius < n]
+        exit_probability = truncation = jnp.zeros_like(fine)
+        if truncated:
+            # The coarsest lattice on which reaching the edge is not all but impossible.
+            n = min((n for n in truncated if n >= 1.5 * lattices[n].radius), default=counts[0])
+            exit_probability, truncation = _edge_influence(*frozen((task, lattices[n])), n)
+        low, high = task.starts
+        corners = jnp.where(np.indices([2] * d).reshape(d, -1).T, high, low)
+        reached = jax.vmap(surface.covers, (None, 0))(0 * equation.horizon, corners).all()
+        return Outcome(
+            value=fine + weights[1] * (middle - fine) + weights[2] * (coarse - fine),
+            scheme_value=_at_start(own),
+            errors=frozen(ErrorParts(_time_error(counts, fine, middle, coarse) + rounding, truncation, 0 * fine)),
+            surface=surface,
+            met=_met(*frozen((task, own))),
+            misfit=jnp.zeros_like(fine),
+            result=first_failure(((exit_probability > _LARGEST_EXIT) | ~reached, RESULTS.lattice_too_narrow)),
+        )
+
+
+def _levels(steps: int) -> tuple[int, int, int]:
+    return (steps, steps // 2, steps // 4) if steps >= 4 else (4 * steps, 2 * steps, steps)
+
+
+def _richardson(counts: tuple[int, ...]) -> tuple[float, ...]:
+    """Weights that cancel the terms in `h`, `h²` and so on."""
+    return tuple(math.prod(n / (n - m) for m in counts if m != n) for n in counts)
+
+
+def _time_error(counts: tuple[int, int, int], fine: Array, middle: Array, coarse: Array) -> Array:
+    """The gap between the two first-order extrapolations, widened when the order is not seen to be one."""
+    correction = (fine - middle) * counts[1] / (counts[0] - counts[1])
+    gap = jnp.abs(fine + correction - middle - (middle - coarse) * counts[2] / (counts[1] - counts[2]))
+    # At order one half the error is 2.1 gaps. The last term stands in when the gap is small by chance.
+    doubt = jnp.minimum(10 * gap / jnp.maximum(jnp.abs(correction), jnp.finfo(gap.dtype).tiny), 1)
+    return (1 + 2 * doubt**2) * gap + jnp.abs(correction) / counts[0]
+
+
+def _terminal(task: Task, lattice: Lattice, regularity: Regularity) -> Grid:
+    g = task.equation.terminal
+    if regularity == Regularity.SMOOTH:
+        return lattice.sample(g)
+    if regularity == Regularity.KINKS:
+        return lattice.average(g)
+    # Autodiff cannot see a jump cross the nodes as they move, so differences of the averages give that term.
+    fixed = frozen(lattice)
+    values = fixed.average(g)
+    moved = (lattice.nodes(lattice.radius) - fixed.nodes(lattice.radius)).reshape(values.ndim, -1)
+    cells = jax.vmap(lambda move: times(fixed.local.inverse, move), 1, 1)(moved) * jnp.sqrt(fixed.local.p / fixed.h)
+    slopes = jnp.stack([jnp.gradient(frozen(values), axis=axis) for axis in range(values.ndim)])  # type: ignore[misc]
+    return values + (slopes * cells.reshape(slopes.shape)).sum(axis=0)
+
+
+def _backward(step: Callable[[Any, Array], Any], state: Any, steps: int, blocks: int, keep: Callable) -> Any:
+    """Runs `step(state, i)` for `i = steps - 1, ..., 0`, and stacks `keep(state, i)` after each block of steps.
+
+    Only the states between blocks are stored for a gradient; those within one are computed again.
+    """
+    length = math.ceil(steps / blocks)
+
+    def guarded(state: Any, i: Array) -> tuple[Any, None]:
+        if steps % length == 0:
+            return step(state, i), None
+        return jax.lax.cond(i < steps, step, lambda state, _: state, state, i), None
+
+    @jax.checkpoint
+    def block(state: Any, first: Array) -> tuple[Any, Any]:
+        state, _ = jax.lax.scan(jax.checkpoint(guarded), state, first + jnp.arange(length), reverse=True)
+        return state, keep(state, first)
+
+    return jax.lax.scan(block, state, jnp.arange(0, steps, length), reverse=True)[1]
+
+
+def _sweep(task: Task, lattice: Lattice, steps: int, terminal: Grid) -> Snapshots:
+    equation, radius = task.equation, lattice.radius
+    kept = max(math.ceil(_KEPT * radius), REACH)
+    middle = (slice(radius - kept, radius + kept + 1),) * equation.d
+
+    def keep(u: Grid, i: Array) -> tuple[Array, Grid]:
+        task.progress.report(f"{steps} steps", 1 - i / steps)
+        return i * lattice.h, u[middle]
+
+    def step(u: Grid, i: Array) -> Grid:
+        return lattice.step(equation, i * lattice.h, u)
+
+    at, values = _backward(step, terminal, steps, _by_dimension(_SNAPSHOTS, equation.d), keep)
+    return Snapshots(lattice, jnp.append(at, equation.horizon), jnp.concatenate([values, terminal[None, *middle]]))
+
+
+def _at_start(level: Snapshots) -> Array:
+    return level.values[(0, *[level.radius] * (level.values.ndim - 1))]
+
+
+def _edge_influence(task: Task, lattice: Lattice, steps: int) -> tuple[Array, Array]:
+    """The chance of reaching the edge from `x0`, and the change in `u(0, x0)` if the edge had stayed at g.
+
+    Both are derivatives of the result in the values at the edge, so they follow the solution's own drift
+    and diffusion. The chance is relative to the derivative in all terminal values, which removes discounting.
+    """
+    equation = task.equation
+    terminal = lattice.sample(equation.terminal)
+    edge = jnp.pad(jnp.zeros([2 * lattice.radius - 1] * equation.d, bool), 1, constant_values=True)
+
+    def step(state: tuple[Grid, Grid], i: Array) -> tuple[tuple[Grid, Grid], None]:
+        u, linear = jax.linearize(lambda u: lattice.step(equation, i * lattice.h, u), state[0])
+        tangents = jax.vmap(linear)(state[1])
+        at_edge = jnp.stack([tangents[0], tangents[0], jnp.abs(u - terminal)])
+        return (u, jnp.where(edge, at_edge, tangents)), None
+
+    start = jnp.stack([jnp.ones_like(terminal), 0 * terminal, 0 * terminal])
+    (_, tangents), _ = jax.lax.scan(step, (terminal, start), jnp.arange(steps), reverse=True)
+    whole, reached, change = jnp.abs(tangents[(slice(None), *[lattice.radius] * equation.d)])
+    return reached / whole, change
+
+
+def _met(task: Task, level: Snapshots) -> Probes:
+    """The scheme's own `D0`, `D1` and `D2` at nodes drawn from where the state goes."""
+    equation, lattice = task.equation, level.lattice
+
+    def at(t: Array, u: Grid, noise: Array) -> tuple[Array, Array, Any]:
+        mean, variance = task.cloud.at(t / equation.horizon)
+        node = level.nearest(mean + jnp.sqrt(variance) * noise, 1)
+        patch = jax.lax.dynamic_slice(u, tuple(node + level.radius - 1), [3] * equation.d)
+        jet = jax.tree.map(lambda a: a[(..., *[0] * equation.d)], lattice.moments(patch, equation.pattern).jet)
+        return jnp.maximum(t - lattice.h, 0), equation.x0 + times(lattice.axes, node.astype(equation.dtype)), jet
+
+    noise = np.random.default_rng(0).normal(size=(len(level.times), _MET, equation.d)).astype(equation.dtype)
+    found = jax.vmap(jax.vmap(at, (None, None, 0)))(level.times, level.values, noise)
+    return probes_at(equation, *jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found))

@@ -1,0 +1,113 @@
+"""What `solve` returns."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._analysis.analysis import Analysis
+from jaxpde._core import checks
+from jaxpde._core.results import RESULTS, AccuracyWarning
+from jaxpde._core.scheme import AnyScheme
+from jaxpde._core.summary import brief, table
+from jaxpde._methods.base import ErrorParts, Surface
+
+
+class Solution(eqx.Module):
+    """The solution at `(0, x0)` and around it.
+
+    Attributes:
+        value: The best estimate of `u(0, x0)`, extrapolated or corrected. NaN if the solve failed.
+        error: An estimate of `abs(value - u(0, x0))` from all sources, meant to hold 19 times in 20.
+        error_parts: The three terms of `error`: `time_step`, `model` and `sampling`.
+        estimate: `value` as it stood before any failure was declared, such as an unmet tolerance.
+        scheme_value: The scheme's own `u_h(0, x0)` at `steps`, untouched.
+        gradient: `Du(0, x0)`.
+        hessian: `D²u(0, x0)`.
+        analysis: The check of monotonicity on the values that the solve met.
+        result: `RESULTS.successful`, or the cause of failure.
+        steps: The number of time steps.
+        method: The name of the method.
+    """
+
+    value: Float[Array, ""]
+    error: Float[Array, ""]
+    error_parts: ErrorParts
+    estimate: Float[Array, ""]
+    scheme_value: Float[Array, ""]
+    gradient: Float[Array, " d"]
+    hessian: Float[Array, "d d"]
+    analysis: Analysis
+    result: RESULTS
+    steps: int = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    _surface: Surface
+    _horizon: Float[Array, ""]
+
+    @property
+    def scheme(self) -> AnyScheme:
+        """The scheme that was run."""
+        return self.analysis.scheme
+
+    def covers(self, t: Any, x: Any) -> Bool[Array, ""]:
+        """Whether `(t, x)` lies in the region that the solve covered."""
+        return _covers(self._surface, self._horizon, *self._point(t, x))
+
+    def evaluate(self, t: Any, x: Any, *, extrapolate: bool = False) -> Float[Array, ""]:
+        """`u(t, x)` at one point; use `jax.vmap` for many, and `jax.grad` or `jax.hessian` for derivatives.
+
+        Outside the covered region it is NaN, and so are its derivatives, unless `extrapolate` is set.
+        `error` describes `value` only: this is as accurate as the method's model or interpolation.
+        """
+        t, x = self._point(t, x)
+        usable = self.result == RESULTS.successful
+        if not extrapolate:
+            covered = self.covers(t, x)
+            usable &= covered
+            if checks.concrete(~covered):
+                warnings.warn(
+                    f"(t={brief(t)}, x={brief(x)}) is outside the region that the solve covered, so `evaluate` gives "
+                    "NaN. Solve with `region=Region(x=(low, high))`, or pass `extrapolate=True`.",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+        return _evaluate(self._surface, t, x) * jnp.where(usable, 1, jnp.nan).astype(x.dtype)
+
+    def _point(self, t: Any, x: Any) -> tuple[Array, Array]:
+        if self.value.ndim:
+            raise ValueError("This Solution holds a batch of solves. Call its methods under jax.vmap.")
+        t, x, d = checks.real_array("t", t), checks.real_array("x", x), len(self.gradient)
+        if t.ndim or x.ndim > 1 or x.size != d:
+            raise ValueError(
+                f"Expected one point, a scalar `t` and an `x` of length {d}, but their shapes are {t.shape} and "
+                f"{x.shape}. For many points, use jax.vmap."
+            )
+        return t.astype(self.value.dtype), x.reshape(d).astype(self.value.dtype)
+
+    def __repr__(self) -> str:
+        parts = ", ".join(f"{name.replace('_', ' ')} {brief(size, 2)}" for name, size in vars(self.error_parts).items())
+        rows = {
+            "value": brief(self.value, 8),
+            "error": f"{brief(self.error, 2)} ({parts})",
+            "scheme value": f"{brief(self.scheme_value, 8)} ({self.method}, {self.steps} steps)",
+            **self.analysis.rows(),
+        }
+        failed = checks.concrete(self.result != RESULTS.successful)
+        if failed is not None and not failed.ndim and failed:
+            rows["failed"] = RESULTS[self.result]
+        return table(rows)
+
+
+@eqx.filter_jit
+def _evaluate(surface: Surface, t: Array, x: Array) -> Array:
+    with jax.default_matmul_precision("highest"):
+        return surface(t, x)
+
+
+@eqx.filter_jit
+def _covers(surface: Surface, horizon: Array, t: Array, x: Array) -> Array:
+    slack = 4 * jnp.finfo(t.dtype).eps * horizon
+    return (t >= -slack) & (t <= horizon + slack) & surface.covers(t, x)

@@ -1,0 +1,221 @@
+"""The two entry points, `solve` and `analyse`."""
+
+import time
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxpde._analysis.analysis import Analysis, assess
+from jaxpde._analysis.probes import all_finite, keep
+from jaxpde._analysis.region import Region, as_region
+from jaxpde._core import checks
+from jaxpde._core.equation import Equation
+from jaxpde._core.pattern import Pattern
+from jaxpde._core.problem import Problem
+from jaxpde._core.progress import Progress
+from jaxpde._core.results import RESULTS, first_failure
+from jaxpde._core.scheme import AnyScheme, Scheme
+from jaxpde._core.traced import frozen
+from jaxpde._failures import known_failure, known_to_be, raise_bad_input, raise_failure, warn_of_doubts
+from jaxpde._methods.base import Method, Task
+from jaxpde._methods.learned import Learned
+from jaxpde._methods.tree import Tree
+from jaxpde._plan import Plan, check_arguments, make_plan, plan_solve
+from jaxpde._solution import Solution
+
+_LARGEST_DEFAULT_TREE = 3
+# Five widenings make the lattice 7.6 times as wide.
+_WIDENINGS = 5
+# An error this many times what g and G can give to u, and comparable to the value, is a blow-up.
+_BLOW_UP = 10.0
+
+
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    steps: int | None = None,
+    scheme: AnyScheme | None = None,
+    tol: float | None = None,
+    key: Array | None = None,
+    throw: bool = True,
+    progress: bool = False,
+    region: Region | None = None,
+    budget: float = 300.0,
+) -> Solution:
+    """Solves the problem. Whatever is None is chosen from it.
+
+    Args:
+        problem: The equation.
+        method: `Tree()`, the default up to three dimensions; `Learned()`, the default above; or `Regression(...)`.
+        steps: The number of time steps.
+        scheme: A `Scheme` or a `GaussianScheme`. By default, the one that `analyse` recommends.
+        tol: Refine until `error` is at most this. It is the one option that cannot be jitted.
+        key: A JAX random key. `Tree` ignores it, and the other methods need it.
+        throw: Whether a failure raises. If not, it sets `result` and makes `value` NaN.
+        progress: Whether to draw a progress bar on standard error.
+        region: `Region(x=(low, high))` makes `evaluate(0, x)` cover that box, so one solve gives many starts.
+        budget: Seconds that refining towards `tol` may take. No solve starts that is expected to overrun them.
+    """
+    check_arguments(problem, scheme)
+    method = _default_method(problem, scheme) if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"`method` must be an instance such as Tree(), Learned() or Regression(basis), not {method!r}.")
+    if method.random and key is None:
+        raise ValueError(f"{type(method).__name__} is a random method, so it needs `key`: pass key=jax.random.key(0).")
+    key = checks.prng_key(key) if method.random else jax.random.key(0)
+    steps = _steps(problem, method, steps)
+    starts = as_region(region)
+    if any(bounds is not None for bounds in (starts.t, starts.y, starts.z, starts.gamma)):
+        raise ValueError("The `region` of a solve may bound only `x`. The other bounds are for `analyse`.")
+    if tol is not None:
+        tol, budget = checks.positive_number("tol", tol), checks.positive_number("budget", budget)
+    method.check(problem, scheme, steps)
+    bar = Progress(bool(progress))
+
+    def attempt(method: Method, steps: int) -> tuple[Plan, Solution, Array]:
+        plan = plan_solve(problem, scheme, steps, starts, method.random)
+        if throw:
+            raise_bad_input(plan)
+        return plan, *_run(problem, method, plan.scheme if scheme is None else scheme, steps, plan, key, bar)
+
+    bar.begin()
+    try:
+        started = time.monotonic()
+        plan, solution, misfit = attempt(method, steps)
+        for _ in range(_WIDENINGS if isinstance(method, Tree) and method.width is None else 0):
+            wider = known_to_be(solution.result, RESULTS.lattice_too_narrow) and _refined(problem, method, solution, "model", 1)
+            if not wider:
+                break
+            method, steps = wider
+            plan, solution, misfit = attempt(method, steps)
+
+        last = started
+        while tol is not None and _error(solution) > tol and not known_failure(solution.result):
+            parts = {name: float(checks.concrete(size)) for name, size in vars(solution.error_parts).items()}  # type: ignore[arg-type]
+            finer = _refined(problem, method, solution, max(parts, key=parts.__getitem__), _error(solution) / tol)
+            now = time.monotonic()
+            if finer is None or now + 3 * (now - last) > started + budget:
+                unmet = RESULTS.tolerance_not_met, jnp.nan * solution.value
+                solution = eqx.tree_at(lambda s: (s.result, s.value), solution, unmet)
+                break
+            (method, steps), last = finer, now
+            plan, solution, misfit = attempt(method, steps)
+    finally:
+        bar.end()
+
+    if throw:
+        raise_failure(problem, plan, solution)
+        if not known_to_be(solution.result, RESULTS.successful):
+            solution = solution.result.error_if(solution, solution.result != RESULTS.successful)
+    warn_of_doubts(solution, misfit)
+    return solution
+
+
+def analyse(
+    problem: Problem,
+    scheme: AnyScheme | None = None,
+    *,
+    steps: int | None = None,
+    region: Region | None = None,
+    key: Array | None = None,
+) -> Analysis:
+    """Checks a scheme's monotonicity at probe points, or recommends a scheme if none is given.
+
+    Args:
+        problem: The equation.
+        scheme: The scheme to check.
+        steps: The number of time steps. By default, what `solve` would take.
+        region: Where to probe, in place of the default for each argument that it bounds.
+        key: Varies the probes. Without one, they are the same each time.
+    """
+    check_arguments(problem, scheme)
+    method = _default_method(problem, scheme)
+    key = jax.random.key(0) if key is None else checks.prng_key(key)
+    plan, analysis = _analyse(problem, scheme, _steps(problem, method, steps), as_region(region), key, method.random)
+    raise_bad_input(plan)
+    if known_to_be(plan.result, RESULTS.successful):
+        return analysis
+    return plan.result.error_if(analysis, plan.result != RESULTS.successful)
+
+
+def _default_method(problem: Problem, scheme: AnyScheme | None) -> Method:
+    recombines = scheme is None or (isinstance(scheme, Scheme) and scheme.constant)
+    return Tree() if recombines and problem.dimension <= _LARGEST_DEFAULT_TREE else Learned()
+
+
+def _steps(problem: Problem, method: Method, steps: Any) -> int:
+    if steps is None:
+        return method.default_steps(problem.dimension, problem.x0.dtype)
+    return checks.whole_number("steps", steps)
+
+
+def _error(solution: Solution) -> float:
+    error = checks.concrete(solution.error)
+    if error is None:
+        raise TypeError("`tol` refines in a Python loop, so it cannot run under jit or vmap. Set `steps` instead.")
+    return float(error)
+
+
+def _refined(problem: Problem, method: Method, solution: Solution, part: str, excess: float) -> tuple[Method, int] | None:
+    """Finer settings, unless there are none or they would not fit in memory."""
+    finer = method.refined(part, excess, problem, solution.steps)
+    if finer is not None:
+        try:
+            finer[0].check(problem, None, finer[1])
+        except ValueError:
+            return None
+    return finer
+
+
+@eqx.filter_jit
+def _analyse(
+    problem: Problem, scheme: AnyScheme | None, steps: int, region: Region, key: Array, sampled: bool
+) -> tuple[Plan, Analysis]:
+    with jax.default_matmul_precision("highest"):
+        equation = frozen(Equation(problem))
+        plan = make_plan(equation, scheme, steps, Region(), region, key, sampled)
+        return plan, assess(equation, plan.scheme, plan.probes, equation.horizon / steps)
+
+
+@eqx.filter_jit
+def _run(
+    problem: Problem, method: Method, scheme: AnyScheme, steps: int, plan: Plan, key: Array, progress: Progress
+) -> tuple[Solution, Array]:
+    with jax.default_matmul_precision("highest"):
+        equation = Equation(problem)
+        outcome = method.run(Task(equation, scheme, plan.cloud, plan.starts, key, steps, progress))
+        met = keep(outcome.met, jax.vmap(all_finite)(*outcome.met.slope))
+        analysis = assess(*frozen((equation, scheme, met, equation.horizon / steps)))
+        full = Pattern.full(equation.d)
+        _, gradient, hessian = outcome.surface.jet(0 * equation.horizon, equation.x0, full)
+
+    errors = frozen(outcome.errors)
+    error = errors.time_step + errors.model + errors.sampling
+    blown_up = (error > _BLOW_UP * plan.size) & (error > jnp.abs(outcome.value) / 10)
+    result = first_failure(
+        (plan.result != RESULTS.successful, plan.result),
+        (~all_finite(outcome.value, outcome.scheme_value, error) | blown_up, RESULTS.diverged),
+        (outcome.result != RESULTS.successful, outcome.result),
+    )
+    # A product, so that the derivatives of a failed solve are NaN too, not zero.
+    trust = jnp.where(result == RESULTS.successful, 1, jnp.nan).astype(equation.dtype)
+    solution = Solution(
+        value=trust * outcome.value,
+        error=error,
+        error_parts=errors,
+        estimate=outcome.value,
+        scheme_value=outcome.scheme_value,
+        gradient=trust * gradient,
+        hessian=trust * full.matrix(hessian),
+        analysis=analysis,
+        result=result,
+        steps=steps,
+        method=type(method).__name__,
+        _surface=outcome.surface,
+        _horizon=equation.horizon,
+    )
+    return solution, outcome.misfit

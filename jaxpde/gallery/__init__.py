@@ -1,0 +1,62 @@
+"""Named problems with reference values. Each is built on request, in the precision that JAX is then set to."""
+
+import difflib
+from collections.abc import Callable
+from functools import partial
+
+from jaxpde.gallery import _benchmarks, _paper
+from jaxpde.gallery._entry import Entry
+
+__all__ = ["Entry", "describe", "load", "names"]
+
+_ENTRIES: dict[str, tuple[str, Callable[[], Entry]]] = {
+    "example-6.1": ("d=3, variance between 1 and 2", _paper.example_1),
+    "example-6.1-var4": ("d=3, variance between 1 and 4", partial(_paper.example_1, 4)),
+    "example-6.1-var6": ("d=3, variance between 1 and 6", partial(_paper.example_1, 6)),
+    "example-6.1-degenerate": ("d=3, variance between 0 and 2", partial(_paper.example_1, low=0)),
+    "example-6.1-epsilon": ("the same with volatility at least 0.01", partial(_paper.example_1, low=0, epsilon=0.01)),
+    "example-6.2": ("d=4, two full diffusion matrices that vary with (t, x)", _paper.example_2),
+    "example-6.3": ("d=12, variance between 1 and 2", _paper.example_3),
+    "example-6.3-no-source": ("the same with f=0", _paper.example_3_without_source),
+    "example-6.4": ("d=12, an Isaacs equation", _paper.example_4),
+    "example-6.5": ("d=12, a coupled FBSDE", _paper.example_5),
+    "example-6.6": ("d=12, variance between 0 and 2", _paper.example_6),
+    "example-6.7": ("d=10, diffusion between two matrices", _paper.example_7),
+    "example-6.8": ("d=10, a tridiagonal generator", _paper.example_8),
+    **{
+        f"geometric-spread-{d}": (
+            f"d={d}, call spread on a geometric mean, uncertain volatility",
+            partial(_benchmarks.geometric_spread, d),
+        )
+        for d in (1, 2, 5, 10, 20)
+    },
+    "mean-of-spreads": ("d=8, mean of call spreads, uncertain volatility", _benchmarks.mean_of_spreads),
+    "three-waves-20": ("d=20, three waves in random directions", partial(_benchmarks.three_waves, 20)),
+    "three-waves-100": ("d=100, three waves in random directions", partial(_benchmarks.three_waves, 100)),
+    "quadratic-control-1": ("d=100, drift control with λ=1", partial(_benchmarks.quadratic_control, 1)),
+    "quadratic-control-10": ("d=100, drift control with λ=10", partial(_benchmarks.quadratic_control, 10)),
+    "allen-cahn": ("d=100, the Allen-Cahn equation", _benchmarks.allen_cahn),
+}
+
+
+def names() -> list[str]:
+    """The names that `load` accepts."""
+    return list(_ENTRIES)
+
+
+def describe(name: str) -> str:
+    """One line about a problem."""
+    return _find(name)[0]
+
+
+def load(name: str) -> Entry:
+    """Builds a problem, with its reference value."""
+    return _find(name)[1]()
+
+
+def _find(name: str) -> tuple[str, Callable[[], Entry]]:
+    if name not in _ENTRIES:
+        nearest = difflib.get_close_matches(str(name), _ENTRIES, cutoff=0.3)
+        hint = f"The nearest names are {', '.join(nearest)}." if nearest else "`jaxpde list` shows them all."
+        raise ValueError(f"The gallery has no problem named {name!r}. {hint}")
+    return _ENTRIES[name]
