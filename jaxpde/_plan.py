@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,10 +10,12 @@ from jaxpde._analysis.analysis import Witness, ellipticity
 from jaxpde._analysis.probes import Cloud, Probes, survey
 from jaxpde._analysis.recommend import recommend
 from jaxpde._analysis.region import Bounds, Region
+from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, first_failure
 from jaxpde._core.scheme import AnyScheme
+from jaxpde._core.stream import Stream
 from jaxpde._core.traced import frozen
 
 
@@ -37,7 +38,7 @@ def make_plan(
     equation, scheme, starts, region = frozen((equation, scheme, starts, region))
     low, high = starts.box("x", (equation.d,), equation.dtype) or (equation.x0, equation.x0)
     box = jnp.minimum(low, equation.x0), jnp.maximum(high, equation.x0)
-    found = survey(equation, box, region, key)
+    found = survey(equation, box, region, Stream.from_key(key))
     if scheme is None:
         scheme = recommend(equation, found, equation.horizon / steps, sampled=sampled)
     base, finite = found.base, found.generator_finite
@@ -64,11 +65,10 @@ def make_plan(
     )
 
 
-@eqx.filter_jit
+@compiled(optimise=False)
 def plan_solve(problem: Problem, scheme: AnyScheme | None, steps: int, starts: Region, sampled: bool) -> Plan:
     """The probes have a fixed key, so that the scheme does not vary with the user's."""
-    with jax.default_matmul_precision("highest"):
-        plan = make_plan(Equation(problem), scheme, steps, starts, Region(), jax.random.key(0), sampled)
+    plan = make_plan(Equation(problem), scheme, steps, starts, Region(), jax.random.key(0), sampled)
     return plan if scheme is None else plan._replace(scheme=None)  # type: ignore[arg-type]
 
 

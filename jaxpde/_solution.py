@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._analysis.analysis import Analysis
 from jaxpde._core import checks
+from jaxpde._core.compiling import compiled
+from jaxpde._core.pattern import Pattern
 from jaxpde._core.results import RESULTS, AccuracyWarning
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.summary import brief, table
@@ -25,8 +27,6 @@ class Solution(eqx.Module):
         error_parts: The three terms of `error`: `time_step`, `model` and `sampling`.
         estimate: `value` as it stood before any failure was declared, such as an unmet tolerance.
         scheme_value: The scheme's own `u_h(0, x0)` at `steps`, untouched.
-        gradient: `Du(0, x0)`.
-        hessian: `D²u(0, x0)`.
         analysis: The check of monotonicity on the values that the solve met.
         result: `RESULTS.successful`, or the cause of failure.
         steps: The number of time steps.
@@ -38,19 +38,28 @@ class Solution(eqx.Module):
     error_parts: ErrorParts
     estimate: Float[Array, ""]
     scheme_value: Float[Array, ""]
-    gradient: Float[Array, " d"]
-    hessian: Float[Array, "d d"]
     analysis: Analysis
     result: RESULTS
     steps: int = eqx.field(static=True)
     method: str = eqx.field(static=True)
     _surface: Surface
+    _x0: Float[Array, " d"]
     _horizon: Float[Array, ""]
 
     @property
     def scheme(self) -> AnyScheme:
         """The scheme that was run."""
         return self.analysis.scheme
+
+    @property
+    def gradient(self) -> Float[Array, " d"]:
+        """`Du(0, x0)`."""
+        return _derivatives(self._surface, self._x0, self.value)[0]
+
+    @property
+    def hessian(self) -> Float[Array, "d d"]:
+        """`D²u(0, x0)`."""
+        return _derivatives(self._surface, self._x0, self.value)[1]
 
     def covers(self, t: Any, x: Any) -> Bool[Array, ""]:
         """Whether `(t, x)` lies in the region that the solve covered."""
@@ -79,7 +88,7 @@ class Solution(eqx.Module):
     def _point(self, t: Any, x: Any) -> tuple[Array, Array]:
         if self.value.ndim:
             raise ValueError("This Solution holds a batch of solves. Call its methods under jax.vmap.")
-        t, x, d = checks.real_array("t", t), checks.real_array("x", x), len(self.gradient)
+        t, x, d = checks.real_array("t", t), checks.real_array("x", x), len(self._x0)
         if t.ndim or x.ndim > 1 or x.size != d:
             raise ValueError(
                 f"Expected one point, a scalar `t` and an `x` of length {d}, but their shapes are {t.shape} and "
@@ -101,13 +110,23 @@ class Solution(eqx.Module):
         return table(rows)
 
 
-@eqx.filter_jit
+@compiled(optimise=False)
+def _derivatives(surface: Surface, x0: Array, value: Array) -> tuple[Array, Array]:
+    """Computed on request, so that a solve does not wait for them to compile."""
+    if value.ndim:
+        return jax.vmap(_derivatives)(surface, x0, value)
+    full = Pattern.full(len(x0))
+    _, z, gamma = surface.jet(jnp.zeros_like(value), x0, full)
+    trust = jnp.where(jnp.isnan(value), jnp.nan, 1).astype(x0.dtype)
+    return trust * z, trust * full.matrix(gamma)
+
+
+@compiled(optimise=False)
 def _evaluate(surface: Surface, t: Array, x: Array) -> Array:
-    with jax.default_matmul_precision("highest"):
-        return surface(t, x)
+    return surface(t, x)
 
 
-@eqx.filter_jit
+@compiled(optimise=False)
 def _covers(surface: Surface, horizon: Array, t: Array, x: Array) -> Array:
     slack = 4 * jnp.finfo(t.dtype).eps * horizon
     return (t >= -slack) & (t <= horizon + slack) & surface.covers(t, x)

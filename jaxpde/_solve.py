@@ -12,12 +12,13 @@ from jaxpde._analysis.analysis import Analysis, assess
 from jaxpde._analysis.probes import all_finite, keep
 from jaxpde._analysis.region import Region, as_region
 from jaxpde._core import checks
+from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
-from jaxpde._core.pattern import Pattern
 from jaxpde._core.problem import Problem
 from jaxpde._core.progress import Progress
 from jaxpde._core.results import RESULTS, first_failure
 from jaxpde._core.scheme import AnyScheme, Scheme
+from jaxpde._core.stream import Stream
 from jaxpde._core.traced import frozen
 from jaxpde._failures import known_failure, known_to_be, raise_bad_input, raise_failure, warn_of_doubts
 from jaxpde._methods.base import Method, Task
@@ -171,28 +172,24 @@ def _refined(problem: Problem, method: Method, solution: Solution, part: str, ex
     return finer
 
 
-@eqx.filter_jit
+@compiled(optimise=False)
 def _analyse(
     problem: Problem, scheme: AnyScheme | None, steps: int, region: Region, key: Array, sampled: bool
 ) -> tuple[Plan, Analysis]:
-    with jax.default_matmul_precision("highest"):
-        equation = frozen(Equation(problem))
-        plan = make_plan(equation, scheme, steps, Region(), region, key, sampled)
-        return plan, assess(equation, plan.scheme, plan.probes, equation.horizon / steps)
+    equation = frozen(Equation(problem))
+    plan = make_plan(equation, scheme, steps, Region(), region, key, sampled)
+    return plan, assess(equation, plan.scheme, plan.probes, equation.horizon / steps)
 
 
-@eqx.filter_jit
+@compiled()
 def _run(
     problem: Problem, method: Method, scheme: AnyScheme, steps: int, plan: Plan, key: Array, progress: Progress
 ) -> tuple[Solution, Array]:
-    with jax.default_matmul_precision("highest"):
-        equation = Equation(problem)
-        outcome = method.run(Task(equation, scheme, plan.cloud, plan.starts, key, steps, progress))
-        met = keep(outcome.met, jax.vmap(all_finite)(*outcome.met.slope))
-        analysis = assess(*frozen((equation, scheme, met, equation.horizon / steps)))
-        full = Pattern.full(equation.d)
-        _, gradient, hessian = outcome.surface.jet(0 * equation.horizon, equation.x0, full)
-
+    equation = Equation(problem)
+    task = Task(equation, scheme, plan.cloud, plan.starts, plan.size, Stream.from_key(key), steps, progress)
+    outcome = method.run(task)
+    met = keep(outcome.met, jax.vmap(all_finite)(*outcome.met.slope))
+    analysis = assess(*frozen((equation, scheme, met, equation.horizon / steps)))
     errors = frozen(outcome.errors)
     error = errors.time_step + errors.model + errors.sampling
     blown_up = (error > _BLOW_UP * plan.size) & (error > jnp.abs(outcome.value) / 10)
@@ -209,13 +206,12 @@ def _run(
         error_parts=errors,
         estimate=outcome.value,
         scheme_value=outcome.scheme_value,
-        gradient=trust * gradient,
-        hessian=trust * full.matrix(hessian),
         analysis=analysis,
         result=result,
         steps=steps,
         method=type(method).__name__,
         _surface=outcome.surface,
+        _x0=equation.x0,
         _horizon=equation.horizon,
     )
     return solution, outcome.misfit

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._analysis.region import Bounds, Region, fill
 from jaxpde._core.equation import Equation, times
 from jaxpde._core.pattern import Jet
+from jaxpde._core.stream import Stream
 
 # Enough steps for Euler's method to follow mean reversion up to about 60 / horizon.
 _STEPS = 32
@@ -118,7 +119,7 @@ def _guesses(equation: Equation, t: Array, x: Array, jet: Jet, noise: Array | No
     return jax.vmap(lambda gamma: jet._replace(gamma=gamma))(gammas), slope, usable
 
 
-def _wander(equation: Equation, starts: Bounds, key: Array) -> tuple[Float[Array, "times paths d"], Cloud]:
+def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[Array, "times paths d"], Cloud]:
     """Paths under the drift along g and the largest diffusion found."""
     h, d = equation.horizon / _STEPS, equation.d
 
@@ -136,10 +137,9 @@ def _wander(equation: Equation, starts: Bounds, key: Array) -> tuple[Float[Array
         return x, (x, added.mean(axis=0))
 
     low, high = starts
-    start_key, noise_key = jax.random.split(key)
-    offsets = jax.random.uniform(start_key, (_PATHS // 2, d), equation.dtype, -0.5, 0.5) * (high - low)
+    offsets = (stream.child(0).uniform(equation.dtype, _PATHS // 2, d) - 0.5) * (high - low)
     start = (low + high) / 2 + jnp.concatenate([offsets, -offsets])
-    noise = jax.random.normal(noise_key, (_STEPS, _PATHS // 2, d), equation.dtype)
+    noise = stream.child(1).normal(equation.dtype, _STEPS, _PATHS // 2, d)
     _, (paths, added) = jax.lax.scan(advance, start, (jnp.arange(_STEPS, dtype=equation.dtype), noise))
     paths = jnp.concatenate([start[None], paths])
     # The summed diffusion has no sampling noise. The paths overrule it only where drift gathers or spreads them.
@@ -149,11 +149,11 @@ def _wander(equation: Equation, starts: Bounds, key: Array) -> tuple[Float[Array
     return paths, Cloud(paths.mean(axis=1), jnp.where(agree, summed, sampled))
 
 
-def survey(equation: Equation, starts: Bounds, region: Region, key: Array) -> Survey:
+def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -> Survey:
     """Probes along paths that start in the box `starts`. An argument that `region` bounds is drawn from there."""
     pattern, d, dtype = equation.pattern, equation.d, equation.dtype
-    keys = dict(zip(["paths", "noise", "t", "x", "y", "z", "gamma"], jax.random.split(key, 7), strict=True))
-    paths, cloud = _wander(equation, starts, keys["paths"])
+    streams = {name: stream.child(i) for i, name in enumerate(["paths", "noise", "t", "x", "y", "z", "gamma"])}
+    paths, cloud = _wander(equation, starts, streams["paths"])
     sites = _SITES if pattern.size < _DENSE else _SITES_WHEN_DENSE
     rank = jnp.arange((_STEPS + 1) * sites)
     count = len(rank)
@@ -162,14 +162,14 @@ def survey(equation: Equation, starts: Bounds, region: Region, key: Array) -> Su
         box = region.box(name, shape, dtype)
         if box is None:
             return default
-        values = jax.random.permutation(keys[name], fill(keys[name], box, count))
+        values = fill(streams[name], box, count)
         return jax.vmap(pattern.take)(values) if name == "gamma" else values
 
     t = override("t", (), (rank // sites).astype(dtype) * equation.horizon / _STEPS)
     x = override("x", (d,), paths[rank // sites, rank % _PATHS])
     y, z, gamma = jax.vmap(lambda x: terminal_jet(equation, x))(x)
     jet = Jet(override("y", (), y), override("z", (d,), z), override("gamma", (d, d), gamma))
-    noise = jax.random.normal(keys["noise"], (count, pattern.size), dtype)
+    noise = streams["noise"].normal(dtype, count, pattern.size)
     jets, slopes, usable = jax.vmap(lambda *site: _guesses(equation, *site))(t, x, jet, noise)
     base = Probes(t, x, jet, jax.tree.map(lambda a: a[:, 0], slopes))
     probes, allowed = base, usable[:, 0]

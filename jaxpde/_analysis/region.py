@@ -3,11 +3,11 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxpde._core import checks
+from jaxpde._core.stream import Stream
 
 Bounds = tuple[Array, Array]
 
@@ -53,13 +53,12 @@ def as_region(region: Any) -> Region:
     return region
 
 
-def fill(key: Array, bounds: Bounds, count: int) -> Array:
-    """Points of a box: its two extreme corners, then other corners, then a uniform sample."""
+def fill(stream: Stream, bounds: Bounds, count: int) -> Array:
+    """Points of a box: a uniform sample, a quarter of it pushed out to the corners."""
     low, high = bounds
-    uniform = jax.random.uniform(key, (count, *low.shape), low.dtype)
+    uniform = stream.uniform(low.dtype, count, *low.shape)
     rank = jnp.arange(count).reshape(-1, *[1] * low.ndim)
-    position = jnp.where(rank < 2, rank, jnp.where(rank < count // 4, jnp.round(uniform), uniform))
-    return low + position * (high - low)
+    return low + jnp.where(rank % 4 == 0, jnp.round(uniform), uniform) * (high - low)
 
 
 def _bounds(name: str, value: Any) -> Bounds | None:

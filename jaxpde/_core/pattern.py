@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 # XLA's CPU backend hands sums to a library, which cuts its fused loops in two. For sums this short, writing
 # out the additions makes the tree's step about eight times faster.
-_LONGEST_UNROLLED = 16
+_LONGEST_UNROLLED = 4
 
 
 def total(array: Array) -> Float[Array, ""]:

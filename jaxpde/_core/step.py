@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._core.equation import Equation, times
 from jaxpde._core.pattern import Jet, Pattern, total
+from jaxpde._core.stream import to_normal
 
 
 class Moments(NamedTuple):
@@ -53,8 +54,7 @@ class Local(eqx.Module):
     def xi(self, bits: Array) -> Array:
         """Independent coordinates of ξ, one from each random 32-bit word."""
         if self.gaussian:
-            uniform = ((bits >> 9).astype(self.p.dtype) + 0.5) / 2**23
-            return jax.scipy.special.ndtri(uniform)
+            return to_normal(bits).astype(self.p.dtype)
         tail = (self.p * 2.0**31).astype(jnp.uint32)
         return ((bits < tail).astype(self.p.dtype) - (~bits < tail).astype(self.p.dtype)) / jnp.sqrt(self.p)
 

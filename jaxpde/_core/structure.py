@@ -47,6 +47,8 @@ def _on_arrays(jaxpr: Jaxpr, equation: JaxprEqn, values: Sequence[Any]) -> list[
         with jax.ensure_compile_time_eval():  # Masks and indices must be known when they meet a table.
             return _apply(jaxpr, equation, values)
     output: Any = equation.outvars[0].aval if equation.outvars else None
+    if name == "jit":
+        return _Replay(jnp.asarray).run(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, values)
     if name == "reduce_sum" and not output.shape:
         return [total(values[0]).astype(output.dtype)]
     if name == "dot_general" and not output.shape and values[0].ndim == 1:
@@ -82,7 +84,7 @@ class _Replay:
         """The outputs of an equation that has a table among its operands, or None if there is no rule."""
         name, parameters = equation.primitive.name, equation.params
         first, *rest = values
-        if name in ("jit", "pjit"):
+        if name == "jit":
             return self.run(parameters["jaxpr"].jaxpr, parameters["jaxpr"].consts, values)
         if name == "cond" and None in (parameters.get("branches_platforms") or ()):
             # `jnp.diagonal` has one branch for each platform, and they agree.

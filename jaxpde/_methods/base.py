@@ -16,6 +16,7 @@ from jaxpde._core.problem import Problem
 from jaxpde._core.progress import Progress
 from jaxpde._core.results import RESULTS
 from jaxpde._core.scheme import AnyScheme
+from jaxpde._core.stream import Stream
 
 
 class ErrorParts(eqx.Module):
@@ -51,13 +52,17 @@ class Surface(eqx.Module):
 
 
 class Task(eqx.Module):
-    """One solve. `starts` is the box, holding `x0`, over which `u(0, ·)` is wanted."""
+    """One solve. `starts` is the box, holding `x0`, over which `u(0, ·)` is wanted.
+
+    `size` is the magnitude that g and G give to `u`.
+    """
 
     equation: Equation
     scheme: AnyScheme
     cloud: Cloud
     starts: Bounds
-    key: Array
+    size: Float[Array, ""]
+    stream: Stream
     steps: int = eqx.field(static=True)
     progress: Progress = eqx.field(static=True)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -20,10 +21,10 @@ from jaxpde._methods.base import ErrorParts, Method, Outcome, Task
 from jaxpde._methods.lattice import Grid, Lattice
 from jaxpde._methods.snapshots import REACH, Extrapolated, Snapshots
 
-# By dimension, the last entry serving all higher ones. Each default solve takes about a second. A width of
-# 3.4 is some six standard deviations under the recommended scheme; lower dimensions can afford room for drift.
-_STEPS = (2048, 512, 128, 32)
-_WIDTHS = (7.0, 6.0, 3.4, 3.2)
+# By dimension, the last entry serving all higher ones. Each default solve takes a few seconds. A width of
+# 3.1 is some five standard deviations under the recommended scheme; lower dimensions can afford room for drift.
+_STEPS = (4096, 1024, 192, 32)
+_WIDTHS = (7.0, 4.5, 3.1, 3.1)
 _SNAPSHOTS = (128, 32, 16, 8)
 # Beyond this many steps, float32 loses more to rounding than it gains.
 _FLOAT32_STEPS = 512
@@ -107,34 +108,37 @@ class Tree(Method):
         if regularity != Regularity.SMOOTH:
             own = _sweep(task, own.lattice, task.steps, own.lattice.sample(equation.terminal))
 
-        fine, middle, coarse = (_at_start(level) for level in levels)
-        weights = _richardson(counts)
-        surface = Extrapolated(tuple(levels), weights)
+        values = [_at_start(level) for level in levels]
+        surface = Extrapolated(tuple(levels[:3]), _richardson(counts[:3]))
         size = jnp.abs(levels[0].values[(slice(None), *[levels[0].radius] * d)]).max()
         rounding = counts[0] * jnp.finfo(equation.dtype).eps * size
 
         truncated = [n for n in counts if lattices[n].radius < n]
-        exit_probability = truncation = jnp.zeros_like(fine)
+        influence = jnp.zeros_like(size)
         if truncated:
             # The coarsest lattice on which reaching the edge is not all but impossible.
-            n = min((n for n in truncated if n >= 1.5 * lattices[n].radius), default=counts[0])
-            exit_probability, truncation = _edge_influence(*frozen((task, lattices[n])), n)
+            n = min((n for n in truncated if n >= 2 * lattices[n].radius), default=counts[0])
+            influence = _edge_influence(*frozen((task, lattices[n])), n)
         low, high = task.starts
         corners = jnp.where(np.indices([2] * d).reshape(d, -1).T, high, low)
         reached = jax.vmap(surface.covers, (None, 0))(0 * equation.horizon, corners).all()
         return Outcome(
-            value=fine + weights[1] * (middle - fine) + weights[2] * (coarse - fine),
+            value=_extrapolate(counts[:3], values[:3]),
             scheme_value=_at_start(own),
-            errors=frozen(ErrorParts(_time_error(counts, fine, middle, coarse) + rounding, truncation, 0 * fine)),
+            errors=ErrorParts(_time_error(counts, values) + rounding, influence * task.size, jnp.zeros_like(size)),
             surface=surface,
             met=_met(*frozen((task, own))),
-            misfit=jnp.zeros_like(fine),
-            result=first_failure(((exit_probability > _LARGEST_EXIT) | ~reached, RESULTS.lattice_too_narrow)),
+            misfit=jnp.zeros_like(size),
+            result=first_failure(((influence > _LARGEST_EXIT) | ~reached, RESULTS.lattice_too_narrow)),
         )
 
 
-def _levels(steps: int) -> tuple[int, int, int]:
-    return (steps, steps // 2, steps // 4) if steps >= 4 else (4 * steps, 2 * steps, steps)
+def _levels(steps: int) -> tuple[int, ...]:
+    """Four step counts, each about half the last, with `steps` the finest unless it is too small for that."""
+    finest = steps
+    while finest < 8:
+        finest *= 2
+    return tuple(finest // 2**k for k in range(4))
 
 
 def _richardson(counts: tuple[int, ...]) -> tuple[float, ...]:
@@ -142,13 +146,22 @@ def _richardson(counts: tuple[int, ...]) -> tuple[float, ...]:
     return tuple(math.prod(n / (n - m) for m in counts if m != n) for n in counts)
 
 
-def _time_error(counts: tuple[int, int, int], fine: Array, middle: Array, coarse: Array) -> Array:
-    """The gap between the two first-order extrapolations, widened when the order is not seen to be one."""
-    correction = (fine - middle) * counts[1] / (counts[0] - counts[1])
-    gap = jnp.abs(fine + correction - middle - (middle - coarse) * counts[2] / (counts[1] - counts[2]))
-    # At order one half the error is 2.1 gaps. The last term stands in when the gap is small by chance.
-    doubt = jnp.minimum(10 * gap / jnp.maximum(jnp.abs(correction), jnp.finfo(gap.dtype).tiny), 1)
-    return (1 + 2 * doubt**2) * gap + jnp.abs(correction) / counts[0]
+def _extrapolate(counts: tuple[int, ...], values: list[Array]) -> Array:
+    return values[0] + sum(w * (value - values[0]) for w, value in zip(_richardson(counts), values, strict=True))
+
+
+def _time_error(counts: tuple[int, ...], values: list[Array]) -> Array:
+    """How far the extrapolation moves if it uses coarser levels, or one level fewer.
+
+    If the error is a power series in `h`, the first is seven times what remains. At order one half, as kinks
+    can cause, it is less than what remains, so a sequence that does not look first order gets a wider margin.
+    """
+    best = _extrapolate(counts[:3], values[:3])
+    coarser = jnp.abs(best - _extrapolate(counts[1:], values[1:]))
+    fewer = jnp.abs(best - _extrapolate(counts[:2], values[:2]))
+    correction = jnp.abs(best - values[0])
+    doubt = jnp.minimum(20 * fewer / jnp.maximum(correction, jnp.finfo(best.dtype).tiny), 1)
+    return jnp.maximum((1 + 2 * doubt**2) * coarser, fewer) + correction / counts[0]
 
 
 def _terminal(task: Task, lattice: Lattice, regularity: Regularity) -> Grid:
@@ -178,9 +191,9 @@ def _backward(step: Callable[[Any, Array], Any], state: Any, steps: int, blocks:
             return step(state, i), None
         return jax.lax.cond(i < steps, step, lambda state, _: state, state, i), None
 
-    @jax.checkpoint
+    @partial(jax.checkpoint, prevent_cse=False)
     def block(state: Any, first: Array) -> tuple[Any, Any]:
-        state, _ = jax.lax.scan(jax.checkpoint(guarded), state, first + jnp.arange(length), reverse=True)
+        state, _ = jax.lax.scan(jax.checkpoint(guarded, prevent_cse=False), state, first + jnp.arange(length), reverse=True)
         return state, keep(state, first)
 
     return jax.lax.scan(block, state, jnp.arange(0, steps, length), reverse=True)[1]
@@ -206,26 +219,23 @@ def _at_start(level: Snapshots) -> Array:
     return level.values[(0, *[level.radius] * (level.values.ndim - 1))]
 
 
-def _edge_influence(task: Task, lattice: Lattice, steps: int) -> tuple[Array, Array]:
-    """The chance of reaching the edge from `x0`, and the change in `u(0, x0)` if the edge had stayed at g.
+def _edge_influence(task: Task, lattice: Lattice, steps: int) -> Array:
+    """How far `u(0, x0)` moves, over `task.size`, if the edge is wrong by that size and all its own change.
 
-    Both are derivatives of the result in the values at the edge, so they follow the solution's own drift
-    and diffusion. The chance is relative to the derivative in all terminal values, which removes discounting.
+    It is a derivative of the result, so it follows the solution's own drift and diffusion. It is a little
+    more than the chance of reaching the edge.
     """
     equation = task.equation
     terminal = lattice.sample(equation.terminal)
     edge = jnp.pad(jnp.zeros([2 * lattice.radius - 1] * equation.d, bool), 1, constant_values=True)
 
     def step(state: tuple[Grid, Grid], i: Array) -> tuple[tuple[Grid, Grid], None]:
-        u, linear = jax.linearize(lambda u: lattice.step(equation, i * lattice.h, u), state[0])
-        tangents = jax.vmap(linear)(state[1])
-        at_edge = jnp.stack([tangents[0], tangents[0], jnp.abs(u - terminal)])
-        return (u, jnp.where(edge, at_edge, tangents)), None
+        u, tangent = jax.jvp(lambda u: lattice.step(equation, i * lattice.h, u), state[:1], state[1:])
+        wrong = 1 + jnp.abs(u - terminal) / jnp.where(task.size > 0, task.size, 1)
+        return (u, jnp.where(edge, wrong, tangent)), None
 
-    start = jnp.stack([jnp.ones_like(terminal), 0 * terminal, 0 * terminal])
-    (_, tangents), _ = jax.lax.scan(step, (terminal, start), jnp.arange(steps), reverse=True)
-    whole, reached, change = jnp.abs(tangents[(slice(None), *[lattice.radius] * equation.d)])
-    return reached / whole, change
+    (_, tangent), _ = jax.lax.scan(step, (terminal, jnp.zeros_like(terminal)), jnp.arange(steps), reverse=True)
+    return jnp.abs(tangent[(lattice.radius,) * equation.d])
 
 
 def _met(task: Task, level: Snapshots) -> Probes:
