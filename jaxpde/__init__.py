@@ -5,6 +5,7 @@ from jaxpde._analysis.region import Region
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, AccuracyWarning, MonotonicityWarning, SolveError
 from jaxpde._core.scheme import GaussianScheme, Scheme
+from jaxpde._methods.learned import Learned
 from jaxpde._methods.tree import Tree
 from jaxpde._solution import Solution
 from jaxpde._solve import analyse, solve

@@ -42,10 +42,19 @@ class Probes(NamedTuple):
 
 
 class Cloud(eqx.Module):
-    """Where the state goes: its mean and its variance by coordinate, at equally spaced times."""
+    """Where the state goes: its mean and its variance by coordinate, at equally spaced times.
+
+    `mixing` is a root of the coordinates' correlation matrix, or None if they are taken as independent.
+    """
 
     mean: Float[Array, "times d"]
     variance: Float[Array, "times d"]
+    mixing: Float[Array, "d d"] | None = None
+
+    def draw(self, stream: Stream, count: int) -> Float[Array, "count d"]:
+        """Normal vectors with unit variances and the cloud's correlation."""
+        noise = stream.normal(self.mean.dtype, count, self.mean.shape[1])
+        return noise if self.mixing is None else noise @ self.mixing.T
 
     @property
     def scale(self) -> Float[Array, " d"]:
@@ -177,4 +186,9 @@ def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -
         flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (jets, slopes))
         probes = Probes(t.repeat(usable.shape[1]), x.repeat(usable.shape[1], axis=0), *flat)
         allowed = usable.ravel()
-    return Survey(keep(probes, allowed), cloud, base, jnp.isfinite(y), usable[:, 0])
+    probes = keep(probes, allowed)
+    if pattern.cross:
+        root = equation.volatility(jax.tree.map(lambda a: a.mean(axis=0), probes.slope))
+        lengths = jnp.linalg.norm(root, axis=1, keepdims=True)
+        cloud = Cloud(cloud.mean, cloud.variance, jnp.where(lengths > 0, root / lengths, jnp.eye(d, dtype=dtype)))
+    return Survey(probes, cloud, base, jnp.isfinite(y), usable[:, 0])

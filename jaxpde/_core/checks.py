@@ -85,3 +85,23 @@ def prng_key(key: Any) -> Array:
         if key.dtype == jnp.uint32 and key.ndim == 1:
             return jax.random.wrap_key_data(jnp.asarray(key))
     raise TypeError(f"`key` must be one JAX random key, such as jax.random.key(0), but is {key!r}.")
+
+
+def returns_scalar(name: str, function: Callable[..., Any], d: int, *arguments: Any) -> None:
+    try:
+        output = jax.eval_shape(lambda *values: function(*values), *arguments)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"`{name}` cannot be traced by JAX. Use jax.numpy in place of numpy and math, and jnp.where or "
+            "jnp.maximum in place of `if` and `max`."
+        ) from error
+    except Exception as error:
+        error.add_note(f"Raised by `{name}`, called at one point of dimension {d}, the length of `x0`.")
+        raise
+    if not isinstance(output, jax.ShapeDtypeStruct) or jnp.issubdtype(output.dtype, jnp.complexfloating):
+        raise TypeError(f"`{name}` must return one real scalar, but returned {output!r}.")
+    if output.size != 1:
+        raise ValueError(
+            f"`{name}` must return a scalar, but returned shape {output.shape}. It is called at one point "
+            f"of dimension {d}, not on a batch: sum over the coordinates, or pick one."
+        )

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -38,8 +37,8 @@ class Problem(eqx.Module):
         self.horizon = _horizon(horizon, self.x0.dtype)
         d = self.dimension
         scalar, vector, matrix = (jax.ShapeDtypeStruct(s, self.x0.dtype) for s in [(), (d,), (d, d)])
-        _check_scalar("terminal", self.terminal, d, vector)
-        _check_scalar("generator", self.generator, d, scalar, vector, scalar, vector, matrix)
+        checks.returns_scalar("terminal", self.terminal, d, vector)
+        checks.returns_scalar("generator", self.generator, d, scalar, vector, scalar, vector, matrix)
 
     @property
     def dimension(self) -> int:
@@ -69,23 +68,3 @@ def _horizon(horizon: Any, dtype: Any) -> Float[Array, ""]:
     if known is not None and not 0 < known < np.inf:
         raise ValueError(f"`horizon` must be positive and finite, but is {known}.")
     return array.astype(dtype)
-
-
-def _check_scalar(name: str, function: Callable[..., Any], d: int, *arguments: Any) -> None:
-    try:
-        output = jax.eval_shape(lambda *values: function(*values), *arguments)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"`{name}` cannot be traced by JAX. Use jax.numpy in place of numpy and math, and jnp.where or "
-            "jnp.maximum in place of `if` and `max`."
-        ) from error
-    except Exception as error:
-        error.add_note(f"Raised by `{name}`, called at one point of dimension {d}, the length of `x0`.")
-        raise
-    if not isinstance(output, jax.ShapeDtypeStruct) or jnp.issubdtype(output.dtype, jnp.complexfloating):
-        raise TypeError(f"`{name}` must return one real scalar, but returned {output!r}.")
-    if output.size != 1:
-        raise ValueError(
-            f"`{name}` must return a scalar, but returned shape {output.shape}. It is called at one point "
-            f"of dimension {d}, not on a batch: sum over the coordinates, or pick one."
-        )

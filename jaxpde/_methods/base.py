@@ -1,6 +1,7 @@
 """What `solve` gives a method, and what it gets back."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from jaxpde._core.progress import Progress
 from jaxpde._core.results import RESULTS
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.stream import Stream
+from jaxpde._core.traced import frozen, refuse_derivative
 
 
 class ErrorParts(eqx.Module):
@@ -65,6 +67,15 @@ class Task(eqx.Module):
     stream: Stream
     steps: int = eqx.field(static=True)
     progress: Progress = eqx.field(static=True)
+
+    def for_sampling(self) -> "Task":
+        """The task as a fit sees it: nothing in it is differentiated, and the scheme may not be."""
+        reason = (
+            "Regression and Learned have no derivative in the scheme's p or sigma0, since they sample ξ. Use Tree, "
+            "or wrap the scheme's parameters in jax.lax.stop_gradient."
+        )
+        scheme = jax.tree.map(lambda leaf: refuse_derivative(leaf, reason) if eqx.is_array(leaf) else leaf, self.scheme)
+        return frozen(dataclasses.replace(self, scheme=scheme))
 
 
 class Outcome(NamedTuple):

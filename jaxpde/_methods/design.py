@@ -1,0 +1,55 @@
+"""Where the sampled methods put their points: along paths, with some spread added."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._analysis.probes import Cloud
+from jaxpde._core.stream import Stream
+from jaxpde._methods.base import Task
+
+# Noise of up to this share of the cloud's scale is added to each point, so that the Hessian is determined
+# even at the start, where all paths meet.
+_JITTER = 0.4
+
+
+def start_points(task: Task, count: int, stream: Stream) -> Float[Array, "count d"]:
+    """Points of the box over which `u(0, ·)` is wanted, and of smaller boxes about `x0`."""
+    (low, high), x0 = task.starts, task.equation.x0
+    uniform = stream.uniform(x0.dtype, count, len(x0) + 1)
+    # In many dimensions a uniform sample keeps to a thin shell, which would miss both x0 and the corners.
+    return x0 + 1.5 * uniform[:, :1] * (low - x0 + uniform[:, 1:] * (high - low))
+
+
+def scatter(centre: Array, offsets: Float[Array, "n d"], scale: Array, stream: Stream) -> Float[Array, "n d"]:
+    """Stretches each offset at random, which thickens the shell that they lie on, and adds the jitter."""
+    (count, d), dtype = offsets.shape, offsets.dtype
+    noise = stream.normal(dtype, count, d + 2)
+    stretch = 1 + (0.05 + 0.4 / d**0.5) * (noise[:, :1] + 0.5)
+    return centre + stretch * offsets + _JITTER * jnp.tanh(noise[:, 1:2]) * scale * noise[:, 2:]
+
+
+def widened(cloud: Cloud) -> Cloud:
+    """About the spread that `scatter` gives to points of this cloud."""
+    return Cloud(cloud.mean, cloud.variance + (_JITTER * cloud.scale) ** 2 / 2)
+
+
+class Design(eqx.Module):
+    """Paths at equal steps from time 0 to the horizon."""
+
+    paths: Float[Array, "times paths d"]
+    scale: Float[Array, " d"]
+
+    @property
+    def cloud(self) -> Cloud:
+        return Cloud(self.paths.mean(axis=1), self.paths.var(axis=1) + (_JITTER * self.scale) ** 2 / 2)
+
+    def draw(self, fractions: Float[Array, " n"], stream: Stream) -> Float[Array, "n d"]:
+        """One point at each of these fractions of the horizon."""
+        steps, count = len(self.paths) - 1, self.paths.shape[1]
+        i = jnp.clip(jnp.floor(fractions * steps), 0, steps - 1).astype(int)
+        later, path = (fractions * steps - i)[:, None], (jnp.arange(len(i)) + stream.bits(1) % count) % count
+        means = self.paths.mean(axis=1)
+        centre = (1 - later) * means[i] + later * means[i + 1]
+        points = (1 - later) * self.paths[i, path] + later * self.paths[i + 1, path]
+        return scatter(centre, points - centre, self.scale, stream.child(0))

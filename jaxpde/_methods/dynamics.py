@@ -1,0 +1,44 @@
+"""The diffusion `dX = G_z dt + √(2 G_γ) dW` that an approximate solution implies."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._core.equation import Equation, times
+from jaxpde._core.pattern import Jet
+from jaxpde._core.stream import Stream
+
+
+class Coefficients(NamedTuple):
+    """`G_y`, `G_z` and a root of `2 G_γ`, which is a vector when G reads no cross derivative."""
+
+    rate: Float[Array, ""]
+    drift: Float[Array, " d"]
+    volatility: Array
+
+    @classmethod
+    def of(cls, equation: Equation, slope: Jet) -> "Coefficients":
+        return cls(slope.y, slope.z, equation.volatility(slope))
+
+    def shock(self, dt: Array, noise: Array) -> Float[Array, " d"]:
+        return jnp.sqrt(dt) * times(self.volatility, noise)
+
+
+def follow(
+    equation: Equation, jet_at: Callable[[Array, Array], Jet], starts: Float[Array, "paths d"], steps: int, stream: Stream
+) -> tuple[Float[Array, "steps+1 paths d"], Jet, Coefficients]:
+    """Euler paths on equal steps, with the jet and the coefficients at every node."""
+    h = equation.horizon / steps
+
+    def move(t: Array, x: Array, noise: Array) -> tuple[Array, tuple[Array, Jet, Coefficients]]:
+        jet = jet_at(t, x)
+        local = Coefficients.of(equation, equation.linearise(t, x, jet)[1])
+        return x + h * local.drift + local.shock(h, noise), (x, jet, local)
+
+    def advance(x: Array, i: Array) -> tuple[Array, tuple[Array, Jet, Coefficients]]:
+        return jax.vmap(move, (None, 0, 0))(i * h, x, stream.child(i).normal(x.dtype, *x.shape))
+
+    return jax.lax.scan(advance, starts, jnp.arange(steps + 1))[1]

@@ -1,0 +1,193 @@
+"""The forward pass: one Newton step on the equation, by simulation.
+
+Along the dynamics that a model φ implies, discounted by `G_y`,
+
+    u(0, x0) ≈ φ(0, x0) + E[∫ (φ_t + G(φ)) dt + (g - φ)(T, X_T)],
+
+and what is left is of second order in the model's error. A φ with kinks or jumps has no such residual, so it
+gets the same step in its direct form, `E[∫ (G - G_y y - G_z·z - G_γ:γ) dt - ∫ z·√(2 G_γ) dW + g(X_T)]`.
+
+The paths and the model are held fixed under differentiation. By the envelope theorem, the derivative of either
+formula is then that of `u(0, x0)`, and no derivative passes through the fitting.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._core.equation import Equation
+from jaxpde._core.pattern import Jet
+from jaxpde._core.stream import Stream
+from jaxpde._core.traced import Regularity, frozen
+from jaxpde._methods.base import ErrorParts, Surface, Task
+from jaxpde._methods.dynamics import Coefficients
+
+# Mirrored pairs of paths in a chunk, and how many of them have a twin that takes steps twice as long.
+_PAIRS, _TWINS = 256, 64
+# Chunks shift their time grids against each other, and this many make the integral over time all but exact.
+_FEWEST_CHUNKS = 8
+# Paths, over all chunks, whose jets are kept to estimate the model's error.
+_INSPECTED = 512
+# Standard errors in `error`. Two would do for a normal law, but residuals have heavier tails.
+_STANDARD_ERRORS = 2.5
+# How much larger the error in the Hessian is taken to be than the residual that shows it.
+_HESSIAN_DOUBT = 2.0
+
+
+class Correction(NamedTuple):
+    """`misfit` is the spread of the pathwise correction, over that of the solution along the paths."""
+
+    value: Float[Array, ""]
+    errors: ErrorParts
+    misfit: Float[Array, ""]
+
+
+class _Walker(NamedTuple):
+    """One path. `held` and `source` stay as they were last refreshed."""
+
+    x: Array
+    discount: Array
+    total: Array
+    variation: Array
+    held: Coefficients
+    source: Array
+
+
+class _Visit(NamedTuple):
+    t: Array
+    x: Array
+    jet: Jet
+    residual: Array
+    weight: Array
+
+
+def clock(equation: Equation, s: Array) -> tuple[Array, Array]:
+    """The fraction of the horizon at `s` in [0, 1], and its derivative. Steps shrink towards a kinked g."""
+    if equation.terminal.regularity(0) == Regularity.SMOOTH:
+        return s, jnp.ones_like(s)
+    return 1 - (1 - s) ** 2, 2 * (1 - s)
+
+
+def correct(task: Task, surface: Surface, *, smooth: bool, paths: int, steps: int) -> Correction:
+    """`smooth` says that `surface.jet` and `surface.rate` are the true derivatives of the surface."""
+    equation, surface = task.equation, frozen(surface)
+    chunks = max(math.ceil(paths / (2 * _PAIRS)), _FEWEST_CHUNKS)
+    stream = task.stream.child(-1)
+
+    @jax.checkpoint
+    def chunk(c: Array) -> tuple[Array, Array, Array, Array]:
+        task.progress.report("correcting", (c + 1) / chunks)
+        offset = (c.astype(equation.dtype) + 0.5) / chunks
+        totals, variation, miss, visits = _walk(equation, surface, smooth, steps, offset, c % 2, stream.child(c), math.ceil(_INSPECTED / chunks))
+        fine, coarse = totals[: 2 * _PAIRS].reshape(2, _PAIRS), totals[2 * _PAIRS :].reshape(2, _TWINS)
+        pairs, gaps = fine.mean(axis=0), (fine[:, :_TWINS] - coarse).mean(axis=0)
+        spread = frozen(fine.std())
+        if not smooth:
+            visits = visits._replace(residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon)))
+        doubt = _second_order(*frozen((task, visits, miss, spread)), stream.child(chunks + c))
+        means = jnp.stack([pairs.mean(), gaps.mean()])
+        return means, frozen(jnp.stack([pairs.var(ddof=1), gaps.var(ddof=1)])), jnp.stack([spread**2, variation]), doubt
+
+    means, variances, squares, doubts = jax.lax.map(chunk, jnp.arange(chunks))
+    mean, gap = means.mean(axis=0)
+    noise, gap_noise = variances.mean(axis=0) / jnp.array([chunks * _PAIRS, chunks * _TWINS], equation.dtype)
+    # Euler's bias is about `gap`. It is removed as far as it stands clear of its own noise.
+    share = frozen(gap**2 / jnp.maximum(gap**2 + 4 * gap_noise, jnp.finfo(gap.dtype).tiny))
+    value = mean + share * gap
+    if smooth:
+        value += surface(frozen(0 * equation.horizon), equation.x0)
+    elif equation.terminal.regularity(0) == Regularity.JUMPS:
+        value += surface.jet(*frozen((0 * equation.horizon, equation.x0)), equation.pattern).z @ (equation.x0 - frozen(equation.x0))
+    spread, variation = jnp.sqrt(squares.mean(axis=0))
+    rounding = 16 * jnp.finfo(equation.dtype).eps * task.size
+    errors = ErrorParts(
+        time_step=jnp.abs(gap) + rounding,
+        model=doubts.mean(),
+        sampling=_STANDARD_ERRORS * jnp.sqrt(noise + share**2 * gap_noise),
+    )
+    return Correction(value, *frozen((errors, spread / jnp.maximum(variation + spread, task.size / 100 + jnp.finfo(gap.dtype).tiny))))
+
+
+def _walk(
+    equation: Equation, surface: Surface, smooth: bool, steps: int, offset: Array, parity: Array, stream: Stream, kept: int
+) -> tuple[Array, Array, Array, _Visit]:
+    """One chunk. The nodes are `s = 0`, then `(j + offset) / steps`, then 1; only the middle ones weigh."""
+    fixed, d, dtype = frozen(equation), equation.d, equation.dtype
+    s = jnp.clip((jnp.arange(-1, steps + 1, dtype=dtype) + offset) / steps, 0, 1)
+    fractions, speeds = clock(equation, s)
+    weights = speeds[:-1].at[0].set(0) / steps
+    # The derivative in x0 moves whole paths, unless g has jumps, which that would miss.
+    shift = 0 if equation.terminal.regularity(0) == Regularity.JUMPS else equation.x0 - fixed.x0
+    is_twin = jnp.arange(2 * _PAIRS + 2 * _TWINS) >= 2 * _PAIRS
+
+    def move(j: Array, walker: _Walker, noise: Array, twin: Array) -> tuple[_Walker, _Visit]:
+        span = fractions[j + 1] - fractions[j]
+        t, dt, x = fractions[j] * fixed.horizon, span * fixed.horizon, walker.x
+        jet = surface.jet(t, x + shift if smooth else x, equation.pattern)
+        value, slope = equation.linearise(fractions[j] * equation.horizon, x + shift, jet)
+        slope = frozen(slope)
+        # Per unit of the fraction of time, so that the horizon is a parameter like any other.
+        rest = surface.rate(t, x + shift) if smooth else -slope.dot(jet)
+        source = equation.horizon * value + fixed.horizon * rest
+        refresh = ~twin | (j == 0) | (j % 2 == parity)
+        held, held_source = jax.tree.map(
+            lambda new, old: jnp.where(refresh, new, old),
+            (Coefficients.of(fixed, slope), source),
+            (walker.held, walker.source),
+        )
+        shock = held.shock(dt, noise)
+        hedge = jnp.sum(frozen(jet.z) * shock)
+        gain = weights[j] * source if smooth else span * held_source * (1 + held.rate * dt / 2) - hedge
+        moved = _Walker(
+            x + dt * held.drift + shock,
+            walker.discount * jnp.exp(dt * held.rate),
+            walker.total + walker.discount * gain,
+            walker.variation + (walker.discount * hedge) ** 2,
+            held,
+            held_source,
+        )
+        return moved, _Visit(t, x, jet, source / fixed.horizon, walker.discount * weights[j] * fixed.horizon)
+
+    def advance(walkers: _Walker, j: Array) -> tuple[_Walker, _Visit]:
+        half = stream.child(j).normal(dtype, _PAIRS, d)
+        noise = jnp.concatenate([half, -half, half[:_TWINS], -half[:_TWINS]])
+        walkers, visits = jax.vmap(move, (None, 0, 0, 0))(j, walkers, noise, is_twin)
+        return walkers, frozen(jax.tree.map(lambda a: a[:kept], visits))
+
+    zero = jnp.zeros((), dtype)
+    idle = Coefficients(zero, jnp.zeros(d, dtype), jnp.zeros((d, d) if equation.pattern.cross else d, dtype))
+    start = jax.tree.map(
+        lambda a: jnp.broadcast_to(a, (len(is_twin), *a.shape)), _Walker(fixed.x0, zero + 1, zero, zero, idle, zero)
+    )
+    end, visits = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, jnp.arange(steps + 1))
+    miss = jax.vmap(lambda x: equation.terminal(x) - (surface(fixed.horizon, x) if smooth else 0))(end.x + shift)
+    return end.total + end.discount * miss, frozen(end.variation.mean()), miss[:kept] * smooth, visits
+
+
+def _second_order(task: Task, visits: _Visit, miss: Array, spread: Array, stream: Stream) -> Float[Array, ""]:
+    """The size of what the Newton step leaves: `E ∫ |G(u) - G(φ) - G'(φ)(u - φ)| dt`.
+
+    The jet of `u - φ` is unknown, but parabolic estimates give its size: the Hessian is off by about the
+    residual over the diffusion, and the value and gradient by about the spread of the correction. The
+    remainder is measured on random perturbations of that size. It is zero when G is linear.
+    """
+    equation, d = task.equation, task.equation.d
+    pattern, scale = equation.pattern, task.cloud.scale
+    shares = jnp.where(jnp.arange(pattern.size) < d, d**-0.5, 1 / d).astype(equation.dtype)
+    unit = Jet(spread, spread / (scale * d**0.5), 2 * _HESSIAN_DOUBT * shares / pattern.outer(scale, scale))
+
+    def remainder(visit: _Visit, miss: Array, noise: Array) -> Array:
+        size = jnp.hypot(visit.residual * equation.horizon, miss)
+        change = Jet(noise[0] * unit.y, noise[1 : 1 + d] * unit.z, noise[1 + d :] * unit.gamma * size)
+        down, middle, up = jax.vmap(
+            lambda sign: equation(visit.t, visit.x, jax.tree.map(lambda a, b: a + sign * b, visit.jet, change))
+        )(jnp.array([-1, 0, 1], equation.dtype))
+        bend = jnp.abs((up + down) / 2 - middle)
+        # Where the perturbation leaves G's domain, fall back on the first-order bound.
+        return visit.weight * jnp.fmin(bend, _HESSIAN_DOUBT * d**0.5 * (size + spread) / equation.horizon)
+
+    noise = stream.normal(equation.dtype, *visits.t.shape, 1 + d + pattern.size)
+    return jax.vmap(jax.vmap(remainder), (0, None, 0))(visits, miss, noise).sum(axis=0).mean()

@@ -1,0 +1,64 @@
+"""A surface made of one fitted function for each time step."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._analysis.probes import Cloud
+from jaxpde._core.pattern import Jet, Pattern
+from jaxpde._methods.base import Surface
+
+# How far a covered point may lie beyond the typical distance from the cloud's centre, and on any one axis,
+# in standard deviations.
+_RADIAL_REACH, _AXIAL_REACH = 2.0, 4.0
+
+
+class Coverage(eqx.Module):
+    """Where a sampled method had its points."""
+
+    cloud: Cloud
+    horizon: Float[Array, ""]
+
+    def __call__(self, t: Array, x: Array) -> Bool[Array, ""]:
+        mean, variance = self.cloud.at(jnp.clip(t / self.horizon, 0, 1))
+        distance = (x - mean) / jnp.sqrt(variance)
+        return (jnp.linalg.norm(distance) <= len(x) ** 0.5 + _RADIAL_REACH) & (jnp.abs(distance).max() <= _AXIAL_REACH)
+
+
+class Slice(eqx.Module):
+    """`u` at one time."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Array) -> Float[Array, ""]: ...
+
+    def jet(self, x: Array, pattern: Pattern) -> Jet:
+        return pattern.jet(self, x)
+
+
+class Slices(Surface):
+    """Linear in time between slices, which are stacked on a first axis, at equal steps from 0 to the horizon."""
+
+    stack: Slice
+    coverage: Coverage
+    steps: int = eqx.field(static=True)
+
+    def _pair(self, t: Array) -> tuple[Slice, Float[Array, " 2"]]:
+        position = t / self.coverage.horizon * self.steps
+        i = jnp.clip(jnp.floor(position), 0, self.steps - 1).astype(int)
+        pair = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, i, 2), self.stack)
+        return pair, jnp.stack([1 - (position - i), position - i])
+
+    def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
+        pair, weights = self._pair(t)
+        return jnp.sum(weights * jax.vmap(lambda piece: piece(x))(pair))
+
+    def jet(self, t: Array, x: Array, pattern: Pattern) -> Jet:
+        pair, weights = self._pair(t)
+        jets = jax.vmap(lambda piece: piece.jet(x, pattern))(pair)
+        return jax.tree.map(lambda a: weights[0] * a[0] + weights[1] * a[1], jets)
+
+    def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
+        return self.coverage(t, x)
