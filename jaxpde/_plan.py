@@ -66,10 +66,16 @@ def make_plan(
 
 
 @compiled(optimise=False)
-def plan_solve(problem: Problem, scheme: AnyScheme | None, steps: int, starts: Region, sampled: bool) -> Plan:
-    """The probes have a fixed key, so that the scheme does not vary with the user's."""
-    plan = make_plan(Equation(problem), scheme, steps, starts, Region(), jax.random.key(0), sampled)
-    return plan if scheme is None else plan._replace(scheme=None)  # type: ignore[arg-type]
+def plan_solve(
+    problem: Problem, scheme: AnyScheme | None, steps: int, starts: Region, key: Array, sampled: bool
+) -> tuple[Plan, Equation, Stream]:
+    """The probes have a fixed key, so that the scheme does not vary with the user's.
+
+    The equation is traced here, under `jit`, so that a second solve gets the same trace and compiles nothing.
+    """
+    equation = Equation(problem)
+    plan = make_plan(equation, scheme, steps, starts, Region(), jax.random.key(0), sampled)
+    return plan, equation, Stream.from_key(key)
 
 
 def check_arguments(problem: Any, scheme: Any) -> None:

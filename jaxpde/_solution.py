@@ -116,7 +116,7 @@ def _derivatives(surface: Surface, x0: Array, value: Array) -> tuple[Array, Arra
     if value.ndim:
         return jax.vmap(_derivatives)(surface, x0, value)
     full = Pattern.full(len(x0))
-    _, z, gamma = surface.jet(jnp.zeros_like(value), x0, full)
+    (_, (z,), (gamma,)), _ = surface.jets(jnp.zeros_like(value), x0[None], full)
     trust = jnp.where(jnp.isnan(value), jnp.nan, 1).astype(x0.dtype)
     return trust * z, trust * full.matrix(gamma)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxpde._analysis.analysis import Analysis, assess
-from jaxpde._analysis.probes import all_finite, keep
+from jaxpde._analysis.probes import all_finite, keep, probes_at
 from jaxpde._analysis.region import Region, as_region
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
@@ -18,10 +18,9 @@ from jaxpde._core.problem import Problem
 from jaxpde._core.progress import Progress
 from jaxpde._core.results import RESULTS, first_failure
 from jaxpde._core.scheme import AnyScheme, Scheme
-from jaxpde._core.stream import Stream
 from jaxpde._core.traced import frozen
 from jaxpde._failures import known_failure, known_to_be, raise_bad_input, raise_failure, warn_of_doubts
-from jaxpde._methods.base import Method, Task
+from jaxpde._methods.base import Method, Outcome, Task
 from jaxpde._methods.learned import Learned
 from jaxpde._methods.tree import Tree
 from jaxpde._plan import Plan, check_arguments, make_plan, plan_solve
@@ -78,10 +77,12 @@ def solve(
     bar = Progress(bool(progress))
 
     def attempt(method: Method, steps: int) -> tuple[Plan, Solution, Array]:
-        plan = plan_solve(problem, scheme, steps, starts, method.random)
+        plan, equation, stream = plan_solve(problem, scheme, steps, starts, key, method.random)
         if throw:
             raise_bad_input(plan)
-        return plan, *_run(problem, method, plan.scheme if scheme is None else scheme, steps, plan, key, bar)
+        task = Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar)
+        outcome = method.run(task)
+        return plan, _conclude(task, plan, outcome, type(method).__name__), outcome.misfit
 
     bar.begin()
     try:
@@ -181,15 +182,12 @@ def _analyse(
     return plan, assess(equation, plan.scheme, plan.probes, equation.horizon / steps)
 
 
-@compiled()
-def _run(
-    problem: Problem, method: Method, scheme: AnyScheme, steps: int, plan: Plan, key: Array, progress: Progress
-) -> tuple[Solution, Array]:
-    equation = Equation(problem)
-    task = Task(equation, scheme, plan.cloud, plan.starts, plan.size, Stream.from_key(key), steps, progress)
-    outcome = method.run(task)
-    met = keep(outcome.met, jax.vmap(all_finite)(*outcome.met.slope))
-    analysis = assess(*frozen((equation, scheme, met, equation.horizon / steps)))
+@compiled(optimise=False)
+def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str) -> Solution:
+    equation, scheme, met = frozen((task.equation, task.scheme, outcome.met))
+    probes = probes_at(equation, *met)
+    probes = keep(probes, jax.vmap(all_finite)(*probes.slope))
+    analysis = assess(equation, scheme, probes, equation.horizon / task.steps)
     errors = frozen(outcome.errors)
     error = errors.time_step + errors.model + errors.sampling
     blown_up = (error > _BLOW_UP * plan.size) & (error > jnp.abs(outcome.value) / 10)
@@ -200,7 +198,7 @@ def _run(
     )
     # A product, so that the derivatives of a failed solve are NaN too, not zero.
     trust = jnp.where(result == RESULTS.successful, 1, jnp.nan).astype(equation.dtype)
-    solution = Solution(
+    return Solution(
         value=trust * outcome.value,
         error=error,
         error_parts=errors,
@@ -208,10 +206,9 @@ def _run(
         scheme_value=outcome.scheme_value,
         analysis=analysis,
         result=result,
-        steps=steps,
-        method=type(method).__name__,
+        steps=task.steps,
+        method=method,
         _surface=outcome.surface,
         _x0=equation.x0,
         _horizon=equation.horizon,
     )
-    return solution, outcome.misfit

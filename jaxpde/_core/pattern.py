@@ -85,9 +85,5 @@ class Pattern:
         axes = jnp.eye(self.d, dtype=x.dtype)
         if self.cross:
             return Jet(y, z, self.take(jax.vmap(tangent)(axes)[1]))
-
-        # Forward over forward along each axis lets XLA fuse the sums and never store a d×d matrix.
-        def curvature(axis: Array) -> Array:
-            return jax.jvp(lambda x: jax.jvp(function, (x,), (axis,))[1], (x,), (axis,))[1]
-
-        return Jet(y, z, jax.vmap(curvature)(axes))
+        # A loop never stores a d×d matrix, and stops XLA from evaluating the function again for each axis.
+        return Jet(y, z, jax.lax.map(lambda i: tangent(axes[i])[1][i], jnp.arange(self.d)))

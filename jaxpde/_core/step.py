@@ -1,10 +1,8 @@
 """The law of ξ, the kernels and the step `D0 + h F`. Every method goes through these."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -72,54 +70,20 @@ class Local(eqx.Module):
     def kernels(self, h: Array, xi: Float[Array, " d"], pattern: Pattern) -> Moments:
         """`K0`, `K1` and `K2` at one outcome of ξ."""
         first, second = self.factors(h, xi)
-        k1 = times(self.inverse.T, first)
+        _, k1, k2, trace = self.from_axes(first, second, pattern)
+        if self.sigma0.ndim == 2 or pattern.cross:
+            k2 += pattern.outer(k1, k1) - self.from_axes(first, first**2, pattern).gamma
+        return Moments(jnp.ones_like(h), k1, k2, trace)
+
+    def from_axes(self, first: Float[Array, " d"], second: Float[Array, " d"], pattern: Pattern) -> Moments:
+        """Derivatives in `x`, from the first and the unmixed second derivatives along the columns of σ0."""
         if self.sigma0.ndim == 1:
-            k2 = second / self.sigma0**2
-            if pattern.cross:
-                k2 = jnp.concatenate([k2, pattern.outer(k1, k1)[pattern.d :]])
+            gamma = jnp.pad(second / self.sigma0**2, (0, len(pattern.cross)))
         else:
-            k2 = pattern.outer(k1, k1) + (second - first**2) @ pattern.outer(self.inverse, self.inverse)
-        return Moments(jnp.ones_like(h), k1, k2, jnp.sum(second))
+            gamma = second @ pattern.outer(self.inverse, self.inverse)
+        return Moments(jnp.zeros_like(self.p), times(self.inverse.T, first), gamma, jnp.sum(second))
 
     def step(self, equation: Equation, t: Array, x: Array, h: Array, moments: Moments) -> Float[Array, ""]:
         """`T_h φ(x) = D0 + h F(t, x, D0, D1, D2)`, where `F = G - σ0 σ0ᵀ : γ / 2`."""
         viscosity = total(self.epsilon * moments.gamma[: equation.d])
         return moments.y + h * (equation(t, x, moments.jet) + viscosity - moments.trace / 2)
-
-    def sample_moments(
-        self,
-        phi: Callable[[Array], Array],
-        guide: Callable[[Array], Array],
-        x: Array,
-        h: Array,
-        xi: Float[Array, "draws d"],
-        pattern: Pattern,
-        guide_jet: Callable[[Pattern], Jet] | None = None,
-    ) -> Moments:
-        """An unbiased estimate of the moments of `phi` whose noise does not grow as `h` shrinks.
-
-        Each draw is used with its mirror image. `guide` is any function close to `phi`: its Taylor quadratic
-        at `x` is subtracted from the samples, and that quadratic's exact moments are added back.
-        `guide_jet` may supply its derivatives at `x` more cheaply than autodiff would.
-        """
-        needed = pattern if self.sigma0.ndim == 1 else Pattern.full(pattern.d)
-        _, z, gamma = guide_jet(needed) if guide_jet else needed.jet(guide, x)
-        if self.sigma0.ndim == 1:
-            trace = jnp.sum(self.sigma0**2 * gamma[: pattern.d])
-        else:
-            hessian = needed.matrix(gamma)
-            trace, gamma = jnp.sum(self.sigma0 @ self.sigma0.T * hessian), pattern.take(hessian)
-        moves = jax.vmap(lambda xi: self.move(h, xi))(xi)
-        values = jax.vmap(phi)(jnp.concatenate([x[None], x + moves, x - moves]))
-        centre, (ups, downs) = values[0], jnp.split(values[1:], 2)
-
-        def remainder(xi: Array, move: Array, up: Array, down: Array) -> Moments:
-            curvature = jax.jvp(lambda x: jax.jvp(guide, (x,), (move,))[1], (x,), (move,))[1]
-            even = (up + down) / 2 - centre - curvature / 2
-            odd = (up - down) / 2 - jnp.sum(z * move)
-            kernel = self.kernels(h, xi, pattern)
-            return Moments(even, odd * kernel.z, even * kernel.gamma, even * kernel.trace)
-
-        sampled = jax.vmap(remainder)(xi, moves, ups, downs)
-        exact = Moments(centre + h * trace / 2, z, gamma, trace)
-        return jax.tree.map(lambda known, noisy: known + noisy.mean(axis=0), exact, sampled)

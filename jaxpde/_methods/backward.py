@@ -8,16 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._core.pattern import Jet, Pattern
-from jaxpde._core.step import Moments
+from jaxpde._core.compiling import compiled
+from jaxpde._core.pattern import Jet
+from jaxpde._core.sampling import sample_moments
 from jaxpde._core.stream import Stream
 from jaxpde._methods.base import Task
 from jaxpde._methods.design import Design, start_points
 from jaxpde._methods.dynamics import follow
-from jaxpde._methods.slices import Slice
+from jaxpde._methods.slices import Coverage, Exact, Slice
 
 # Mirrored pairs of ξ at each point. The first step, on g itself, takes more if g has kinks.
-_DRAWS, _TERMINAL_DRAWS = 2, 32
+_DRAWS, _TERMINAL_DRAWS = 4, 16
+# Up to this dimension it pays to evaluate the model at all 2d neighbours of a point.
+_LARGEST_AXIAL = 20
 _PATHS, _PATH_STEPS = 1024, 32
 # Points of each step at which monotonicity is checked again.
 _MET = 16
@@ -44,6 +47,7 @@ class Sweep(NamedTuple):
     uncertainty: Float[Array, ""]
     slices: Slice
     design: Design
+    coverage: Coverage
     met: tuple[Array, Array, Jet]
 
 
@@ -51,28 +55,25 @@ def pick(stack: Any, i: Array | int) -> Any:
     return jax.tree.map(lambda a: a[i], stack)
 
 
-def first_design(task: Task, stream: Stream) -> Design:
+def first_design(task: Task) -> Design:
     """Straight paths through the cloud that the probes found."""
     cloud, dtype = task.cloud, task.equation.dtype
     mean, variance = jax.vmap(cloud.at)(jnp.linspace(0, 1, _PATH_STEPS + 1, dtype=dtype))
-    return Design(mean[:, None] + jnp.sqrt(variance)[:, None] * cloud.draw(stream, _PATHS), cloud.scale)
+    return Design(mean[:, None] + jnp.sqrt(variance)[:, None] * cloud.draw(task.stream.child(-2), _PATHS), cloud.scale)
 
 
+@compiled()
 def backward(task: Task, learner: Learner, design: Design, points: int, kinked: bool) -> Sweep:
     """A pilot sweep with half the steps finds where the dynamics go. The real one samples there."""
     equation, steps, pattern = task.equation, task.steps, task.equation.pattern
 
-    def operate(t: Array, h: Array, x: Array, phi: Any, draws: int, stream: Stream) -> tuple[Array, Jet]:
-        def one(x: Array, bits: Array) -> tuple[Array, Jet]:
-            local = task.scheme.at(t, x)
+    axial = equation.d <= _LARGEST_AXIAL
 
-            def jet(pattern: Pattern) -> Jet:
-                return phi.jet(x, pattern) if isinstance(phi, Slice) else pattern.jet(phi, x)
-
-            moments: Moments = local.sample_moments(phi, phi, x, h, local.xi(bits), pattern, jet)
-            return local.step(equation, t, x, h, moments), moments.jet
-
-        return jax.vmap(one)(x, stream.bits(len(x), draws, equation.d))
+    def operate(t: Array, h: Array, x: Array, phi: Slice, draws: int, stream: Stream) -> tuple[Array, Jet]:
+        local = jax.vmap(task.scheme.at, (None, 0))(t, x)
+        bits = stream.bits(len(x), draws, equation.d)
+        moments = sample_moments(local, phi.values, phi.values, phi.jets, x, h, bits, pattern, axial)
+        return jax.vmap(lambda local, x, moments: local.step(equation, t, x, h, moments))(local, x, moments), moments.jet
 
     def sweep(carry: tuple[Design, Any], round_: Array) -> tuple[tuple[Design, Any], tuple[Any, ...]]:
         design, at_horizon = carry
@@ -90,7 +91,7 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
                 lambda: operate(t, h, x, later, _DRAWS, noise.child(1)),
             ]
             if kinked:
-                branches.append(lambda: operate(t, h, x, equation.terminal, _TERMINAL_DRAWS, noise.child(1)))
+                branches.append(lambda: operate(t, h, x, Exact(equation.terminal), _TERMINAL_DRAWS, noise.child(1)))
             targets, jets = jax.lax.switch(jnp.select([i == count, i < count - 1], [0, 1], len(branches) - 1), branches)
             state, loss = learner.fit(state, t, x, targets, (round_ == 0) & (i == count))
             task.progress.report("fitting", (round_ + 2 * (1 - i / count) / (2 - round_)) / 3)
@@ -105,11 +106,11 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
         shapes = jax.eval_shape(step, at_horizon, jnp.arange(1)[0])[1]
         _, (states, (values, losses, met)) = jax.lax.scan(guarded, at_horizon, jnp.arange(steps + 1), reverse=True)
 
-        def jet_at(t: Array, x: Array) -> Jet:
+        def jets_at(t: Array, x: Array) -> Jet:
             i = jnp.clip(jnp.round(t / h), 0, count - 1).astype(int)
-            return learner.slice(pick(states, i), i * h).jet(x, pattern)
+            return learner.slice(pick(states, i), i * h).jets(x, pattern)
 
-        paths, _, _ = follow(equation, jet_at, start_points(task, _PATHS, stream.child(-1)), _PATH_STEPS, stream.child(-2))
+        paths, _, _ = follow(equation, jets_at, start_points(task, _PATHS, stream.child(-1)), _PATH_STEPS, stream.child(-2))
         # A path that a poor model has sent far astray keeps its old course.
         sane = (jnp.abs(paths - design.paths) < 20 * design.scale).all(axis=(0, 2), keepdims=True)
         design = Design(jnp.where(sane, paths, design.paths), design.scale)
@@ -122,5 +123,6 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
         uncertainty=jnp.abs(values[1] - values[0]) + misfits[1],
         slices=jax.vmap(learner.slice)(pick(states, 1), times),
         design=design,
+        coverage=Coverage(design.cloud, equation.horizon),
         met=jax.tree.map(lambda a: a[1, :steps].reshape(-1, *a.shape[3:]), met),
     )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._analysis.probes import Cloud, Probes
+from jaxpde._analysis.probes import Cloud
 from jaxpde._analysis.region import Bounds
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Jet, Pattern
@@ -45,12 +45,10 @@ class Surface(eqx.Module):
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         """Whether the solve had data near this point."""
 
-    def jet(self, t: Array, x: Array, pattern: Pattern) -> Jet:
-        return pattern.jet(lambda x: self(t, x), x)
-
-    def rate(self, t: Array, x: Array) -> Float[Array, ""]:
-        """The derivative in time."""
-        return jax.jvp(lambda t: self(t, x), (t,), (jnp.ones_like(t),))[1]
+    def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
+        """At many points of one time: the jets, and the derivatives in time."""
+        jets = jax.vmap(lambda x: pattern.jet(lambda x: self(t, x), x))(x)
+        return jets, jax.vmap(lambda x: jax.jvp(lambda t: self(t, x), (t,), (jnp.ones_like(t),))[1])(x)
 
 
 class Task(eqx.Module):
@@ -85,7 +83,7 @@ class Outcome(NamedTuple):
     scheme_value: Float[Array, ""]
     errors: ErrorParts
     surface: Surface
-    met: Probes
+    met: tuple[Float[Array, " n"], Float[Array, "n d"], Jet]
     misfit: Float[Array, ""]
     result: RESULTS
 
@@ -103,7 +101,8 @@ class Method(eqx.Module):
         """Raises if the request cannot be run. It sees shapes only, and allocates nothing."""
 
     @abc.abstractmethod
-    def run(self, task: Task) -> Outcome: ...
+    def run(self, task: Task) -> Outcome:
+        """Called outside `jit`, so that one compiled stage can run while the next is compiling."""
 
     @abc.abstractmethod
     def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple["Method", int] | None:

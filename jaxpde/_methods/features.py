@@ -18,14 +18,24 @@ _MOST_DIRECTIONS = 20
 _HESSIANS = 64
 
 
-class Site(NamedTuple):
-    """The features at one point, and the derivatives of those that are not linear in `x`."""
+class Sites(NamedTuple):
+    """The features at some points, and the derivatives of each one that is not linear in `x`."""
 
-    t: Float[Array, ""]
-    f: Float[Array, " features"]
-    terms: Float[Array, " terms"]
-    gradients: Float[Array, "curved d"]
-    hessians: Float[Array, "curved entries"]
+    t: Float[Array, " #n"]
+    f: Float[Array, "features n"]
+    terms: Float[Array, "terms n"]
+    gradients: list[Float[Array, "d n"]]
+    hessians: list[Float[Array, "entries #n"]]
+
+
+def entries_of(pattern: Pattern, a: Float[Array, "d n"], b: Float[Array, "d n"]) -> Float[Array, "entries n"]:
+    """The entries of `a bᵀ`, column by column."""
+    return a[pattern.rows] * b[pattern.columns] if pattern.cross else a * b
+
+
+def column_sums(array: Float[Array, "m n"]) -> Float[Array, " n"]:
+    """As a product, since XLA's own sum down the columns is several times slower on a CPU."""
+    return jnp.ones(len(array), array.dtype) @ array
 
 
 class Features(eqx.Module):
@@ -50,28 +60,23 @@ class Features(eqx.Module):
     def kinked(self) -> bool:
         return self.terminal is None
 
-    def values(self, t: Array, x: Array) -> tuple[Array, Array]:
+    def values(self, t: Array, x: Float[Array, "n d"]) -> tuple[Float[Array, "features n"], Float[Array, "terms n"]]:
         """The features and the terms."""
-        w = (x - self.centre) / self.scale
-        curved = jnp.sum(self.forms @ w * w, axis=1) - self.offsets - self.trends * t
+        w = ((x - self.centre) / self.scale).T
+        curved = jnp.stack([column_sums(form @ w * w) for form in self.forms]) - self.offsets[:, None] - self.trends[:, None] * t
         if self.terminal is not None:
-            curved = jnp.append(curved, (self.terminal(x) - self.level) / self.height)
+            curved = jnp.concatenate([curved, (jax.vmap(self.terminal)(x)[None] - self.level) / self.height])
         terms = jnp.concatenate([jnp.ones_like(w[:1]), w, w**2 / len(w), curved])
         return jnp.concatenate([self.projection @ w, curved]), terms
 
-    def speeds(self) -> tuple[Array, Array]:
-        """The derivatives in time of the features and the terms."""
-        curved = jnp.pad(-self.trends, (0, not self.kinked))
-        return jnp.pad(curved, (len(self.projection), 0)), jnp.pad(curved, (1 + 2 * len(self.scale), 0))
-
-    def site(self, t: Array, x: Array, pattern: Pattern) -> Site:
-        gradients = 2 * self.forms @ ((x - self.centre) / self.scale) / self.scale
-        hessians = 2 * jax.vmap(pattern.take)(self.forms) / pattern.outer(self.scale, self.scale)
+    def sites(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> Sites:
+        gradients = [2 * (form @ ((x - self.centre) / self.scale).T) / self.scale[:, None] for form in self.forms]
+        hessians = list((2 * jax.vmap(pattern.take)(self.forms) / pattern.outer(self.scale, self.scale))[:, :, None])
         if self.terminal is not None:
-            _, z, gamma = pattern.jet(self.terminal, x)
-            gradients = jnp.concatenate([gradients, _finite(z)[None] / self.height])
-            hessians = jnp.concatenate([hessians, _finite(gamma)[None] / self.height])
-        return Site(t, *self.values(t, x), gradients, hessians)
+            _, z, gamma = jax.vmap(lambda x: pattern.jet(self.terminal, x))(x)  # type: ignore[arg-type]
+            gradients.append(_finite(z.T) / self.height)
+            hessians.append(_finite(gamma.T) / self.height)
+        return Sites(t, *self.values(t, x), gradients, hessians)
 
 
 def _finite(array: Array) -> Array:

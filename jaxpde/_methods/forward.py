@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Jet
 from jaxpde._core.stream import Stream
@@ -71,8 +72,9 @@ def clock(equation: Equation, s: Array) -> tuple[Array, Array]:
     return 1 - (1 - s) ** 2, 2 * (1 - s)
 
 
-def correct(task: Task, surface: Surface, *, smooth: bool, paths: int, steps: int) -> Correction:
-    """`smooth` says that `surface.jet` and `surface.rate` are the true derivatives of the surface."""
+@compiled()
+def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int) -> Correction:
+    """`smooth` says that `surface.jets` gives the true derivatives of the surface."""
     equation, surface = task.equation, frozen(surface)
     chunks = max(math.ceil(paths / (2 * _PAIRS)), _FEWEST_CHUNKS)
     stream = task.stream.child(-1)
@@ -100,7 +102,8 @@ def correct(task: Task, surface: Surface, *, smooth: bool, paths: int, steps: in
     if smooth:
         value += surface(frozen(0 * equation.horizon), equation.x0)
     elif equation.terminal.regularity(0) == Regularity.JUMPS:
-        value += surface.jet(*frozen((0 * equation.horizon, equation.x0)), equation.pattern).z @ (equation.x0 - frozen(equation.x0))
+        jets, _ = surface.jets(*frozen((0 * equation.horizon, equation.x0[None])), equation.pattern)
+        value += jets.z[0] @ (equation.x0 - frozen(equation.x0))
     spread, variation = jnp.sqrt(squares.mean(axis=0))
     rounding = 16 * jnp.finfo(equation.dtype).eps * task.size
     errors = ErrorParts(
@@ -121,16 +124,16 @@ def _walk(
     weights = speeds[:-1].at[0].set(0) / steps
     # The derivative in x0 moves whole paths, unless g has jumps, which that would miss.
     shift = 0 if equation.terminal.regularity(0) == Regularity.JUMPS else equation.x0 - fixed.x0
+    noises = stream.normal(dtype, steps + 1, _PAIRS, d)
     is_twin = jnp.arange(2 * _PAIRS + 2 * _TWINS) >= 2 * _PAIRS
 
-    def move(j: Array, walker: _Walker, noise: Array, twin: Array) -> tuple[_Walker, _Visit]:
+    def move(j: Array, walker: _Walker, jet: Jet, rate: Array, noise: Array, twin: Array) -> tuple[_Walker, _Visit]:
         span = fractions[j + 1] - fractions[j]
         t, dt, x = fractions[j] * fixed.horizon, span * fixed.horizon, walker.x
-        jet = surface.jet(t, x + shift if smooth else x, equation.pattern)
         value, slope = equation.linearise(fractions[j] * equation.horizon, x + shift, jet)
         slope = frozen(slope)
         # Per unit of the fraction of time, so that the horizon is a parameter like any other.
-        rest = surface.rate(t, x + shift) if smooth else -slope.dot(jet)
+        rest = rate if smooth else -slope.dot(jet)
         source = equation.horizon * value + fixed.horizon * rest
         refresh = ~twin | (j == 0) | (j % 2 == parity)
         held, held_source = jax.tree.map(
@@ -152,9 +155,10 @@ def _walk(
         return moved, _Visit(t, x, jet, source / fixed.horizon, walker.discount * weights[j] * fixed.horizon)
 
     def advance(walkers: _Walker, j: Array) -> tuple[_Walker, _Visit]:
-        half = stream.child(j).normal(dtype, _PAIRS, d)
+        jets, rates = surface.jets(fractions[j] * fixed.horizon, walkers.x + (shift if smooth else 0), equation.pattern)
+        half = noises[j]
         noise = jnp.concatenate([half, -half, half[:_TWINS], -half[:_TWINS]])
-        walkers, visits = jax.vmap(move, (None, 0, 0, 0))(j, walkers, noise, is_twin)
+        walkers, visits = jax.vmap(move, (None, 0, 0, 0, 0, 0))(j, walkers, jets, rates, noise, is_twin)
         return walkers, frozen(jax.tree.map(lambda a: a[:kept], visits))
 
     zero = jnp.zeros((), dtype)

@@ -8,18 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxpde._analysis.probes import probes_at
 from jaxpde._core import checks
+from jaxpde._core.compiling import compiled
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.traced import Regularity, Traced, frozen
-from jaxpde._methods.backward import Sweep, backward, first_design, pick
+from jaxpde._methods.backward import backward, first_design
 from jaxpde._methods.base import Method, Outcome, Surface, Task
 from jaxpde._methods.design import Design
 from jaxpde._methods.forward import correct
 from jaxpde._methods.learners import NetworkLearner, NetworkSlice, RidgeLearner
 from jaxpde._methods.polish import polish
+from jaxpde._methods.ridges import Ridges
 from jaxpde._methods.seeding import seed
 from jaxpde._methods.slices import Coverage, Slices
 
@@ -27,7 +28,8 @@ _STEPS = 16
 # The forward pass takes this many steps for each of the scheme's.
 _FORWARD_STEPS = 2
 # Points per unit in the backward fit; the polish has twice as many.
-_POINTS_PER_UNIT = 48
+_POINTS_PER_UNIT = 32
+_UNITS, _KINKED_PARAMETERS = 32, 950
 # Refining stops here: the normal equations of 256 units take gigabytes.
 _MOST_UNITS = 160
 
@@ -80,10 +82,10 @@ class Learned(Method):
     def default_steps(self, d: int, dtype: Any) -> int:
         return _STEPS
 
-    def _sizes(self, d: int) -> tuple[int, int, int, int]:
+    def _sizes(self, d: int, kinked: bool) -> tuple[int, int, int, int]:
         """Units, points, paths and iterations, with defaults in place of None."""
-        units = self.units or 32
-        points = self.points or 16 * math.ceil(_POINTS_PER_UNIT * max(units, 32, d / 2) / 16)
+        units = self.units or (min(max(_KINKED_PARAMETERS // (min(d, 20) + 11), _UNITS), 48) if kinked else _UNITS)
+        points = self.points or 16 * math.ceil(_POINTS_PER_UNIT * max(units, 48) / 16)
         iterations = 6 if self.model is None else 60
         return units, points, self.paths or 2**15, iterations if self.iterations is None else self.iterations
 
@@ -92,7 +94,7 @@ class Learned(Method):
             checks.returns_scalar("model", self.model, problem.dimension, jax.ShapeDtypeStruct(problem.x0.shape, problem.x0.dtype))
 
     def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int] | None:
-        units, points, paths, iterations = self._sizes(problem.dimension)
+        units, points, paths, iterations = self._sizes(problem.dimension, True)
         if part == "time_step":
             return dataclasses.replace(self, paths=2 * paths), 2 * steps
         if part == "sampling":
@@ -103,39 +105,38 @@ class Learned(Method):
         return dataclasses.replace(self, units=larger, points=None, iterations=iterations + 4), steps
 
     def run(self, task: Task) -> Outcome:
+        """The fits see a frozen task. All derivatives come from the forward pass."""
         fixed = task.for_sampling()
-        design = first_design(fixed, fixed.stream.child(-2))
-        sweep, surface, smooth = (self._built_in if self.model is None else self._own)(fixed, design)
-        paths = self._sizes(task.equation.d)[2]
-        corrected = correct(task, surface, smooth=smooth, paths=paths, steps=max(_FORWARD_STEPS * task.steps, _STEPS))
-        met = probes_at(fixed.equation, *sweep.met)
-        return Outcome(corrected.value, frozen(sweep.value), corrected.errors, frozen(surface), met, corrected.misfit, RESULTS.successful)
+        units, points, paths, iterations = self._sizes(task.equation.d, task.equation.terminal.regularity(0) != Regularity.SMOOTH)
+        surface: Surface
+        if self.model is None:
+            design, model = _seed_ridges(fixed, units, points)
+            sweep = backward(fixed, RidgeLearner(model), design, points, model.features.kinked)
+            surface, smooth = polish(fixed, sweep, 16 * math.ceil(points / 8), iterations), True
+        else:
+            design, initial, smooth = _wrap_network(fixed, frozen(self.model))
+            sweep = backward(fixed, NetworkLearner(initial, self.optimiser, iterations), design, points, True)
+            surface = Slices(sweep.slices, sweep.coverage, task.steps)
+        value, errors, misfit = correct(task, surface, smooth, paths, max(_FORWARD_STEPS * task.steps, _STEPS))
+        return Outcome(value, frozen(sweep.value), errors, frozen(surface), sweep.met, misfit, RESULTS.successful)
 
-    def _built_in(self, task: Task, design: Design) -> tuple[Sweep, Surface, bool]:
-        equation = task.equation
-        units, points, _, rounds = self._sizes(equation.d)
-        stream = task.stream.child(-3)
-        t = stream.uniform(equation.dtype, points) * equation.horizon
-        x = design.draw(jnp.ones_like(t), stream.child(0))
-        model = seed(equation, Coverage(task.cloud, equation.horizon), t, x, units, stream.child(1))
-        sweep = backward(task, RidgeLearner(model), design, points, model.features.kinked)
-        model = pick(sweep.slices, task.steps // 2).model
-        model = eqx.tree_at(lambda model: model.coverage, model, Coverage(sweep.design.cloud, equation.horizon))
-        return sweep, polish(task, sweep, model, 16 * math.ceil(points / 8), rounds), True
 
-    def _own(self, task: Task, design: Design) -> tuple[Sweep, Surface, bool]:
-        import optax  # Here, since it takes a while to import and few solves need it.
+@compiled(optimise=False)
+def _seed_ridges(task: Task, units: int, points: int) -> tuple[Design, Ridges]:
+    equation, design, stream = task.equation, first_design(task), task.stream.child(-3)
+    t = stream.uniform(equation.dtype, points) * equation.horizon
+    x = design.draw(jnp.ones_like(t), stream.child(0))
+    return design, seed(equation, Coverage(task.cloud, equation.horizon), t, x, units, stream.child(1))
 
-        equation, cloud = task.equation, task.cloud
-        _, points, _, iterations = self._sizes(equation.d)
-        values = jax.vmap(equation.terminal)(design.paths[-1])
-        height = jnp.maximum(values.std(), task.size / 100)
-        parameters, rest = eqx.partition(frozen(self.model), eqx.is_array)
-        leaves, structure = jax.tree.flatten(rest)
-        initial = NetworkSlice(
-            parameters, cloud.mean.mean(axis=0), cloud.scale, values.mean(), jnp.where(height > 0, height, 1), (structure, tuple(leaves))
-        )
-        learner = NetworkLearner(initial, self.optimiser or optax.lbfgs(), iterations)
-        sweep = backward(task, learner, design, points, kinked=True)
-        smooth = Traced(initial, equation.dtype, (equation.d,)).regularity(0) == Regularity.SMOOTH
-        return sweep, Slices(sweep.slices, Coverage(sweep.design.cloud, equation.horizon), task.steps), smooth
+
+@compiled(optimise=False)
+def _wrap_network(task: Task, model: Any) -> tuple[Design, NetworkSlice, bool]:
+    """The first design, the model between standardised inputs and outputs, and whether it is smooth."""
+    equation, cloud, design = task.equation, task.cloud, first_design(task)
+    values = jax.vmap(equation.terminal)(design.paths[-1])
+    height = jnp.maximum(values.std(), task.size / 100)
+    parameters, rest = eqx.partition(model, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    centre, height = cloud.mean.mean(axis=0), jnp.where(height > 0, height, 1)
+    initial = NetworkSlice(parameters, centre, cloud.scale, values.mean(), height, (structure, tuple(leaves)))
+    return design, initial, Traced(initial, equation.dtype, (equation.d,)).regularity(0) == Regularity.SMOOTH

@@ -17,7 +17,7 @@ from jaxpde._methods.slices import Slice
 _COLD, _WARM = 20, 2
 _FIRST_DAMPING = 1e-3
 # Each new time starts with damping in this range: more would stall, and less would overfit.
-_DAMPING_RANGE = (1e-7, 1e-3)
+_DAMPING_RANGE = (1e-4, 1e-2)
 # The user's model gets this many times its usual iterations when it starts cold.
 _COLD_FACTOR = 10
 
@@ -29,8 +29,11 @@ class RidgeSlice(Slice):
     def __call__(self, x: Array) -> Float[Array, ""]:
         return self.model(self.t, x)
 
-    def jet(self, x: Array, pattern: Pattern) -> Jet:
-        return self.model.jet(self.t, x, pattern)
+    def values(self, x: Array) -> Float[Array, " n"]:
+        return self.model.values(self.t[None], *self.model.features.values(self.t[None], x))
+
+    def jets(self, x: Array, pattern: Pattern) -> Jet:
+        return self.model.jets(self.t, x, pattern)[0]
 
 
 class RidgeLearner(Learner):
@@ -45,15 +48,16 @@ class RidgeLearner(Learner):
         return RidgeSlice(self.model.with_parameters((state[0], self.model.motion)), t)
 
     def fit(self, state: tuple[Shape, Array], t: Array, x: Array, targets: Array, first: Array) -> tuple[Any, Array]:
-        f, terms = jax.vmap(self.model.features.values, (None, 0))(t, x)
+        t, height = t[None], self.model.features.height
+        f, terms = self.model.features.values(t, x)
 
-        def value(shape: Shape, f: Array, terms: Array) -> Array:
-            return self.model.with_parameters((shape, self.model.motion)).value_at(t, f, terms)
+        def model(shape: Shape) -> Ridges:
+            return self.model.with_parameters((shape, self.model.motion))
 
-        height = self.model.features.height
         fit, _ = minimise(
-            lambda shape: ((jax.vmap(value, (None, 0, 0))(shape, f, terms) - targets) / height, None),
-            lambda shape, _: jax.vmap(jax.grad(lambda *at: value(*at) / height), (None, 0, 0), -1)(shape, f, terms),
+            lambda shape: ((model(shape).values(t, f, terms) - targets) / height, None),
+            # The targets are noisy and the steps well damped, so single precision loses nothing.
+            lambda shape, _: jax.tree.map(lambda a: a.astype(jnp.float32), model(shape).value_jacobian(t, f, terms)),
             state[0],
             jnp.clip(state[1], *_DAMPING_RANGE),
             jnp.where(first, _COLD, _WARM),
@@ -92,7 +96,7 @@ class NetworkLearner(Learner):
     def fit(self, state: Any, t: Array, x: Array, targets: Array, first: Array) -> tuple[Any, Array]:
         import optax  # Here, since it takes a while to import and few solves need it.
 
-        optimiser, height = optax.with_extra_args_support(self.optimiser), self.initial.height
+        optimiser, height = optax.with_extra_args_support(self.optimiser or optax.lbfgs()), self.initial.height
         trained, rest = eqx.partition(state, eqx.is_inexact_array)
 
         def loss(trained: Any) -> Array:

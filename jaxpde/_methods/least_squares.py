@@ -23,12 +23,15 @@ class Fit(NamedTuple):
     loss: Float[Array, ""]
 
 
-def gram(columns: Float[Array, "parameters rows"]) -> Float[Array, "parameters parameters"]:
-    """The lower triangle of `JᵀJ`, by bands, which skips three eighths of the full product."""
-    count = len(columns)
-    edges = [count * k // 4 for k in range(5)]
-    bands = [columns[low:high] @ columns[:high].T for low, high in zip(edges, edges[1:], strict=False)]
-    return jnp.concatenate([jnp.pad(band, ((0, 0), (0, count - band.shape[1]))) for band in bands])
+def normal_equations(jacobian: Any, residuals: Float[Array, " rows"]) -> tuple[Array, Array]:
+    """The lower triangle of `JᵀJ`, by blocks, which skips a third of the full product; and `Jᵀr`."""
+    columns = jnp.concatenate([leaf.reshape(-1, len(residuals)) for leaf in jax.tree.leaves(jacobian)])
+    bands = jnp.array_split(columns, 3)
+    blocks = [
+        [a @ b.T if j <= i else jnp.zeros((len(a), len(b)), a.dtype) for j, b in enumerate(bands)]
+        for i, a in enumerate(bands)
+    ]
+    return jnp.block(blocks), jnp.concatenate([band @ residuals.astype(band.dtype) for band in bands])
 
 
 def minimise(
@@ -44,14 +47,10 @@ def minimise(
     like the parameters, with one more axis, the last, for the rows.
     """
     start, unravel = ravel_pytree(parameters)
-    least = 8 * len(start) ** 0.5 * jnp.finfo(start.dtype).eps
-    shapes = jax.eval_shape(residuals, parameters)
-    rows = shapes[0].shape[0]
-
-    def normal_equations(flat: Array, found: tuple[Array, Any]) -> tuple[Array, Array]:
-        leaves = jax.tree.leaves(jacobian(unravel(flat), found[1]))
-        columns = jnp.concatenate([leaf.reshape(-1, rows) for leaf in leaves])
-        return gram(columns), columns @ found[0]
+    residuals = jax.jit(residuals)  # Each is traced once, for its shapes and for the loop.
+    linearise = jax.jit(lambda flat, found: normal_equations(jacobian(unravel(flat), found[1]), found[0]))
+    shapes = jax.eval_shape(linearise, start, jax.eval_shape(lambda flat: residuals(unravel(flat)), start))
+    least = 2 * len(start) ** 0.5 * float(jnp.finfo(shapes[0].dtype).eps)
 
     # One loop serves for the first evaluation, new Jacobians and retries, so each is compiled only once.
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -65,19 +64,19 @@ def minimise(
         damping = jnp.clip(damping, least, 1e3)
         accepted, rejected = accepted + better, jnp.where(better, 0, rejected + 1)
         more = accepted <= iterations
-        system = jax.lax.cond(better & more, lambda: normal_equations(flat, found), lambda: system)
+        system = jax.lax.cond(better & more, lambda: linearise(flat, found), lambda: system)
 
         def step() -> Array:
             matrix, gradient = system
             diagonal = jnp.diag(matrix)
-            damped = matrix + jnp.diag(damping * (diagonal + _FLOOR * diagonal.mean()))
+            damped = matrix + jnp.diag(damping.astype(matrix.dtype) * (diagonal + _FLOOR * diagonal.mean()))
             return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient)
 
-        trial = flat - jax.lax.cond(more, step, lambda: jnp.zeros_like(flat))
+        trial = flat - jax.lax.cond(more, step, lambda: jnp.zeros_like(system[1]))
         return flat, trial, loss, first, damping, system, accepted, rejected
 
     unknown = jnp.asarray(jnp.inf, start.dtype)
-    system = jnp.zeros((len(start), len(start)), start.dtype), jnp.zeros_like(start)
+    system = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     state = start, start, unknown, unknown, jnp.asarray(damping, start.dtype), system, jnp.int32(0), jnp.int32(0)
     flat, _, loss, first, damping, *_ = jax.lax.while_loop(
         lambda state: (state[-2] <= iterations) & (state[-1] <= _RETRIES), advance, state

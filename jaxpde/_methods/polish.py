@@ -1,11 +1,13 @@
 """One model over all of space and time: fitted to the scheme's slices, then to the equation itself."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxpde._core.compiling import compiled
 from jaxpde._core.pattern import Jet
 from jaxpde._methods.backward import Sweep, pick
 from jaxpde._methods.base import Task
@@ -14,7 +16,9 @@ from jaxpde._methods.least_squares import minimise
 from jaxpde._methods.ridges import Ridges
 
 # Gauss-Newton iterations on one set of points. Each round draws a new set, which tests the last round's fit.
-ITERATIONS = 8
+ITERATIONS, _COPYING = 8, 4
+# At this relative residual the forward pass leaves an error near 1e-7, so the remaining rounds are skipped.
+_GOOD_ENOUGH = 3e-5
 _DAMPING_RANGE = (1e-12, 1e-3)
 # One row in this many is a terminal condition.
 _TERMINAL_EVERY = 4
@@ -22,55 +26,54 @@ _TERMINAL_EVERY = 4
 _AGREEMENT = 3.0
 
 
-def polish(task: Task, sweep: Sweep, model: Ridges, points: int, rounds: int) -> Ridges:
+@compiled()
+def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
     """The model with the least held-out residual, if it agrees with the scheme; else the scheme's own.
 
     A small residual alone does not single out the viscosity solution. The monotone scheme does.
     """
     equation, pattern, dtype = task.equation, task.equation.pattern, task.equation.dtype
+    # The middle slice has met the directions of both g and the source.
+    model = dataclasses.replace(pick(sweep.slices, task.steps // 2).model, coverage=sweep.coverage)
     height, horizon = model.features.height, equation.horizon
     at_horizon = jnp.arange(points) % _TERMINAL_EVERY == 0
     # Rows come in equal groups, so that in the first round each group can read one slice.
     groups = 16
 
     def one_round(carry: tuple[Any, ...], round_: Array) -> tuple[tuple[Any, ...], Any]:
-        parameters, damping = carry
+        parameters, damping, last = carry
         stream, copying = task.stream.child(2 + round_), round_ == 0
         fractions, speeds = clock(equation, (jnp.arange(points) + stream.uniform(dtype, points)) / points)
         nodes = jnp.round(fractions.reshape(groups, -1)[:, 0] * task.steps).astype(int)
         fractions = jnp.where(copying, nodes.repeat(points // groups).astype(dtype) / task.steps, fractions)
         fractions = jnp.where(at_horizon, 1, fractions)
         t, x = fractions * horizon, sweep.design.draw(fractions, stream.child(0))
-        sites = jax.vmap(lambda t, x: model.features.site(t, x, pattern))(t, x)
-        copied = jax.lax.map(lambda at: jax.vmap(pick(sweep.slices, at[0]))(at[1]), (nodes, x.reshape(groups, -1, equation.d)))
+        sites = model.features.sites(t, x, pattern)
+        copied = jax.lax.map(lambda at: pick(sweep.slices, at[0]).values(at[1]), (nodes, x.reshape(groups, -1, equation.d)))
         targets = jnp.where(at_horizon, jax.vmap(equation.terminal)(x), copied.ravel())
         # Each row is a value's misfit or the equation's residual, weighted by the time that it stands for.
         is_value = at_horizon | copying
-        weights = jnp.where(is_value, 1, speeds * horizon) / height
+        weights = jnp.where(is_value, 1, speeds * horizon)
 
-        def residual(fitted: Ridges, site: Any, x: Array, target: Array, is_value: Array, weight: Array) -> Any:
-            jet = fitted.jet_at(site, pattern)
-            value, slope = equation.linearise(site.t, x, jet)
-            slope = Jet(jnp.where(is_value, 1, slope.y), *(jnp.where(is_value, 0, part) for part in slope[1:]))
-            misfit = weight * jnp.where(is_value, jet.y - target, fitted.rate_at(site) + value)
-            return misfit, (jax.tree.map(lambda a: weight * a, slope), jnp.where(is_value, 0, weight))
+        def residuals(parameters: Any) -> tuple[Array, Jet]:
+            jets, rates = model.with_parameters(parameters).jets_at(sites, pattern)
+            values, slopes = jax.vmap(equation.linearise)(t, x, jets)
+            return weights * jnp.where(is_value, jets.y - targets, rates + values) / height, slopes
 
-        def residuals(parameters: Any) -> tuple[Array, Any]:
-            return jax.vmap(residual, (None, 0, 0, 0, 0, 0))(model.with_parameters(parameters), sites, x, targets, is_value, weights)
+        def jacobian(parameters: Any, slopes: Jet) -> Any:
+            z, gamma = (jnp.where(is_value[:, None], 0, weights[:, None] * part) for part in slopes[1:])
+            operator = Jet(weights * jnp.where(is_value, 1, slopes.y), z, gamma)
+            return model.with_parameters(parameters).jacobian(sites, operator, jnp.where(is_value, 0, weights), pattern)
 
-        def jacobian(parameters: Any, operators: Any) -> Any:
-            fitted = model.with_parameters(parameters)
-            return jax.vmap(lambda *row: fitted.sensitivity(*row, pattern), 0, -1)(sites, *operators)
-
-        iterations = jnp.where(round_ > rounds, 0, ITERATIONS)
+        iterations = jnp.select([copying, (round_ > rounds) | (last < _GOOD_ENOUGH**2)], [_COPYING, 0], ITERATIONS)
         damping = jnp.where(round_ == 1, _DAMPING_RANGE[1], jnp.clip(damping, *_DAMPING_RANGE))
         fit, held_out = minimise(residuals, jacobian, parameters, damping, iterations)
         task.progress.report("polishing", round_ / (rounds + 1))
         import os
         if os.environ.get("DBG"): jax.debug.print("r{} held {:.2e} fit {:.2e} damp {:.1e} v {}", round_, held_out**.5, fit.loss**.5, fit.damping, model.with_parameters(fit.parameters)(0*horizon, equation.x0))
-        return (fit.parameters, fit.damping), (parameters, held_out)
+        return (fit.parameters, fit.damping, jnp.where(copying, jnp.inf, jnp.sqrt(held_out * fit.loss))), (parameters, held_out)
 
-    start = (model.shape, model.motion), jnp.asarray(_DAMPING_RANGE[1], dtype)
+    start = (model.shape, model.motion), jnp.asarray(_DAMPING_RANGE[1], dtype), jnp.asarray(jnp.inf, dtype)
     _, (candidates, losses) = jax.lax.scan(one_round, start, jnp.arange(rounds + 2))
     # Candidate 1 is the copy of the scheme, and the later ones are polished.
     candidates, losses = pick((candidates, losses), slice(1, None))  # type: ignore[arg-type]

@@ -1,17 +1,21 @@
-"""The built-in model: ridge units on a few features of the state, with its derivatives in closed form."""
+"""The built-in model: ridge units on a few features of the state, with its derivatives in closed form.
 
-import math
+Arrays here have their points on the last axis. On a CPU that is several times faster than `vmap`'s layout.
+"""
+
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._core.equation import times
 from jaxpde._core.pattern import Jet, Pattern
+from jaxpde._methods.activations import activation
 from jaxpde._methods.base import Surface
-from jaxpde._methods.features import Features, Site
+from jaxpde._methods.features import Features, Sites, column_sums, entries_of
 from jaxpde._methods.slices import Coverage
 
 
@@ -25,117 +29,162 @@ class Shape(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """How they change with the time left, τ. The last two hold one row for each of the `powers` of τ."""
+    """How they change with τ, the share of time left. The last two are coefficients of polynomials in τ."""
 
     travel: Float[Array, " units"]
+    lean: Float[Array, " units"]
     spreading: Float[Array, " units"]
-    amplitude: Float[Array, "powers units"]
-    linear: Float[Array, "powers terms"]
+    amplitude: Float[Array, "3 units"]
+    linear: Float[Array, "2 terms"]
 
 
-def kinds(units: int, kinked: bool) -> tuple[int, int]:
-    """Where the softplus units end, and where the tanh units end. The rest are sines.
+class _Inputs(NamedTuple):
+    """All that a unit depends on, at each point. `growth` is the amplitude's derivative in τ."""
 
-    Softplus suits kinks, tanh suits jumps and fronts, and sines suit waves.
-    """
-    softplus = math.ceil(units * (5 / 8 if kinked else 1 / 4))
-    return softplus, softplus + math.ceil((units - softplus) * (2 / 3 if kinked else 1 / 3))
+    level: Float[Array, "units n"]
+    travel: Float[Array, "units n"]
+    lean: Float[Array, "units n"]
+    spreading: Float[Array, "units n"]
+    amplitude: Float[Array, "units n"]
+    growth: Float[Array, "units n"]
+
+
+def _powers(tau: Array) -> tuple[Float[Array, "3 n"], Float[Array, "3 n"]]:
+    """τ times the first Legendre polynomials, which are better conditioned than powers, and their derivatives."""
+    values = [tau, tau * (2 * tau - 1), tau * (6 * tau**2 - 6 * tau + 1)]
+    return jnp.stack(values), jnp.stack([jnp.ones_like(tau), 4 * tau - 1, 18 * tau**2 - 12 * tau + 1])
+
+
+def _mixed(coefficients: Float[Array, "k m"], rows: Float[Array, "k *n"]) -> Array:
+    """`coefficientsᵀ rows` for a few rows, written out so that it fuses with its neighbours."""
+    return sum(a[:, None] * row for a, row in zip(coefficients, rows, strict=False))  # type: ignore[return-value]
 
 
 class Ridges(Surface):
     """`u = level + height · (Σ_k unit_k + linear · terms)`, where the features `f` and the terms are fixed.
 
-    A softplus or tanh unit widens as `√(1 + spreading² τ)`, the way that diffusion widens a kink or a jump.
+    A ramp or a step widens as `√(1 + spreading² τ)`, as diffusion would widen it. Its centre moves in
+    proportion to τ (`travel`) and to its width (`lean`).
+    `kinds` says where the ramps end and where the steps end; the other units are waves.
+    Times are arrays of length `n`, or of length one if the points share theirs.
     """
 
     shape: Shape
     motion: Motion
     features: Features
     coverage: Coverage
+    kinds: tuple[int, int] = eqx.field(static=True)
 
-    def _left(self, t: Array) -> Array:
-        return 1 - t / self.coverage.horizon
-
-    def _at(self, tau: Array, f: Array) -> tuple[Array, Array, Array, Array]:
-        """Each unit's value, its first two derivatives in `weights · f`, and the linear coefficients."""
-        shape, motion, kinked = self.shape, self.motion, self.features.kinked
-        ramps, steps = kinds(len(shape.bias), kinked)
-        rank = jnp.arange(len(shape.bias))
-        width = jnp.sqrt(1 + jnp.where(rank < steps, motion.spreading**2, 0) * jnp.maximum(tau, 0 * tau - 1e-9))
-        s = (shape.weights @ f + shape.bias + motion.travel * tau) / width
-        ramp, step, wave = s[:ramps], jnp.tanh(s[ramps:steps]), s[steps:]
-        logistic, sine = (1 + jnp.tanh(ramp / 2)) / 2, jnp.sin(wave)
-        value = jnp.concatenate([jax.nn.softplus(ramp), step, sine])
-        first = jnp.concatenate([logistic, 1 - step**2, jnp.cos(wave)])
-        second = jnp.concatenate([logistic * (1 - logistic), -2 * step * (1 - step**2), -sine])
-        powers = [tau, tau * (2 * tau - 1), tau * (6 * tau**2 - 6 * tau + 1)]
-        amplitude = shape.amplitude + sum(power * row for power, row in zip(powers, motion.amplitude, strict=False))
-        amplitude *= self.features.height * jnp.where(rank < ramps, width, 1)
-        linear = shape.linear + sum(power * row for power, row in zip(powers, motion.linear, strict=False))
-        return amplitude * value, amplitude * first / width, amplitude * second / width**2, self.features.height * linear
-
-    def value_at(self, t: Array, f: Array, terms: Array) -> Float[Array, ""]:
-        value, _, _, linear = self._at(self._left(t), f)
-        return self.features.level + (value.sum() + jnp.sum(linear * terms))
-
-    def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
-        return self.value_at(t, *self.features.values(t, x))
+    def with_parameters(self, parameters: tuple[Shape, Motion]) -> "Ridges":
+        return dataclasses.replace(self, shape=parameters[0], motion=parameters[1])
 
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         return self.coverage(t, x)
 
-    def jet(self, t: Array, x: Array, pattern: Pattern) -> Jet:
-        return self.jet_at(self.features.site(t, x, pattern), pattern)
+    def _inputs(self, t: Array, f: Array) -> tuple[Array, _Inputs, Array, Array]:
+        """τ, the units' inputs, the linear coefficients, and their derivative in τ."""
+        shape, motion, tau = self.shape, self.motion, 1 - t / self.coverage.horizon
+        powers, rates = _powers(tau)
+        inputs = _Inputs(
+            shape.weights @ f + shape.bias[:, None],
+            motion.travel[:, None],
+            motion.lean[:, None],
+            motion.spreading[:, None],
+            shape.amplitude[:, None] + _mixed(motion.amplitude, powers),
+            _mixed(motion.amplitude, rates),
+        )
+        return tau, inputs, shape.linear[:, None] + _mixed(motion.linear, powers), _mixed(motion.linear, rates)
 
-    def jet_at(self, site: Site, pattern: Pattern) -> Jet:
+    def _units(self, tau: Array, inputs: _Inputs) -> tuple[Array, Array, Array, Array]:
+        """Each unit, its first two derivatives in `level`, and its derivative in τ."""
+        ramps, steps = self.kinds
+        rank = np.arange(len(inputs.level))[:, None]
+        speed = jnp.where(rank < steps, inputs.spreading**2, 0)
+        narrowing = jax.lax.rsqrt(1 + speed * jnp.where(tau >= 0, tau, 0))
+        inner = (inputs.level + inputs.travel * tau) * narrowing
+        s = inner + inputs.lean * (1 - narrowing)
+        rho, first, second = (activation(s, (ramps, steps), order) for order in range(3))
+        # A ramp keeps its slope as it widens, so its height grows with its width.
+        gain, widening = jnp.where(rank < ramps, 1 / narrowing, 1), speed * narrowing**2 / 2
+        size = inputs.amplitude * gain
+        growth = inputs.growth * gain + jnp.where(rank < ramps, size * widening, 0)
+        rate = growth * rho + size * first * (inputs.travel * narrowing + (inputs.lean * narrowing - inner) * widening)
+        return size * rho, size * narrowing * first, size * narrowing**2 * second, rate
+
+    def values(self, t: Array, f: Array, terms: Array) -> Float[Array, " n"]:
+        tau, inputs, linear, _ = self._inputs(t, f)
+        return self._scaled(column_sums(self._units(tau, inputs)[0]) + column_sums(linear * terms))
+
+    def _scaled(self, value: Array) -> Array:
+        return self.features.level + self.features.height * value
+
+    def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
+        return self.values(t[None], *self.features.values(t[None], x[None]))[0]
+
+    def jets(self, t: Array, x: Array, pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
+        return self.jets_at(self.features.sites(t[None], x, pattern), pattern)
+
+    def jets_at(self, sites: Sites, pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         """By the chain rule, grouped so that the work is in products with matrices that all points share."""
-        features, d = self.features, pattern.d
-        value, first, second, linear = self._at(self._left(site.t), site.f)
+        features, d, gradients = self.features, pattern.d, sites.gradients
+        tau, inputs, linear, linear_rate = self._inputs(sites.t, sites.f)
+        value, first, second, rate = self._units(tau, inputs)
         flat, curved = jnp.split(self.shape.weights, [len(features.projection)], axis=1)
-        directions = flat @ features.projection / features.scale
-        slopes, bends, extra = linear[1 : 1 + d], linear[1 + d : 1 + 2 * d], linear[1 + 2 * d :] + first @ curved
-        z = first @ directions + (slopes + 2 * bends * site.terms[1 : 1 + d] / d) / features.scale
-        z += jnp.sum(extra[:, None] * site.gradients, axis=0)
-        # Half of the units' mixed and curved terms; the other half is the transpose.
-        partner = second @ (curved[:, :, None] * directions[:, None]).reshape(len(second), -1)
-        among = (second @ (curved[:, :, None] * curved[:, None]).reshape(len(second), -1)).reshape(len(extra), -1)
-        partner = partner.reshape(len(extra), d) + sum(a[:, None] * g for a, g in zip(among, site.gradients, strict=True)) / 2
-        gamma = pattern.outer(partner, site.gradients) + pattern.outer(site.gradients, partner)
-        gamma = second @ pattern.outer(directions, directions) + jnp.sum(gamma + extra[:, None] * site.hessians, axis=0)
-        gamma += jnp.pad(2 * bends / (d * features.scale**2), (0, len(pattern.cross)))
-        return Jet(features.level + (value.sum() + jnp.sum(linear * site.terms)), z, gamma)
+        directions, scale = (flat @ features.projection / features.scale).T, features.scale[:, None]
+        slopes, bends, extra = linear[1 : 1 + d], linear[1 + d : 1 + 2 * d], linear[1 + 2 * d :] + curved.T @ first
+        z = directions @ first + (slopes + 2 * bends * sites.terms[1 : 1 + d] / d) / scale
+        gamma = entries_of(pattern, directions, directions) @ second
+        gamma += jnp.pad(2 * bends / (d * scale**2), ((0, len(pattern.cross)), (0, 0)))
+        # Feature j's gradient times `partners[j]`, and its transpose, are all the terms that involve it.
+        both = jnp.concatenate([directions, curved.T / 2])
+        partners = ((curved.T[:, None] * both).reshape(-1, len(second)) @ second).reshape(len(extra), len(both), -1)
+        for j, gradient in enumerate(gradients):
+            partner = partners[j, :d] + sum(partners[j, d + k] * other for k, other in enumerate(gradients))
+            z += extra[j] * gradient
+            gamma += entries_of(pattern, partner, gradient) + entries_of(pattern, gradient, partner)
+            gamma += extra[j] * sites.hessians[j]
+        y = column_sums(value) + column_sums(linear * sites.terms)
+        ageing = (column_sums(rate) + column_sums(linear_rate * sites.terms)) / self.coverage.horizon
+        in_time = -ageing - features.trends @ extra[: len(features.trends)]
+        height = features.height
+        return Jet(self._scaled(y), height * z.T, height * gamma.T), height * in_time
 
-    def rate_at(self, site: Site) -> Float[Array, ""]:
-        point, speed = (site.t, site.f, site.terms), (jnp.ones_like(site.t), *self.features.speeds())
-        return jax.jvp(self.value_at, point, speed)[1]
+    def value_jacobian(self, t: Array, f: Array, terms: Array) -> Shape:
+        """The derivatives of `values / height` in the shape."""
+        tau, inputs, _, _ = self._inputs(t, f)
+        value, first, _, _ = self._units(tau, inputs._replace(amplitude=jnp.ones_like(inputs.amplitude)))
+        return Shape((inputs.amplitude * first)[:, None] * f, inputs.amplitude * first, value, terms)
 
-    def sensitivity(self, site: Site, slope: Jet, clock: Array, pattern: Pattern) -> tuple[Shape, Motion]:
-        """The gradient in the parameters of `clock · φ_t + slope · (φ, Dφ, D²φ)`: one row of a Jacobian.
+    def jacobian(self, sites: Sites, slope: Jet, clock: Array, pattern: Pattern) -> tuple[Shape, Motion]:
+        """The derivatives of `(clock · φ_t + slope · (φ, Dφ, D²φ)) / height` in all the parameters.
 
         The operator is first moved from the state to the features, so the rest does not depend on `d`.
         """
-        features, d = self.features, pattern.d
-        jacobian = jnp.concatenate([features.projection / features.scale, site.gradients])
-        diffusion = pattern.coefficient(slope.gamma) if pattern.cross else slope.gamma
-        covariance = jax.vmap(lambda row: times(diffusion, row))(jacobian) @ jacobian.T
-        f_speed, terms_speed = features.speeds()
-        moved = jacobian @ slope.z + jnp.pad(site.hessians @ slope.gamma, (len(features.projection), 0))
-        z, gamma = slope.z / features.scale, slope.gamma[:d] / features.scale**2
-        squares = 2 * (site.terms[1 : 1 + d] * z + gamma) / d
-        terms = jnp.concatenate([0 * z[:1], z, squares, moved[len(features.projection) :]])
-        terms += clock * terms_speed + slope.y * site.terms
-        moved += clock * f_speed
+        features, weights, d = self.features, self.shape.weights, pattern.d
+        drift, diffusion, scale = slope.z.T, slope.gamma.T, features.scale[:, None]
+        projection, gradients = features.projection / features.scale, sites.gradients
+        curved = [column_sums(g * drift) + column_sums(h * diffusion) for g, h in zip(gradients, sites.hessians, strict=True)]
+        curved_moves = jnp.stack(curved) - jnp.pad(features.trends, (0, not features.kinked))[:, None] * clock
+        moves = jnp.concatenate([projection @ drift, curved_moves])
+        squares = 2 * (sites.terms[1 : 1 + d] * drift / scale + diffusion[:d] / scale**2) / d
+        terms = slope.y * sites.terms + jnp.concatenate([0 * drift[:1], drift / scale, squares, curved_moves])
 
-        def row(parameters: tuple[Shape, Motion]) -> Array:
-            model, weights = self.with_parameters(parameters), parameters[0].weights
-            (value, first, second, linear), (value_rate, _, _, linear_rate) = jax.jvp(
-                lambda t: model._at(self._left(t), site.f), (site.t,), (clock,)
-            )
-            curvature = jnp.sum(weights @ covariance * weights, axis=1)
-            units = slope.y * value + value_rate + first * (weights @ moved) + second * curvature
-            return units.sum() + jnp.sum(linear * terms + linear_rate * site.terms)
-
-        return jax.grad(row)((self.shape, self.motion))
-
-    def with_parameters(self, parameters: tuple[Shape, Motion]) -> "Ridges":
-        return eqx.tree_at(lambda model: (model.shape, model.motion), self, parameters)
+        # `pushed[k]` is the features' diffusion matrix times unit k's weights.
+        rows = jnp.concatenate([jnp.broadcast_to(projection, (len(clock), *projection.shape)), jnp.stack(gradients).transpose(2, 0, 1)], axis=1)
+        spread = rows @ jax.vmap(pattern.coefficient)(slope.gamma) if pattern.cross else rows * slope.gamma[:, None]
+        covariance = jnp.einsum("nid,njd->ijn", spread, rows)
+        pushed = (weights @ covariance.reshape(len(moves), -1)).reshape(*weights.shape, -1)
+        curvature = (weights[:, :, None] * weights[:, None]).reshape(len(weights), -1) @ covariance.reshape(-1, len(clock))
+        tau, inputs, _, _ = self._inputs(sites.t, sites.f)
+        ageing = -clock / self.coverage.horizon
+        (_, first, second, _), pull_back = jax.vjp(
+            lambda inputs: self._units(tau, inputs), _Inputs(*jnp.broadcast_arrays(*inputs))
+        )
+        (by,) = pull_back(tuple(jnp.broadcast_arrays(slope.y, weights @ moves, curvature, ageing)))
+        powers, rates = (a[:, None] for a in _powers(tau))
+        by_weights = by.level[:, None] * sites.f + first[:, None] * moves + 2 * second[:, None] * pushed
+        by_linear = powers[:2] * terms + rates[:2] * ageing * sites.terms
+        return (
+            Shape(by_weights, by.level, by.amplitude, terms),
+            Motion(by.travel, by.lean, by.spreading, powers * by.amplitude + rates * by.growth, by_linear),
+        )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._analysis.probes import Cloud
 from jaxpde._core.pattern import Jet, Pattern
+from jaxpde._core.traced import Traced
 from jaxpde._methods.base import Surface
 
 # How far a covered point may lie beyond the typical distance from the cloud's centre, and on any one axis,
@@ -34,8 +35,20 @@ class Slice(eqx.Module):
     @abc.abstractmethod
     def __call__(self, x: Array) -> Float[Array, ""]: ...
 
-    def jet(self, x: Array, pattern: Pattern) -> Jet:
-        return pattern.jet(self, x)
+    def values(self, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+        return jax.vmap(self)(x)
+
+    def jets(self, x: Float[Array, "n d"], pattern: Pattern) -> Jet:
+        return jax.vmap(lambda x: pattern.jet(self, x))(x)
+
+
+class Exact(Slice):
+    """The terminal function."""
+
+    terminal: Traced
+
+    def __call__(self, x: Array) -> Float[Array, ""]:
+        return self.terminal(x)
 
 
 class Slices(Surface):
@@ -55,10 +68,11 @@ class Slices(Surface):
         pair, weights = self._pair(t)
         return jnp.sum(weights * jax.vmap(lambda piece: piece(x))(pair))
 
-    def jet(self, t: Array, x: Array, pattern: Pattern) -> Jet:
+    def jets(self, t: Array, x: Array, pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         pair, weights = self._pair(t)
-        jets = jax.vmap(lambda piece: piece.jet(x, pattern))(pair)
-        return jax.tree.map(lambda a: weights[0] * a[0] + weights[1] * a[1], jets)
+        jets = jax.vmap(lambda piece: piece.jets(x, pattern))(pair)
+        rate = (jets.y[1] - jets.y[0]) * self.steps / self.coverage.horizon
+        return jax.tree.map(lambda a: weights[0] * a[0] + weights[1] * a[1], jets), rate
 
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         return self.coverage(t, x)

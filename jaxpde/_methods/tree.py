@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._analysis.probes import Probes, probes_at
+from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import times
+from jaxpde._core.pattern import Jet
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, first_failure
 from jaxpde._core.scheme import AnyScheme, GaussianScheme
@@ -97,6 +98,7 @@ class Tree(Method):
             return Tree(1.5 * self._width(problem.dimension), memory=self.memory), steps
         return self, 2 * steps
 
+    @compiled()
     def run(self, task: Task) -> Outcome:
         equation, d = task.equation, task.equation.d
         local = task.scheme.at(0 * equation.horizon, equation.x0)
@@ -238,7 +240,7 @@ def _edge_influence(task: Task, lattice: Lattice, steps: int) -> Array:
     return jnp.abs(tangent[(lattice.radius,) * equation.d])
 
 
-def _met(task: Task, level: Snapshots) -> Probes:
+def _met(task: Task, level: Snapshots) -> tuple[Array, Array, Jet]:
     """The scheme's own `D0`, `D1` and `D2` at nodes drawn from where the state goes."""
     equation, lattice = task.equation, level.lattice
 
@@ -251,4 +253,4 @@ def _met(task: Task, level: Snapshots) -> Probes:
 
     noise = np.random.default_rng(0).normal(size=(len(level.times), _MET, equation.d)).astype(equation.dtype)
     found = jax.vmap(jax.vmap(at, (None, None, 0)))(level.times, level.values, noise)
-    return probes_at(equation, *jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
