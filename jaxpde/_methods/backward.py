@@ -94,6 +94,8 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
                 branches.append(lambda: operate(t, h, x, Exact(equation.terminal), _TERMINAL_DRAWS, noise.child(1)))
             targets, jets = jax.lax.switch(jnp.select([i == count, i < count - 1], [0, 1], len(branches) - 1), branches)
             state, loss = learner.fit(state, t, x, targets, (round_ == 0) & (i == count))
+            import os
+            if os.environ.get("DBB"): jax.debug.print("i {} loss {:.1e} sd {:.1e} mean {:.3f} damp {:.0e} gcoef {:.2f}", i, loss**.5, targets.std(), targets.mean(), state[1], state[0].linear[-1])
             task.progress.report("fitting", (round_ + 2 * (1 - i / count) / (2 - round_)) / 3)
             return state, (targets[0], loss, (jnp.full(_MET, t), *pick((x, jets), slice(_MET))))  # type: ignore[arg-type]
 

@@ -16,6 +16,9 @@ from jaxpde._core.traced import Regularity, Traced
 _MOST_DIRECTIONS = 20
 # Points over which g's Hessian is averaged.
 _HESSIANS = 64
+# If g bends this many times more near the start than where the paths end, the model would spend itself
+# cancelling g there, so it is not given g. That is usual for a radial g in many dimensions.
+_ROUGHER = 3.0
 
 
 class Sites(NamedTuple):
@@ -41,7 +44,7 @@ def column_sums(array: Float[Array, "m n"]) -> Float[Array, " n"]:
 class Features(eqx.Module):
     """With `w = (x - centre) / scale`, the features are `projection · w`, then the curved ones.
 
-    Those are some quadratic forms in `w`, less their trend in time, and g itself if it is smooth.
+    Those are some quadratic forms in `w`, less their trend in time, and `gate · g` if g is smooth.
     The terms, which enter the model linearly, are 1, each `w_i`, each `w_i² / d`, and the curved features.
     `level` and `height` are the typical value and spread of `u`.
     """
@@ -55,6 +58,7 @@ class Features(eqx.Module):
     level: Float[Array, ""]
     height: Float[Array, ""]
     terminal: Traced | None
+    gate: Float[Array, ""]
 
     @property
     def kinked(self) -> bool:
@@ -65,7 +69,7 @@ class Features(eqx.Module):
         w = ((x - self.centre) / self.scale).T
         curved = jnp.stack([column_sums(form @ w * w) for form in self.forms]) - self.offsets[:, None] - self.trends[:, None] * t
         if self.terminal is not None:
-            curved = jnp.concatenate([curved, (jax.vmap(self.terminal)(x)[None] - self.level) / self.height])
+            curved = jnp.concatenate([curved, self.gate * _finite(jax.vmap(self.terminal)(x)[None] - self.level)])
         terms = jnp.concatenate([jnp.ones_like(w[:1]), w, w**2 / len(w), curved])
         return jnp.concatenate([self.projection @ w, curved]), terms
 
@@ -74,8 +78,8 @@ class Features(eqx.Module):
         hessians = list((2 * jax.vmap(pattern.take)(self.forms) / pattern.outer(self.scale, self.scale))[:, :, None])
         if self.terminal is not None:
             _, z, gamma = jax.vmap(lambda x: pattern.jet(self.terminal, x))(x)  # type: ignore[arg-type]
-            gradients.append(_finite(z.T) / self.height)
-            hessians.append(_finite(gamma.T) / self.height)
+            gradients.append(self.gate * _finite(z.T))
+            hessians.append(self.gate * _finite(gamma.T))
         return Sites(t, *self.values(t, x), gradients, hessians)
 
 
@@ -91,16 +95,22 @@ def _unit(array: Array) -> Array:
 
 
 def choose_features(
-    equation: Equation, cloud: Cloud, t: Float[Array, " n"], x: Float[Array, "n d"]
+    equation: Equation, cloud: Cloud, t: Float[Array, " n"], x: Float[Array, "n d"], early: Float[Array, "m d"]
 ) -> tuple[Features, Float[Array, "n d"]]:
-    """From points spread over the cloud. Also gives, at each, the gradient in `w` of the source that g sees."""
+    """From points `x` of the final cloud, and `early` ones near the start.
+
+    Also gives, at each `x`, the gradient in `w` of the source that g sees.
+    """
     d, dtype, scale = equation.d, equation.dtype, cloud.scale
     centre = cloud.mean.mean(axis=0)
-    jets = jax.vmap(lambda x: terminal_jet(equation, x))(x)
+    jets = jax.vmap(lambda x: terminal_jet(equation, x))(jnp.concatenate([x, early]))
+    late, soon = (jnp.abs(part[:, :d] * scale**2).sum(axis=1).mean() for part in jnp.split(jets.gamma, [len(x)]))
+    jets = jax.tree.map(lambda a: a[: len(x)], jets)
     sources, pulls = jax.vmap(jax.value_and_grad(lambda x, t, jet: equation(t, x, jet)))(x, t, jets)
     sources, pulls, values = equation.horizon * _finite(sources), equation.horizon * _finite(pulls) * scale, _finite(jets.y)
     height = jnp.maximum(values.std(), jnp.median(jnp.abs(sources - jnp.median(sources))) / 4)
     height = jnp.maximum(height, jnp.sqrt(jnp.finfo(dtype).eps) * (jnp.abs(values) + jnp.abs(sources)).mean())
+    height = jnp.where(height > 0, height, 1)
 
     projection = jnp.eye(d, dtype=dtype)
     if d > _MOST_DIRECTIONS:
@@ -124,7 +134,8 @@ def choose_features(
         offsets=first,
         trends=(last - first) / equation.horizon,
         level=values.mean(),
-        height=jnp.where(height > 0, height, 1),
+        height=height,
         terminal=equation.terminal if smooth else None,
+        gate=jnp.where(soon <= _ROUGHER * late, 1 / height, 0),
     )
     return features, pulls

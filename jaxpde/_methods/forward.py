@@ -35,7 +35,7 @@ _INSPECTED = 512
 # Standard errors in `error`. Two would do for a normal law, but residuals have heavier tails.
 _STANDARD_ERRORS = 2.5
 # How much larger the error in the Hessian is taken to be than the residual that shows it.
-_HESSIAN_DOUBT = 2.0
+_HESSIAN_DOUBT = 1.5
 
 
 class Correction(NamedTuple):

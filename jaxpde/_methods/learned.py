@@ -86,7 +86,7 @@ class Learned(Method):
         """Units, points, paths and iterations, with defaults in place of None."""
         units = self.units or (min(max(_KINKED_PARAMETERS // (min(d, 20) + 11), _UNITS), 48) if kinked else _UNITS)
         points = self.points or 16 * math.ceil(_POINTS_PER_UNIT * max(units, 48) / 16)
-        iterations = 6 if self.model is None else 60
+        iterations = 5 if self.model is None else 60
         return units, points, self.paths or 2**15, iterations if self.iterations is None else self.iterations
 
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
@@ -123,10 +123,8 @@ class Learned(Method):
 
 @compiled(optimise=False)
 def _seed_ridges(task: Task, units: int, points: int) -> tuple[Design, Ridges]:
-    equation, design, stream = task.equation, first_design(task), task.stream.child(-3)
-    t = stream.uniform(equation.dtype, points) * equation.horizon
-    x = design.draw(jnp.ones_like(t), stream.child(0))
-    return design, seed(equation, Coverage(task.cloud, equation.horizon), t, x, units, stream.child(1))
+    design, coverage = first_design(task), Coverage(task.cloud, task.equation.horizon)
+    return design, seed(task.equation, coverage, design, points, units, task.stream.child(-3))
 
 
 @compiled(optimise=False)

@@ -15,9 +15,9 @@ from jaxpde._methods.slices import Slice
 
 # Gauss-Newton iterations from the first guess, and from the previous time's fit.
 _COLD, _WARM = 20, 2
-_FIRST_DAMPING = 1e-3
+_FIRST_DAMPING = 1e-2
 # Each new time starts with damping in this range: more would stall, and less would overfit.
-_DAMPING_RANGE = (1e-4, 1e-2)
+_DAMPING_RANGE = (1e-3, 1e-1)
 # The user's model gets this many times its usual iterations when it starts cold.
 _COLD_FACTOR = 10
 
@@ -59,6 +59,7 @@ class RidgeLearner(Learner):
             # The targets are noisy and the steps well damped, so single precision loses nothing.
             lambda shape, _: jax.tree.map(lambda a: a.astype(jnp.float32), model(shape).value_jacobian(t, f, terms)),
             state[0],
+            model(state[0]).scales()[0],
             jnp.clip(state[1], *_DAMPING_RANGE),
             jnp.where(first, _COLD, _WARM),
         )

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 # Rejected steps, each with more damping, that one Jacobian may serve.
 _RETRIES = 5
 _RAISE, _LOWER = 6.0, 4.0
-# A parameter that does little is damped as if it did this share of the average, so it cannot run away.
-_FLOOR = 1e-2
+# A parameter that does little is damped as if a change of its own scale moved the residuals by the root of this.
+# Otherwise a unit that the points barely reach could grow without bound where they do not.
+_FLOOR = 0.03
 
 
 class Fit(NamedTuple):
@@ -38,18 +39,21 @@ def minimise(
     residuals: Callable[[Any], tuple[Float[Array, " rows"], Any]],
     jacobian: Callable[[Any, Any], Any],
     parameters: Any,
+    scales: Any,
     damping: Array,
     iterations: Array | int,
 ) -> tuple[Fit, Float[Array, ""]]:
     """The fit, and the loss that it started from.
 
     `residuals(parameters)` also returns whatever `jacobian(parameters, that)` needs. The Jacobian is a pytree
-    like the parameters, with one more axis, the last, for the rows.
+    like the parameters, with one more axis, the last, for the rows. `scales` is a large change in each parameter.
     """
     start, unravel = ravel_pytree(parameters)
     residuals = jax.jit(residuals)  # Each is traced once, for its shapes and for the loop.
     linearise = jax.jit(lambda flat, found: normal_equations(jacobian(unravel(flat), found[1]), found[0]))
-    shapes = jax.eval_shape(linearise, start, jax.eval_shape(lambda flat: residuals(unravel(flat)), start))
+    found = jax.eval_shape(lambda flat: residuals(unravel(flat)), start)
+    shapes = jax.eval_shape(linearise, start, found)
+    floor = _FLOOR * found[0].size / ravel_pytree(scales)[0] ** 2
     least = 2 * len(start) ** 0.5 * float(jnp.finfo(shapes[0].dtype).eps)
 
     # One loop serves for the first evaluation, new Jacobians and retries, so each is compiled only once.
@@ -69,7 +73,7 @@ def minimise(
         def step() -> Array:
             matrix, gradient = system
             diagonal = jnp.diag(matrix)
-            damped = matrix + jnp.diag(damping.astype(matrix.dtype) * (diagonal + _FLOOR * diagonal.mean()))
+            damped = matrix + jnp.diag(damping.astype(matrix.dtype) * (diagonal + floor.astype(matrix.dtype)))
             return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient)
 
         trial = flat - jax.lax.cond(more, step, lambda: jnp.zeros_like(system[1]))

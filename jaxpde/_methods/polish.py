@@ -67,7 +67,7 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
 
         iterations = jnp.select([copying, (round_ > rounds) | (last < _GOOD_ENOUGH**2)], [_COPYING, 0], ITERATIONS)
         damping = jnp.where(round_ == 1, _DAMPING_RANGE[1], jnp.clip(damping, *_DAMPING_RANGE))
-        fit, held_out = minimise(residuals, jacobian, parameters, damping, iterations)
+        fit, held_out = minimise(residuals, jacobian, parameters, model.with_parameters(parameters).scales(), damping, iterations)
         task.progress.report("polishing", round_ / (rounds + 1))
         import os
         if os.environ.get("DBG"): jax.debug.print("r{} held {:.2e} fit {:.2e} damp {:.1e} v {}", round_, held_out**.5, fit.loss**.5, fit.damping, model.with_parameters(fit.parameters)(0*horizon, equation.x0))

@@ -78,6 +78,13 @@ class Ridges(Surface):
     def with_parameters(self, parameters: tuple[Shape, Motion]) -> "Ridges":
         return dataclasses.replace(self, shape=parameters[0], motion=parameters[1])
 
+    def scales(self) -> tuple[Shape, Motion]:
+        """What would be a large change in each parameter. A steep ramp has large weights and a small amplitude."""
+        steepness = jnp.maximum(jnp.linalg.norm(self.shape.weights, axis=1), 1)
+        size, one = jnp.where(np.arange(len(steepness)) < self.kinds[0], 1 / steepness, 1), jnp.ones_like(steepness[0])
+        scales = Shape(steepness[:, None], steepness, size, one), Motion(steepness, one, steepness, size, one)
+        return jax.tree.map(lambda scale, like: jnp.broadcast_to(scale, like.shape), scales, (self.shape, self.motion))
+
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         return self.coverage(t, x)
 

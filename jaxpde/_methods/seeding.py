@@ -10,22 +10,26 @@ from jaxtyping import Array, Float
 from jaxpde._core.equation import Equation
 from jaxpde._core.stream import Stream
 from jaxpde._core.traced import Regularity
+from jaxpde._methods.design import Design
 from jaxpde._methods.features import Features, choose_features
 from jaxpde._methods.ridges import Motion, Ridges, Shape
 from jaxpde._methods.slices import Coverage
 
 # Segments searched for a kink, and the halvings that leave one kink in each.
 _SEGMENTS, _HALVINGS = 256, 12
+_EARLY = 128
 # The first slope of a unit that sits on a kink, and the least slope of any other, per standard deviation.
 _SHARP, _GENTLE = 40.0, 0.7
 # The share of the units that are ramps, and that are ramps or steps. The rest are waves.
 _KINDS = {Regularity.SMOOTH: (1 / 4, 1 / 2), Regularity.KINKS: (2 / 3, 11 / 12), Regularity.JUMPS: (1 / 3, 11 / 12)}
 
 
-def seed(equation: Equation, coverage: Coverage, t: Array, x: Array, units: int, stream: Stream) -> Ridges:
-    """A model for points `x` of the final cloud. Its amplitudes are zero, and it equals g if g is smooth."""
-    features, pulls = choose_features(equation, coverage.cloud, t, x)
-    f, terms = features.values(t, x)
+def seed(equation: Equation, coverage: Coverage, design: Design, points: int, units: int, stream: Stream) -> Ridges:
+    """Its amplitudes are zero, and it equals g if that is among its features."""
+    t = stream.child(3).uniform(equation.dtype, points) * equation.horizon
+    x, early = jnp.split(design.draw((jnp.arange(points + _EARLY) < points).astype(t.dtype), stream.child(4)), [points])
+    features, pulls = choose_features(equation, coverage.cloud, t, x, early)
+    f, terms = features.values(equation.horizon[None], x)
     flat, dtype, rank = len(features.projection), equation.dtype, np.arange(units)
     noise = stream.child(0).normal(dtype, len(f) + 4, units)
     ramps, steps = (math.ceil(units * share) for share in _KINDS[equation.terminal.regularity(0)])
@@ -55,7 +59,8 @@ def seed(equation: Equation, coverage: Coverage, t: Array, x: Array, units: int,
 
     curved = noise[flat:-4].T / 4
     if not features.kinked:  # Half of the units on curved features start as functions of g alone.
-        curved = curved.at[3::8].set(0).at[3::8, -1].set(1 + noise[-3, 3::8] / 2)
+        of_g = jnp.zeros_like(curved).at[:, -1].set(1 + noise[-3] / 2)
+        curved = jnp.where((features.gate > 0) & (rank % 8 == 3)[:, None], of_g, curved)
     on_curved_rows = on_curved[:, None]
     weights = jnp.concatenate([jnp.where(on_curved_rows, 0, slopes[:, None] * directions), jnp.where(on_curved_rows, curved, 0)], axis=1)
     bias = jnp.where(on_curved | (rank >= steps), noise[-4], -slopes * centres)

@@ -1,0 +1,7 @@
+"""`python -m jaxpde`."""
+
+import sys
+
+from jaxpde._cli import main
+
+sys.exit(main())

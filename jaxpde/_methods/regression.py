@@ -1,0 +1,196 @@
+"""Least-squares Monte Carlo: the scheme's three expectations, regressed on a basis at each time."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._core import checks
+from jaxpde._core.compiling import compiled
+from jaxpde._core.pattern import Jet, Pattern
+from jaxpde._core.problem import Problem
+from jaxpde._core.results import RESULTS
+from jaxpde._core.sampling import sample_moments
+from jaxpde._core.scheme import AnyScheme
+from jaxpde._core.step import Moments
+from jaxpde._core.stream import Stream
+from jaxpde._core.traced import frozen
+from jaxpde._methods.base import Method, Outcome, Task
+from jaxpde._methods.bases import Basis, Expansion, FunctionBasis, Projection
+from jaxpde._methods.chain import chain_sampler
+from jaxpde._methods.design import scatter, widened
+from jaxpde._methods.forward import correct
+from jaxpde._methods.slices import Coverage, Slice, Slices
+
+_STEPS, _PATHS = 20, 2**14
+# Paths in a chunk: few enough that its arrays stay in a core's cache.
+_CHUNK = 2048
+# Projecting the value has no noise to average out, so a few chunks do.
+_VALUE_CHUNKS = 4
+# The forward pass takes as many paths as the regression; or this many times fewer than the plain estimator,
+# which is far noisier than it.
+_PLAIN_SHARE, _FEWEST_FORWARD_PATHS = 64, 2**13
+# Bytes that one chunk's features and the stored coefficients may take.
+_MEMORY = 4e9
+# Points of each step at which monotonicity is checked again.
+_MET = 16
+
+
+class Regression(Method):
+    """The paper's least-squares Monte Carlo. Memory does not grow with the number of paths.
+
+    Args:
+        basis: `Polynomial(degree)`, `LocalBasis(partitions)`, or any function `(t, x) -> (J,)`.
+        paths: The number of samples at each step.
+        variance_reduction: If False, the paper's plain estimator: one ξ per sample, at points of the scheme's own
+            chain. If True, each ξ is mirrored, a Taylor polynomial is the control variate, and the points
+            follow the equation's drift and diffusion.
+    """
+
+    basis: Basis
+    paths: int = eqx.field(static=True)
+    variance_reduction: bool = eqx.field(static=True)
+    random: ClassVar[bool] = True
+
+    def __init__(self, basis: Basis | Callable[..., Any], paths: int = _PATHS, *, variance_reduction: bool = True) -> None:
+        self.basis = basis if isinstance(basis, Basis) else FunctionBasis(checks.function("basis", basis, "t, x"))
+        self.paths = checks.whole_number("paths", paths)
+        self.variance_reduction = bool(variance_reduction)
+
+    def default_steps(self, d: int, dtype: Any) -> int:
+        return _STEPS
+
+    def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
+        d, dtype = problem.dimension, problem.x0.dtype
+        cells, functions = self.basis.size(d, dtype)
+        if self.paths < cells * functions:
+            raise ValueError(
+                f"`paths` is {self.paths}, fewer than the {cells * functions} basis functions. Raise `paths` to many "
+                "times that, or use a smaller `basis`."
+            )
+        width = _chunk_size(self.paths, cells * functions) * (functions + 3 * d) * (functions if cells > 1 else 4)
+        needed = dtype.itemsize * (width + steps * cells * functions * (3 * d + 3))
+        if needed > _MEMORY:
+            raise ValueError(
+                f"A `basis` of {cells * functions} functions would need about {needed / 1e9:.3g} GB of memory. "
+                "Use a smaller one, or `Learned`."
+            )
+
+    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int] | None:
+        """Part of the model's error is the fit's noise and the scheme's step; the rest needs a better basis."""
+        if part == "sampling":
+            return dataclasses.replace(self, paths=4 * self.paths), steps
+        return dataclasses.replace(self, paths=2 * self.paths), 2 * steps
+
+    def run(self, task: Task) -> Outcome:
+        scheme_value, surface, smooth, met = frozen(_backward(task.for_sampling(), frozen(self)))
+        paths = max(self.paths // (1 if self.variance_reduction else _PLAIN_SHARE), _FEWEST_FORWARD_PATHS)
+        value, errors, misfit = correct(task, surface, smooth, paths, max(task.steps, _STEPS))
+        return Outcome(value, scheme_value, errors, surface, met, misfit, RESULTS.successful)
+
+
+def _chunk_size(paths: int, functions: int) -> int:
+    """The first chunk also shapes the basis, so it needs several points for each function."""
+    return math.ceil(paths / max(paths // max(_CHUNK, 4 * functions), 1))
+
+
+def _pack(moments: Moments) -> Array:
+    return jnp.concatenate([moments.y[..., None], moments.z, moments.gamma, moments.trace[..., None]], axis=-1)
+
+
+def _unpack(vector: Array, d: int) -> Moments:
+    return Moments(vector[..., 0], vector[..., 1 : 1 + d], vector[..., 1 + d : -1], vector[..., -1])
+
+
+class _Fitted(Slice):
+    """The projection of `u_h` on the basis. Without `differentiable`, its jets are the regressed `D1` and `D2`."""
+
+    value: Expansion
+    moments: Expansion
+    differentiable: bool = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Float[Array, ""]:
+        return self.value(x)[0]
+
+    def jets(self, x: Array, pattern: Pattern) -> Jet:
+        regressed = _unpack(jax.vmap(self.moments)(x), pattern.d).jet
+        if self.differentiable or regressed.gamma.shape[1] != pattern.size:
+            return Slice.jets(self, x, pattern)
+        return regressed._replace(y=self.values(x))
+
+
+@compiled()
+def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tuple[Array, Array, Jet]]:
+    """At each time, projects the three moments of the later value on the basis, and takes the step with them."""
+    equation, steps, d, pattern = task.equation, task.steps, task.equation.d, task.equation.pattern
+    h, reduced = equation.horizon / steps, method.variance_reduction
+    basis = method.basis.traced(d, equation.dtype)
+    size = _chunk_size(method.paths, math.prod(basis.size(d, equation.dtype)))
+    chunks = math.ceil(method.paths / size)
+    # The plain estimator's points lie on a lattice, between whose nodes the fit is not determined.
+    layout = jax.eval_shape(lambda x: basis.layout(h, x), jnp.zeros((size, d), h.dtype))
+    smooth = reduced and layout.smooth()
+
+    def sampler(i: Array) -> Callable[[Stream], Array]:
+        if not reduced:
+            return chain_sampler(task, i, size)
+        mean, variance = task.cloud.at(i.astype(h.dtype) / steps)
+        return lambda stream: scatter(mean, jnp.sqrt(variance) * task.cloud.draw(stream, size), task.cloud.scale, stream.child(0))
+
+    def value(i: Array, moments: Expansion, x: Array) -> Array:
+        """`u_h(t_i, ·)` on a batch."""
+
+        def stepped(x: Array) -> Array:
+            return task.scheme.at(i * h, x).step(equation, i * h, x, h, _unpack(moments(x), d))
+
+        return jax.lax.cond(i == steps, lambda x: jax.vmap(equation.terminal)(x), jax.vmap(stepped), x)
+
+    def samples(i: Array, later: _Fitted, x: Array, stream: Stream) -> Array:
+        local, bits = jax.vmap(task.scheme.at, (None, 0))(i * h, x), stream.bits(size, 1, d)
+
+        def phi(x: Array) -> Array:
+            return value(i + 1, later.moments, x)
+
+        if reduced:
+            jets = lambda x, pattern: Slice.jets(later, x, pattern)  # noqa: E731
+            return _pack(sample_moments(local, phi, later.values, jets, x, h, bits, pattern))
+        xi = jax.vmap(lambda local, bits: local.xi(bits))(local, bits[:, 0])
+        moves, kernels = jax.vmap(lambda local, xi: (local.move(h, xi), local.kernels(h, xi, pattern)))(local, xi)
+        return phi(x + moves)[:, None] * _pack(kernels)
+
+    def step(later: _Fitted, i: Array) -> tuple[_Fitted, tuple[_Fitted, Array, Jet]]:
+        draw, stream = sampler(i), task.stream.child(i)
+        first = draw(stream.child(0))
+        projection = Projection(basis.layout(i * h, first), first)
+
+        def regress(targets: Callable[[Array, Stream], Array], outputs: int, chunks: Any, count: int) -> Expansion:
+            def add(c: Array, sums: Array) -> Array:
+                x = draw(stream.child(c))
+                return sums + projection.sums(x, targets(x, stream.child(c).child(-1)), c * size + jnp.arange(size) < count)
+
+            functions = len(projection.whitening)
+            zeros = jnp.zeros((projection.layout.cells, functions, functions + outputs), h.dtype)
+            return projection.solve(jax.lax.fori_loop(0, chunks, add, zeros), count)
+
+        needed = jnp.where(i < steps, chunks, 0)
+        moments = regress(lambda x, stream: samples(i, later, x, stream), 2 + d + pattern.size, needed, method.paths)
+        few = min(chunks, _VALUE_CHUNKS)
+        fitted = _Fitted(regress(lambda x, _: value(i, moments, x)[:, None], 1, few, few * size), moments, smooth)
+        task.progress.report("regressing", 1 - i / steps)
+        return fitted, (fitted, first[:_MET], _unpack(jax.vmap(moments)(first[:_MET]), d).jet)
+
+    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), layout)
+    shape = basis.size(d, equation.dtype)
+    nothing = _Fitted(*(Expansion(blank, jnp.zeros((*shape, n), h.dtype)) for n in (1, 2 + d + pattern.size)), smooth)
+    start, (slices, x, jets) = jax.lax.scan(step, nothing, jnp.arange(steps + 1), reverse=True)
+    # No moments are regressed at the horizon, so the last step's stand in for them.
+    moments = jax.tree.map(lambda a: a.at[-1].set(a[-2]), slices.moments)
+    surface = Slices(_Fitted(slices.value, moments, smooth), Coverage(widened(task.cloud) if reduced else task.cloud, equation.horizon), steps)
+    t = jnp.arange(steps, dtype=h.dtype).repeat(x.shape[1]) * h
+    met = t, *jax.tree.map(lambda a: a[:steps].reshape(-1, *a.shape[2:]), (x, jets))
+    return value(jnp.zeros((), int), start.moments, equation.x0[None])[0], surface, smooth, met
