@@ -187,12 +187,12 @@ class Projection(eqx.Module):
         self.layout = layout
         self.whitening = axes.T / sizes[:, None] * jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
 
-    def sums(self, x: Float[Array, "n d"], targets: Float[Array, "n outputs"], used: Array) -> Array:
-        """`Eᵀ [E, targets]` over the rows that are `used`, for each cell."""
-        features = jax.vmap(self.layout)(x) @ self.whitening * used[:, None]
+    def sums(self, x: Float[Array, "n d"], targets: list[Float[Array, "n outputs"]], used: Array) -> Array:
+        """`Eᵀ [E, *targets]` over the rows that are `used`, for each cell."""
+        features = self.whitening.T @ jax.vmap(self.layout)(x).T * used
         if self.layout.cells == 1:
-            return jnp.concatenate([features.T @ features, features.T @ targets], axis=1)[None]
-        products = features[:, :, None] * jnp.concatenate([features, targets], axis=1)[:, None]
+            return jnp.concatenate([features @ block for block in (features.T, *targets)], axis=1)[None]
+        products = features.T[:, :, None] * jnp.concatenate([features.T, *targets], axis=1)[:, None]
         return jax.ops.segment_sum(products, jax.vmap(self.layout.cell)(x), self.layout.cells)
 
     def solve(self, sums: Array, count: int) -> Expansion:

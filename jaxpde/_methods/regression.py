@@ -99,8 +99,8 @@ def _chunk_size(paths: int, functions: int) -> int:
     return math.ceil(paths / max(paths // max(_CHUNK, 4 * functions), 1))
 
 
-def _pack(moments: Moments) -> Array:
-    return jnp.concatenate([moments.y[..., None], moments.z, moments.gamma, moments.trace[..., None]], axis=-1)
+def _pack(moments: Moments) -> list[Array]:
+    return [moments.y[:, None], moments.z, moments.gamma, moments.trace[:, None]]
 
 
 def _unpack(vector: Array, d: int) -> Moments:
@@ -150,7 +150,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
 
         return jax.lax.cond(i == steps, lambda x: jax.vmap(equation.terminal)(x), jax.vmap(stepped), x)
 
-    def samples(i: Array, later: _Fitted, x: Array, stream: Stream) -> Array:
+    def samples(i: Array, later: _Fitted, x: Array, stream: Stream) -> list[Array]:
         local, bits = jax.vmap(task.scheme.at, (None, 0))(i * h, x), stream.bits(size, 1, d)
 
         def phi(x: Array) -> Array:
@@ -161,14 +161,15 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
             return _pack(sample_moments(local, phi, later.values, jets, x, h, bits, pattern))
         xi = jax.vmap(lambda local, bits: local.xi(bits))(local, bits[:, 0])
         moves, kernels = jax.vmap(lambda local, xi: (local.move(h, xi), local.kernels(h, xi, pattern)))(local, xi)
-        return phi(x + moves)[:, None] * _pack(kernels)
+        values = phi(x + moves)[:, None]
+        return [values * block for block in _pack(kernels)]
 
     def step(later: _Fitted, i: Array) -> tuple[_Fitted, tuple[_Fitted, Array, Jet]]:
         draw, stream = sampler(i), task.stream.child(i)
         first = draw(stream.child(0))
         projection = Projection(basis.layout(i * h, first), first)
 
-        def regress(targets: Callable[[Array, Stream], Array], outputs: int, chunks: Any, count: int) -> Expansion:
+        def regress(targets: Callable[[Array, Stream], list[Array]], outputs: int, chunks: Any, count: int) -> Expansion:
             def add(c: Array, sums: Array) -> Array:
                 x = draw(stream.child(c))
                 return sums + projection.sums(x, targets(x, stream.child(c).child(-1)), c * size + jnp.arange(size) < count)
@@ -180,7 +181,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
         needed = jnp.where(i < steps, chunks, 0)
         moments = regress(lambda x, stream: samples(i, later, x, stream), 2 + d + pattern.size, needed, method.paths)
         few = min(chunks, _VALUE_CHUNKS)
-        fitted = _Fitted(regress(lambda x, _: value(i, moments, x)[:, None], 1, few, few * size), moments, smooth)
+        fitted = _Fitted(regress(lambda x, _: [value(i, moments, x)[:, None]], 1, few, few * size), moments, smooth)
         task.progress.report("regressing", 1 - i / steps)
         return fitted, (fitted, first[:_MET], _unpack(jax.vmap(moments)(first[:_MET]), d).jet)
 
