@@ -32,7 +32,13 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    equation: Equation, scheme: AnyScheme | None, steps: int, starts: Region, region: Region, key: Array, sampled: bool
+    equation: Equation,
+    scheme: AnyScheme | None,
+    steps: int,
+    starts: Region,
+    region: Region,
+    key: Array,
+    sampled: bool,
 ) -> Plan:
     """Nothing in a plan is differentiated: a derivative is that of the solve under fixed choices."""
     equation, scheme, starts, region = frozen((equation, scheme, starts, region))

@@ -15,7 +15,13 @@ from jaxpde._core.pattern import Pattern
 from jaxpde._core.results import RESULTS, AccuracyWarning
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.summary import brief, table
+from jaxpde._core.traced import refuse_derivative
 from jaxpde._methods.base import ErrorParts, Surface
+
+_ONLY_VALUE = (
+    "Under Regression and Learned, only `value` has a derivative in the problem's parameters; `evaluate`, `gradient` "
+    "and `hessian` come from a fit that is held fixed. Solve with x0 at the point of interest, or use Tree."
+)
 
 
 class Solution(eqx.Module):
@@ -45,6 +51,7 @@ class Solution(eqx.Module):
     _surface: Surface
     _x0: Float[Array, " d"]
     _horizon: Float[Array, ""]
+    _sensitivity: Float[Array, ""]
 
     @property
     def scheme(self) -> AnyScheme:
@@ -54,12 +61,12 @@ class Solution(eqx.Module):
     @property
     def gradient(self) -> Float[Array, " d"]:
         """`Du(0, x0)`."""
-        return _derivatives(self._surface, self._x0, self.value)[0]
+        return _derivatives(self._surface, self._x0, self._trust())[0]
 
     @property
     def hessian(self) -> Float[Array, "d d"]:
         """`D²u(0, x0)`."""
-        return _derivatives(self._surface, self._x0, self.value)[1]
+        return _derivatives(self._surface, self._x0, self._trust())[1]
 
     def covers(self, t: Any, x: Any) -> Bool[Array, ""]:
         """Whether `(t, x)` lies in the region that the solve covered."""
@@ -72,10 +79,10 @@ class Solution(eqx.Module):
         `error` describes `value` only: this is as accurate as the method's model or interpolation.
         """
         t, x = self._point(t, x)
-        usable = self.result == RESULTS.successful
+        trust = self._trust()
         if not extrapolate:
             covered = self.covers(t, x)
-            usable &= covered
+            trust = jnp.where(covered, trust, jnp.nan)
             if checks.concrete(~covered):
                 warnings.warn(
                     f"(t={brief(t)}, x={brief(x)}) is outside the region that the solve covered, so `evaluate` gives "
@@ -83,7 +90,12 @@ class Solution(eqx.Module):
                     AccuracyWarning,
                     stacklevel=2,
                 )
-        return _evaluate(self._surface, t, x) * jnp.where(usable, 1, jnp.nan).astype(x.dtype)
+        return _evaluate(self._surface, t, x) * trust
+
+    def _trust(self) -> Array:
+        """One, or NaN after a failure. As a factor, it makes derivatives NaN too."""
+        one = 1 + refuse_derivative(self._sensitivity, _ONLY_VALUE)
+        return jnp.where(self.result == RESULTS.successful, one, jnp.nan)
 
     def _point(self, t: Any, x: Any) -> tuple[Array, Array]:
         if self.value.ndim:
@@ -97,7 +109,9 @@ class Solution(eqx.Module):
         return t.astype(self.value.dtype), x.reshape(d).astype(self.value.dtype)
 
     def __repr__(self) -> str:
-        parts = ", ".join(f"{name.replace('_', ' ')} {brief(size, 2)}" for name, size in vars(self.error_parts).items())
+        parts = ", ".join(
+            f"{name.replace('_', ' ')} {brief(size, 2)}" for name, size in vars(self.error_parts).items()
+        )
         rows = {
             "value": brief(self.value, 8),
             "error": f"{brief(self.error, 2)} ({parts})",
@@ -111,13 +125,12 @@ class Solution(eqx.Module):
 
 
 @compiled(optimise=False)
-def _derivatives(surface: Surface, x0: Array, value: Array) -> tuple[Array, Array]:
+def _derivatives(surface: Surface, x0: Array, trust: Array) -> tuple[Array, Array]:
     """Computed on request, so that a solve does not wait for them to compile."""
-    if value.ndim:
-        return jax.vmap(_derivatives)(surface, x0, value)
+    if trust.ndim:
+        return jax.vmap(_derivatives)(surface, x0, trust)
     full = Pattern.full(len(x0))
-    (_, (z,), (gamma,)), _ = surface.jets(jnp.zeros_like(value), x0[None], full)
-    trust = jnp.where(jnp.isnan(value), jnp.nan, 1).astype(x0.dtype)
+    (_, (z,), (gamma,)), _ = surface.jets(jnp.zeros_like(trust), x0[None], full)
     return trust * z, trust * full.matrix(gamma)
 
 

@@ -29,7 +29,7 @@ from jaxpde._solution import Solution
 _LARGEST_DEFAULT_TREE = 3
 # Five widenings make the lattice 7.6 times as wide.
 _WIDENINGS = 5
-# An error this many times what g and G can give to u, and comparable to the value, is a blow-up.
+# An error, or a gap from the scheme's own value, this many times what g and G can give to u, and comparable to the value, is a blow-up.
 _BLOW_UP = 10.0
 
 
@@ -63,9 +63,13 @@ def solve(
     check_arguments(problem, scheme)
     method = _default_method(problem, scheme) if method is None else method
     if not isinstance(method, Method):
-        raise TypeError(f"`method` must be an instance such as Tree(), Learned() or Regression(basis), not {method!r}.")
+        raise TypeError(
+            f"`method` must be an instance such as Tree(), Learned() or Regression(basis), not {method!r}."
+        )
     if method.random and key is None:
-        raise ValueError(f"{type(method).__name__} is a random method, so it needs `key`: pass key=jax.random.key(0).")
+        raise ValueError(
+            f"{type(method).__name__} is a random method, so it needs `key`: pass key=jax.random.key(0)."
+        )
     key = checks.prng_key(key) if method.random else jax.random.key(0)
     steps = _steps(problem, method, steps)
     starts = as_region(region)
@@ -82,14 +86,16 @@ def solve(
             raise_bad_input(plan)
         task = Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar)
         outcome = method.run(task)
-        return plan, _conclude(task, plan, outcome, type(method).__name__), outcome.misfit
+        return plan, _conclude(task, plan, outcome, type(method).__name__, method.random), outcome.misfit
 
     bar.begin()
     try:
         started = time.monotonic()
         plan, solution, misfit = attempt(method, steps)
         for _ in range(_WIDENINGS if isinstance(method, Tree) and method.width is None else 0):
-            wider = known_to_be(solution.result, RESULTS.lattice_too_narrow) and _refined(problem, method, solution, "model", 1)
+            wider = known_to_be(solution.result, RESULTS.lattice_too_narrow) and _refined(
+                problem, method, solution, "model", 1
+            )
             if not wider:
                 break
             method, steps = wider
@@ -98,7 +104,9 @@ def solve(
         last = started
         while tol is not None and _error(solution) > tol and not known_failure(solution.result):
             parts = {name: float(checks.concrete(size)) for name, size in vars(solution.error_parts).items()}  # type: ignore[arg-type]
-            finer = _refined(problem, method, solution, max(parts, key=parts.__getitem__), _error(solution) / tol)
+            finer = _refined(
+                problem, method, solution, max(parts, key=parts.__getitem__), _error(solution) / tol
+            )
             now = time.monotonic()
             if finer is None or now + 3 * (now - last) > started + budget:
                 unmet = RESULTS.tolerance_not_met, jnp.nan * solution.value
@@ -137,7 +145,9 @@ def analyse(
     check_arguments(problem, scheme)
     method = _default_method(problem, scheme)
     key = jax.random.key(0) if key is None else checks.prng_key(key)
-    plan, analysis = _analyse(problem, scheme, _steps(problem, method, steps), as_region(region), key, method.random)
+    plan, analysis = _analyse(
+        problem, scheme, _steps(problem, method, steps), as_region(region), key, method.random
+    )
     raise_bad_input(plan)
     if known_to_be(plan.result, RESULTS.successful):
         return analysis
@@ -158,11 +168,15 @@ def _steps(problem: Problem, method: Method, steps: Any) -> int:
 def _error(solution: Solution) -> float:
     error = checks.concrete(solution.error)
     if error is None:
-        raise TypeError("`tol` refines in a Python loop, so it cannot run under jit or vmap. Set `steps` instead.")
+        raise TypeError(
+            "`tol` refines in a Python loop, so it cannot run under jit or vmap. Set `steps` instead."
+        )
     return float(error)
 
 
-def _refined(problem: Problem, method: Method, solution: Solution, part: str, excess: float) -> tuple[Method, int] | None:
+def _refined(
+    problem: Problem, method: Method, solution: Solution, part: str, excess: float
+) -> tuple[Method, int] | None:
     """Finer settings, unless there are none or they would not fit in memory."""
     finer = method.refined(part, excess, problem, solution.steps)
     if finer is not None:
@@ -183,14 +197,15 @@ def _analyse(
 
 
 @compiled(optimise=False)
-def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str) -> Solution:
+def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str, random: bool) -> Solution:
     equation, scheme, met = frozen((task.equation, task.scheme, outcome.met))
     probes = probes_at(equation, *met)
     probes = keep(probes, jax.vmap(all_finite)(*probes.slope))
     analysis = assess(equation, scheme, probes, equation.horizon / task.steps)
     errors = frozen(outcome.errors)
     error = errors.time_step + errors.model + errors.sampling
-    blown_up = (error > _BLOW_UP * plan.size) & (error > jnp.abs(outcome.value) / 10)
+    doubt = jnp.maximum(error, jnp.abs(outcome.scheme_value - outcome.value))
+    blown_up = (doubt > _BLOW_UP * plan.size) & (doubt > jnp.abs(outcome.value) / 2)
     result = first_failure(
         (plan.result != RESULTS.successful, plan.result),
         (~all_finite(outcome.value, outcome.scheme_value, error) | blown_up, RESULTS.diverged),
@@ -198,17 +213,20 @@ def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str) -> Solution
     )
     # A product, so that the derivatives of a failed solve are NaN too, not zero.
     trust = jnp.where(result == RESULTS.successful, 1, jnp.nan).astype(equation.dtype)
+    # Zero, with the derivative that a random method's forward pass found and its fits do not carry.
+    sensitivity = jnp.nan_to_num(outcome.value - frozen(outcome.value)) if random else jnp.zeros_like(error)
     return Solution(
         value=trust * outcome.value,
         error=error,
         error_parts=errors,
         estimate=outcome.value,
-        scheme_value=outcome.scheme_value,
+        scheme_value=outcome.scheme_value + sensitivity,
         analysis=analysis,
         result=result,
         steps=task.steps,
         method=method,
         _surface=outcome.surface,
-        _x0=equation.x0,
+        _x0=task.equation.x0,
+        _sensitivity=sensitivity,
         _horizon=equation.horizon,
     )

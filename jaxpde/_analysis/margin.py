@@ -65,7 +65,9 @@ def cross_losses(g: Whitened) -> Float[Array, "2 d"]:
 def _enumerated_margin(local: Local, h: Array, g: Whitened) -> Float[Array, ""]:
     signs = np.array(list(itertools.product((-1, 0, 1), repeat=len(g.alpha))), g.alpha.dtype)
     first, second = local.factors(h, signs / jnp.sqrt(local.p))
-    weights = 1 + h * (g.rate + first @ g.drift + second @ (g.alpha - 0.5) + (first @ g.cross * first).sum(axis=1))
+    weights = 1 + h * (
+        g.rate + first @ g.drift + second @ (g.alpha - 0.5) + (first @ g.cross * first).sum(axis=1)
+    )
     return weights.min()
 
 

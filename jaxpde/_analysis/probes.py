@@ -128,7 +128,9 @@ def _guesses(equation: Equation, t: Array, x: Array, jet: Jet, noise: Array | No
     return jax.vmap(lambda gamma: jet._replace(gamma=gamma))(gammas), slope, usable
 
 
-def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[Array, "times paths d"], Cloud]:
+def _wander(
+    equation: Equation, starts: Bounds, stream: Stream
+) -> tuple[Float[Array, "times paths d"], Cloud]:
     """Paths under the drift along g and the largest diffusion found."""
     h, d = equation.horizon / _STEPS, equation.d
 
@@ -161,7 +163,9 @@ def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[A
 def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -> Survey:
     """Probes along paths that start in the box `starts`. An argument that `region` bounds is drawn from there."""
     pattern, d, dtype = equation.pattern, equation.d, equation.dtype
-    streams = {name: stream.child(i) for i, name in enumerate(["paths", "noise", "t", "x", "y", "z", "gamma"])}
+    streams = {
+        name: stream.child(i) for i, name in enumerate(["paths", "noise", "t", "x", "y", "z", "gamma"])
+    }
     paths, cloud = _wander(equation, starts, streams["paths"])
     sites = _SITES if pattern.size < _DENSE else _SITES_WHEN_DENSE
     rank = jnp.arange((_STEPS + 1) * sites)
@@ -190,5 +194,7 @@ def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -
     if pattern.cross:
         root = equation.volatility(jax.tree.map(lambda a: a.mean(axis=0), probes.slope))
         lengths = jnp.linalg.norm(root, axis=1, keepdims=True)
-        cloud = Cloud(cloud.mean, cloud.variance, jnp.where(lengths > 0, root / lengths, jnp.eye(d, dtype=dtype)))
+        cloud = Cloud(
+            cloud.mean, cloud.variance, jnp.where(lengths > 0, root / lengths, jnp.eye(d, dtype=dtype))
+        )
     return Survey(probes, cloud, base, jnp.isfinite(y), usable[:, 0])

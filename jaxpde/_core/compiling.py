@@ -1,5 +1,6 @@
 """`jit`, with the options that shorten compiling on a CPU wherever JAX allows them."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -33,24 +34,48 @@ def _outside_all_transformations() -> bool:
         return here == get_opaque_trace_state()
 
 
-def compiled(*, optimise: bool = True) -> Callable[[Function], Function]:
-    """Like `eqx.filter_jit`, with matrix products at full precision, which accelerators do not give by default.
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Rest:
+    """A pytree with its arrays taken out."""
 
+    structure: Any
+    leaves: tuple[Any, ...]
+
+
+def _split(tree: Any) -> tuple[list[Any], _Rest]:
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    return arrays, _Rest(structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
+
+
+def _join(arrays: list[Any], rest: _Rest) -> Any:
+    return jax.tree.unflatten(
+        rest.structure, [b if a is None else a for a, b in zip(arrays, rest.leaves, strict=True)]
+    )
+
+
+def compiled(*, optimise: bool = True) -> Callable[[Function], Function]:
+    """`jit` in the arrays only, with matrix products at full precision, which accelerators do not give by default.
+
+    Unlike `eqx.filter_jit` it does not wait for its result, so the next stage compiles while this one runs.
     `optimise=False` suits a function that takes longer to compile than to run.
     """
 
     def decorate(function: Function) -> Function:
-        @functools.wraps(function)
-        def precise(*arguments: Any) -> Any:
+        def on_arrays(arrays: list[Any], rest: _Rest) -> tuple[list[Any], _Rest]:
             with jax.default_matmul_precision("highest"):
-                return function(*arguments)
+                return _split(function(*_join(arrays, rest)))
 
-        nested = eqx.filter_jit(precise)
-        outermost = eqx.filter_jit(precise, compiler_options=_QUICKER if optimise else _QUICKER | _UNOPTIMISED)  # type: ignore[call-overload]
+        on_arrays.__name__ = function.__name__
+        nested = jax.jit(on_arrays)
+        outermost = jax.jit(on_arrays, compiler_options=_QUICKER if optimise else _QUICKER | _UNOPTIMISED)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return (outermost if _outside_all_transformations() and _accepted() else nested)(*arguments)
+            return _join(
+                *(outermost if _outside_all_transformations() and _accepted() else nested)(*_split(arguments))
+            )
 
         return call  # type: ignore[return-value]
 

@@ -10,7 +10,13 @@ from jaxtyping import Array, Float
 from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.problem import Problem
 from jaxpde._core.structure import compress
-from jaxpde._core.traced import Traced
+from jaxpde._core.traced import Traced, refuse_derivative
+
+_MOVING_JUMP = (
+    "The terminal function compares a parameter that is being differentiated, such as the strike of a digital "
+    "option, and autodiff cannot see a jump move. If the function is continuous, write it with jnp.maximum, "
+    "jnp.minimum or jnp.clip. If not, smooth it, or write it in terms of x0 and differentiate in that."
+)
 
 
 class Equation(eqx.Module):
@@ -24,7 +30,12 @@ class Equation(eqx.Module):
         d, dtype = problem.dimension, problem.x0.dtype
         self.pattern, compact = compress(lambda *point: jnp.reshape(problem.generator(*point), ()), d, dtype)
         self.generator = Traced(compact, dtype, (), (d,), (), (d,), (self.pattern.size,))
-        self.terminal = Traced(lambda x: jnp.reshape(problem.terminal(x), ()), dtype, (d,))
+        terminal = Traced(lambda x: jnp.reshape(problem.terminal(x), ()), dtype, (d,))
+        guarded = [
+            refuse_derivative(constant, _MOVING_JUMP) if jumps else constant
+            for constant, jumps in zip(terminal.constants, terminal.jumps_in_constants(), strict=True)
+        ]
+        self.terminal = eqx.tree_at(lambda traced: traced.constants, terminal, guarded)
         self.x0 = problem.x0
         self.horizon = jnp.asarray(problem.horizon, dtype)
 

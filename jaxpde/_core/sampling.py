@@ -36,7 +36,9 @@ def sample_moments(
     if axial:
         xi = jnp.concatenate([xi, jnp.eye(d, dtype=x.dtype) / jnp.sqrt(local.p)[:, None, None]], axis=1)
     moves = jax.vmap(jax.vmap(Local.move, (None, None, 0)), (0, None, 0))(local, h, xi)
-    values = phi(jnp.concatenate([x, (x[:, None] + moves).reshape(-1, d), (x[:, None] - moves).reshape(-1, d)]))
+    values = phi(
+        jnp.concatenate([x, (x[:, None] + moves).reshape(-1, d), (x[:, None] - moves).reshape(-1, d)])
+    )
     ups, downs = values[n:].reshape(2, n, -1)
     drawn = moves[:, :draws].reshape(-1, d)
     curvatures = jax.jvp(lambda x: jax.jvp(guide, (x,), (drawn,))[1], (x.repeat(draws, axis=0),), (drawn,))[1]
@@ -44,7 +46,14 @@ def sample_moments(
     needed = pattern if diagonal else Pattern.full(d)
 
     def at_point(
-        local: Local, jet: Jet, xi: Array, moves: Array, centre: Array, up: Array, down: Array, curvature: Array
+        local: Local,
+        jet: Jet,
+        xi: Array,
+        moves: Array,
+        centre: Array,
+        up: Array,
+        down: Array,
+        curvature: Array,
     ) -> Moments:
         if diagonal:
             along, gamma = local.sigma0**2 * jet.gamma[:d], jet.gamma
@@ -67,4 +76,6 @@ def sample_moments(
             known.trace + even_left @ kernels.trace / draws,
         )
 
-    return jax.vmap(at_point)(local, guide_jets(x, needed), xi, moves, values[:n], ups, downs, curvatures.reshape(n, draws))
+    return jax.vmap(at_point)(
+        local, guide_jets(x, needed), xi, moves, values[:n], ups, downs, curvatures.reshape(n, draws)
+    )

@@ -19,7 +19,9 @@ class Regularity(enum.IntEnum):
     JUMPS = 2
 
 
-_KINKS = frozenset({"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort", "top_k"})
+_KINKS = frozenset(
+    {"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort", "top_k"}
+)
 _JUMPS = frozenset({"argmax", "argmin", "ceil", "floor", "ge", "gt", "le", "lt", "rem", "round", "sign"})
 # Smooth, though written with `max` and `abs` against overflow.
 _SMOOTH_CALLS = frozenset({"logaddexp", "logaddexp2", "softplus", "log_sigmoid"})
@@ -87,9 +89,14 @@ def _regularity(jaxpr: Jaxpr, sources: Sequence[Any]) -> Regularity:
                 aligned = name not in ("scan", "while") and len(inner.invars) == len(equation.invars)
                 found.append(_regularity(inner, [inner.invars[i] for i in live] if aligned else inner.invars))
         level.update(dict.fromkeys(equation.outvars, max(found)))
-    return max((level[v] for v in jaxpr.outvars if not isinstance(v, Literal) and v in level), default=Regularity.SMOOTH)
+    return max(
+        (level[v] for v in jaxpr.outvars if not isinstance(v, Literal) and v in level),
+        default=Regularity.SMOOTH,
+    )
 
 
 def _inner_jaxprs(parameters: dict[str, Any]) -> list[Jaxpr]:
-    values = [item for value in parameters.values() for item in (value if isinstance(value, tuple) else [value])]
+    values = [
+        item for value in parameters.values() for item in (value if isinstance(value, tuple) else [value])
+    ]
     return [inner for value in values if isinstance(inner := getattr(value, "jaxpr", value), Jaxpr)]

@@ -28,7 +28,11 @@ class Coefficients(NamedTuple):
 
 
 def follow(
-    equation: Equation, jets_at: Callable[[Array, Array], Jet], starts: Float[Array, "paths d"], steps: int, stream: Stream
+    equation: Equation,
+    jets_at: Callable[[Array, Array], Jet],
+    starts: Float[Array, "paths d"],
+    steps: int,
+    stream: Stream,
 ) -> tuple[Float[Array, "steps+1 paths d"], Jet, Coefficients]:
     """Euler paths on equal steps, with the jet and the coefficients at every node."""
     h = equation.horizon / steps
@@ -38,6 +42,8 @@ def follow(
         return x + h * local.drift + local.shock(h, noise), (x, jet, local)
 
     def advance(x: Array, i: Array) -> tuple[Array, tuple[Array, Jet, Coefficients]]:
-        return jax.vmap(move, (None, 0, 0, 0))(i * h, x, jets_at(i * h, x), stream.child(i).normal(x.dtype, *x.shape))
+        return jax.vmap(move, (None, 0, 0, 0))(
+            i * h, x, jets_at(i * h, x), stream.child(i).normal(x.dtype, *x.shape)
+        )
 
     return jax.lax.scan(advance, starts, jnp.arange(steps + 1))[1]

@@ -13,7 +13,7 @@ from jaxpde._core.pattern import Pattern
 from jaxpde._core.traced import Regularity, Traced
 
 # Units see at most this many directions, so that their cost does not grow with the dimension.
-_MOST_DIRECTIONS = 20
+MOST_DIRECTIONS = 20
 # Points over which g's Hessian is averaged.
 _HESSIANS = 64
 # If g bends this many times more near the start than where the paths end, the model would spend itself
@@ -64,18 +64,30 @@ class Features(eqx.Module):
     def kinked(self) -> bool:
         return self.terminal is None
 
-    def values(self, t: Array, x: Float[Array, "n d"]) -> tuple[Float[Array, "features n"], Float[Array, "terms n"]]:
+    def values(
+        self, t: Array, x: Float[Array, "n d"]
+    ) -> tuple[Float[Array, "features n"], Float[Array, "terms n"]]:
         """The features and the terms."""
         w = ((x - self.centre) / self.scale).T
-        curved = jnp.stack([column_sums(form @ w * w) for form in self.forms]) - self.offsets[:, None] - self.trends[:, None] * t
+        curved = (
+            jnp.stack([column_sums(form @ w * w) for form in self.forms])
+            - self.offsets[:, None]
+            - self.trends[:, None] * t
+        )
         if self.terminal is not None:
-            curved = jnp.concatenate([curved, self.gate * _finite(jax.vmap(self.terminal)(x)[None] - self.level)])
+            curved = jnp.concatenate(
+                [curved, self.gate * _finite(jax.vmap(self.terminal)(x)[None] - self.level)]
+            )
         terms = jnp.concatenate([jnp.ones_like(w[:1]), w, w**2 / len(w), curved])
         return jnp.concatenate([self.projection @ w, curved]), terms
 
     def sites(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> Sites:
-        gradients = [2 * (form @ ((x - self.centre) / self.scale).T) / self.scale[:, None] for form in self.forms]
-        hessians = list((2 * jax.vmap(pattern.take)(self.forms) / pattern.outer(self.scale, self.scale))[:, :, None])
+        gradients = [
+            2 * (form @ ((x - self.centre) / self.scale).T) / self.scale[:, None] for form in self.forms
+        ]
+        hessians = list(
+            (2 * jax.vmap(pattern.take)(self.forms) / pattern.outer(self.scale, self.scale))[:, :, None]
+        )
         if self.terminal is not None:
             _, z, gamma = jax.vmap(lambda x: pattern.jet(self.terminal, x))(x)  # type: ignore[arg-type]
             gradients.append(self.gate * _finite(z.T))
@@ -95,7 +107,11 @@ def _unit(array: Array) -> Array:
 
 
 def choose_features(
-    equation: Equation, cloud: Cloud, t: Float[Array, " n"], x: Float[Array, "n d"], early: Float[Array, "m d"]
+    equation: Equation,
+    cloud: Cloud,
+    t: Float[Array, " n"],
+    x: Float[Array, "n d"],
+    early: Float[Array, "m d"],
 ) -> tuple[Features, Float[Array, "n d"]]:
     """From points `x` of the final cloud, and `early` ones near the start.
 
@@ -104,19 +120,25 @@ def choose_features(
     d, dtype, scale = equation.d, equation.dtype, cloud.scale
     centre = cloud.mean.mean(axis=0)
     jets = jax.vmap(lambda x: terminal_jet(equation, x))(jnp.concatenate([x, early]))
-    late, soon = (jnp.abs(part[:, :d] * scale**2).sum(axis=1).mean() for part in jnp.split(jets.gamma, [len(x)]))
+    late, soon = (
+        jnp.abs(part[:, :d] * scale**2).sum(axis=1).mean() for part in jnp.split(jets.gamma, [len(x)])
+    )
     jets = jax.tree.map(lambda a: a[: len(x)], jets)
     sources, pulls = jax.vmap(jax.value_and_grad(lambda x, t, jet: equation(t, x, jet)))(x, t, jets)
-    sources, pulls, values = equation.horizon * _finite(sources), equation.horizon * _finite(pulls) * scale, _finite(jets.y)
+    sources, pulls, values = (
+        equation.horizon * _finite(sources),
+        equation.horizon * _finite(pulls) * scale,
+        _finite(jets.y),
+    )
     height = jnp.maximum(values.std(), jnp.median(jnp.abs(sources - jnp.median(sources))) / 4)
     height = jnp.maximum(height, jnp.sqrt(jnp.finfo(dtype).eps) * (jnp.abs(values) + jnp.abs(sources)).mean())
     height = jnp.where(height > 0, height, 1)
 
     projection = jnp.eye(d, dtype=dtype)
-    if d > _MOST_DIRECTIONS:
+    if d > MOST_DIRECTIONS:
         # The directions along which g and the source vary most.
         slopes = jnp.concatenate([_unit(jets.z * scale), _unit(pulls)])
-        projection = jnp.linalg.eigh(slopes.T @ slopes)[1][:, -_MOST_DIRECTIONS:].T
+        projection = jnp.linalg.eigh(slopes.T @ slopes)[1][:, -MOST_DIRECTIONS:].T
 
     # The squared distance, g's mean Hessian, and its square, which a quadratic term in G gives rise to.
     hessian = jax.vmap(jax.hessian(equation.terminal))(x[:_HESSIANS])

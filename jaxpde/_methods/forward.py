@@ -28,10 +28,15 @@ from jaxpde._methods.dynamics import Coefficients
 
 # Mirrored pairs of paths in a chunk, and how many of them have a twin that takes steps twice as long.
 _PAIRS, _TWINS = 256, 64
-# Chunks shift their time grids against each other, and this many make the integral over time all but exact.
-_FEWEST_CHUNKS = 8
-# Paths, over all chunks, whose jets are kept to estimate the model's error.
-_INSPECTED = 512
+# Chunks run in groups that shift their time grids against each other, which makes the integral over time exact
+# to well within the noise.
+_GROUP, _GOLDEN = 8, (5**0.5 - 1) / 2
+# Paths of each chunk whose jets are kept to estimate the model's error.
+_INSPECTED = 16
+# A standard error below this share of the solution's spread is not worth more paths.
+_NEGLIGIBLE = 1e-6
+# No relative error is claimed below this: normal draws have 23 bits, and the units' shapes ten digits.
+_FINEST = 1e-8
 # Standard errors in `error`. Two would do for a normal law, but residuals have heavier tails.
 _STANDARD_ERRORS = 2.5
 # How much larger the error in the Hessian is taken to be than the residual that shows it.
@@ -44,6 +49,19 @@ class Correction(NamedTuple):
     value: Float[Array, ""]
     errors: ErrorParts
     misfit: Float[Array, ""]
+
+
+class _Tally(NamedTuple):
+    """Sums over chunks. `noise` and `gap_noise` are variances of means, and the next two are squares."""
+
+    count: Array
+    total: Array
+    gap: Array
+    noise: Array
+    gap_noise: Array
+    spread: Array
+    variation: Array
+    doubt: Array
 
 
 class _Walker(NamedTuple):
@@ -73,49 +91,79 @@ def clock(equation: Equation, s: Array) -> tuple[Array, Array]:
 
 
 @compiled()
-def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int) -> Correction:
-    """`smooth` says that `surface.jets` gives the true derivatives of the surface."""
-    equation, surface = task.equation, frozen(surface)
-    chunks = max(math.ceil(paths / (2 * _PAIRS)), _FEWEST_CHUNKS)
-    stream = task.stream.child(-1)
+def correct(
+    task: Task, surface: Surface, smooth: bool, paths: int, steps: int, thrifty: bool = False
+) -> Correction:
+    """`smooth` says that `surface.jets` gives the true derivatives of the surface.
+
+    If `thrifty`, only the first few chunks are run when their noise is already negligible.
+    """
+    equation, surface, dtype = task.equation, frozen(surface), task.equation.dtype
+    groups = math.ceil(paths / (2 * _PAIRS * _GROUP))
+    stream, tiny = task.stream.child(-1), jnp.finfo(dtype).tiny
 
     @jax.checkpoint
-    def chunk(c: Array) -> tuple[Array, Array, Array, Array]:
-        task.progress.report("correcting", (c + 1) / chunks)
-        offset = (c.astype(equation.dtype) + 0.5) / chunks
-        totals, variation, miss, visits = _walk(equation, surface, smooth, steps, offset, c % 2, stream.child(c), math.ceil(_INSPECTED / chunks))
+    def chunk(c: Array) -> _Tally:
+        task.progress.report("correcting", (c + 1) / (groups * _GROUP))
+        # A group's offsets are evenly spaced, and later groups fill the gaps between them.
+        offset = (c % _GROUP + (0.5 + (c // _GROUP).astype(dtype) * _GOLDEN) % 1) / _GROUP
+        totals, variation, miss, visits = _walk(
+            equation, surface, smooth, steps, offset, c % 2, stream.child(c)
+        )
         fine, coarse = totals[: 2 * _PAIRS].reshape(2, _PAIRS), totals[2 * _PAIRS :].reshape(2, _TWINS)
         pairs, gaps = fine.mean(axis=0), (fine[:, :_TWINS] - coarse).mean(axis=0)
-        spread = frozen(fine.std())
+        spread = frozen(fine).std()
         if not smooth:
-            visits = visits._replace(residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon)))
-        doubt = _second_order(*frozen((task, visits, miss, spread)), stream.child(chunks + c))
-        means = jnp.stack([pairs.mean(), gaps.mean()])
-        return means, frozen(jnp.stack([pairs.var(ddof=1), gaps.var(ddof=1)])), jnp.stack([spread**2, variation]), doubt
+            visits = visits._replace(
+                residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon))
+            )
+        doubt = _second_order(*frozen((task, visits, miss, spread)), stream.child(-1 - c))
+        noises = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))
+        return _Tally(jnp.ones_like(spread), pairs.mean(), gaps.mean(), *noises, spread**2, variation, doubt)
 
-    means, variances, squares, doubts = jax.lax.map(chunk, jnp.arange(chunks))
-    mean, gap = means.mean(axis=0)
-    noise, gap_noise = variances.mean(axis=0) / jnp.array([chunks * _PAIRS, chunks * _TWINS], equation.dtype)
+    def add(tally: _Tally, c: Array) -> tuple[_Tally, None]:
+        def more(tally: _Tally) -> _Tally:
+            return jax.tree.map(jnp.add, tally, chunk(c))
+
+        if not thrifty:
+            return more(tally), None
+        enough = (
+            (c >= _GROUP)
+            & (tally.count == _GROUP)
+            & (tally.noise < (_NEGLIGIBLE * _GROUP) ** 2 * tally.variation / _GROUP)
+        )
+        return jax.lax.cond(enough, lambda tally: tally, more, tally), None
+
+    summed, _ = jax.lax.scan(add, _Tally(*jnp.zeros(len(_Tally._fields), dtype)), jnp.arange(groups * _GROUP))
+    count = frozen(summed.count)
+    mean = _Tally(*(field / count for field in summed))
     # Euler's bias is about `gap`. It is removed as far as it stands clear of its own noise.
-    share = frozen(gap**2 / jnp.maximum(gap**2 + 4 * gap_noise, jnp.finfo(gap.dtype).tiny))
-    value = mean + share * gap
+    share = frozen(mean.gap**2 / jnp.maximum(mean.gap**2 + 4 * mean.gap_noise / count, tiny))
+    value = mean.total + share * mean.gap
+    start = jnp.zeros((), dtype)
     if smooth:
-        value += surface(frozen(0 * equation.horizon), equation.x0)
+        value += surface(start, equation.x0)
     elif equation.terminal.regularity(0) == Regularity.JUMPS:
-        jets, _ = surface.jets(*frozen((0 * equation.horizon, equation.x0[None])), equation.pattern)
+        jets, _ = surface.jets(start, frozen(equation.x0)[None], equation.pattern)
         value += jets.z[0] @ (equation.x0 - frozen(equation.x0))
-    spread, variation = jnp.sqrt(squares.mean(axis=0))
-    rounding = 16 * jnp.finfo(equation.dtype).eps * task.size
+    mean = frozen(mean)
     errors = ErrorParts(
-        time_step=jnp.abs(gap) + rounding,
-        model=doubts.mean(),
-        sampling=_STANDARD_ERRORS * jnp.sqrt(noise + share**2 * gap_noise),
+        time_step=jnp.abs(mean.gap) + max(16 * float(jnp.finfo(dtype).eps), _FINEST) * task.size,
+        model=mean.doubt,
+        sampling=_STANDARD_ERRORS * jnp.sqrt((mean.noise + share**2 * mean.gap_noise) / count),
     )
-    return Correction(value, *frozen((errors, spread / jnp.maximum(variation + spread, task.size / 100 + jnp.finfo(gap.dtype).tiny))))
+    spread, variation = jnp.sqrt(mean.spread), jnp.sqrt(mean.variation)
+    return Correction(value, errors, spread / jnp.maximum(variation + spread, task.size / 100 + tiny))
 
 
 def _walk(
-    equation: Equation, surface: Surface, smooth: bool, steps: int, offset: Array, parity: Array, stream: Stream, kept: int
+    equation: Equation,
+    surface: Surface,
+    smooth: bool,
+    steps: int,
+    offset: Array,
+    parity: Array,
+    stream: Stream,
 ) -> tuple[Array, Array, Array, _Visit]:
     """One chunk. The nodes are `s = 0`, then `(j + offset) / steps`, then 1; only the middle ones weigh."""
     fixed, d, dtype = frozen(equation), equation.d, equation.dtype
@@ -127,7 +175,9 @@ def _walk(
     noises = stream.normal(dtype, steps + 1, _PAIRS, d)
     is_twin = jnp.arange(2 * _PAIRS + 2 * _TWINS) >= 2 * _PAIRS
 
-    def move(j: Array, walker: _Walker, jet: Jet, rate: Array, noise: Array, twin: Array) -> tuple[_Walker, _Visit]:
+    def move(
+        j: Array, walker: _Walker, jet: Jet, rate: Array, noise: Array, twin: Array
+    ) -> tuple[_Walker, _Visit]:
         span = fractions[j + 1] - fractions[j]
         t, dt, x = fractions[j] * fixed.horizon, span * fixed.horizon, walker.x
         value, slope = equation.linearise(fractions[j] * equation.horizon, x + shift, jet)
@@ -155,20 +205,25 @@ def _walk(
         return moved, _Visit(t, x, jet, source / fixed.horizon, walker.discount * weights[j] * fixed.horizon)
 
     def advance(walkers: _Walker, j: Array) -> tuple[_Walker, _Visit]:
-        jets, rates = surface.jets(fractions[j] * fixed.horizon, walkers.x + (shift if smooth else 0), equation.pattern)
+        jets, rates = surface.jets(
+            fractions[j] * fixed.horizon, walkers.x + (shift if smooth else 0), equation.pattern
+        )
         half = noises[j]
         noise = jnp.concatenate([half, -half, half[:_TWINS], -half[:_TWINS]])
         walkers, visits = jax.vmap(move, (None, 0, 0, 0, 0, 0))(j, walkers, jets, rates, noise, is_twin)
-        return walkers, frozen(jax.tree.map(lambda a: a[:kept], visits))
+        return walkers, frozen(jax.tree.map(lambda a: a[:_INSPECTED], visits))
 
     zero = jnp.zeros((), dtype)
     idle = Coefficients(zero, jnp.zeros(d, dtype), jnp.zeros((d, d) if equation.pattern.cross else d, dtype))
     start = jax.tree.map(
-        lambda a: jnp.broadcast_to(a, (len(is_twin), *a.shape)), _Walker(fixed.x0, zero + 1, zero, zero, idle, zero)
+        lambda a: jnp.broadcast_to(a, (len(is_twin), *a.shape)),
+        _Walker(fixed.x0, zero + 1, zero, zero, idle, zero),
     )
     end, visits = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, jnp.arange(steps + 1))
-    miss = jax.vmap(lambda x: equation.terminal(x) - (surface(fixed.horizon, x) if smooth else 0))(end.x + shift)
-    return end.total + end.discount * miss, frozen(end.variation.mean()), miss[:kept] * smooth, visits
+    miss = jax.vmap(lambda x: equation.terminal(x) - (surface(fixed.horizon, x) if smooth else 0))(
+        end.x + shift
+    )
+    return end.total + end.discount * miss, frozen(end.variation.mean()), miss[:_INSPECTED] * smooth, visits
 
 
 def _second_order(task: Task, visits: _Visit, miss: Array, spread: Array, stream: Stream) -> Float[Array, ""]:
@@ -187,7 +242,9 @@ def _second_order(task: Task, visits: _Visit, miss: Array, spread: Array, stream
         size = jnp.hypot(visit.residual * equation.horizon, miss)
         change = Jet(noise[0] * unit.y, noise[1 : 1 + d] * unit.z, noise[1 + d :] * unit.gamma * size)
         down, middle, up = jax.vmap(
-            lambda sign: equation(visit.t, visit.x, jax.tree.map(lambda a, b: a + sign * b, visit.jet, change))
+            lambda sign: equation(
+                visit.t, visit.x, jax.tree.map(lambda a, b: a + sign * b, visit.jet, change)
+            )
         )(jnp.array([-1, 0, 1], equation.dtype))
         bend = jnp.abs((up + down) / 2 - middle)
         # Where the perturbation leaves G's domain, fall back on the first-order bound.

@@ -77,7 +77,9 @@ class Lattice(eqx.Module):
         else:
             pairs = list(itertools.product(range(d), repeat=2))
             z = [sum(inverse[k, i] * whitened(k) for k in range(d)) for i in range(d)]  # type: ignore[misc]
-            gamma = [sum(inverse[k, i] * inverse[m, j] * whitened(k, m) for k, m in pairs) for i, j in entries]  # type: ignore[misc]
+            gamma = [
+                sum(inverse[k, i] * inverse[m, j] * whitened(k, m) for k, m in pairs) for i, j in entries
+            ]  # type: ignore[misc]
         trace = sum((whitened(i, i) for i in range(1, d)), whitened(0, 0))
         return Moments(whitened(), jnp.stack(z), jnp.stack(gamma), trace)
 

@@ -17,6 +17,7 @@ from jaxpde._core.traced import Regularity, Traced, frozen
 from jaxpde._methods.backward import backward, first_design
 from jaxpde._methods.base import Method, Outcome, Surface, Task
 from jaxpde._methods.design import Design
+from jaxpde._methods.features import MOST_DIRECTIONS
 from jaxpde._methods.forward import correct
 from jaxpde._methods.learners import NetworkLearner, NetworkSlice, RidgeLearner
 from jaxpde._methods.polish import polish
@@ -27,11 +28,15 @@ from jaxpde._methods.slices import Coverage, Slices
 _STEPS = 16
 # The forward pass takes this many steps for each of the scheme's.
 _FORWARD_STEPS = 2
-# Points per unit in the backward fit; the polish has twice as many.
+# A kink takes about three units, and a payoff often has two in each coordinate. In more dimensions than these,
+# each unit has so many weights that the extra ones cost too much.
+_UNITS, _KINKED_UNITS, _KINKED_DIMENSIONS = 32, 48, 9
+# Points per unit in the backward fit. The polish has twice as many, about three for each parameter.
 _POINTS_PER_UNIT = 32
-_UNITS, _KINKED_PARAMETERS = 32, 950
-# Refining stops here: the normal equations of 256 units take gigabytes.
-_MOST_UNITS = 160
+# The residual falls little after this many rounds of the polish, or steps of L-BFGS from a warm start.
+_ROUNDS, _OPTIMISER_STEPS = 4, 60
+_PATHS = 2**15
+_MEMORY = 8e9
 
 
 class Learned(Method):
@@ -43,7 +48,7 @@ class Learned(Method):
         optimiser: The Optax optimiser that trains `model`; L-BFGS by default.
         units: Ridge units in the built-in model.
         points: Points at which the model is fitted at each time.
-        paths: Paths in the forward pass.
+        paths: Paths in the forward pass. By default 32,768, or 4,096 if their noise is already negligible.
         iterations: Rounds of the polish; or, with `model`, optimiser steps at each time.
     """
 
@@ -69,29 +74,46 @@ class Learned(Method):
             raise ValueError("`optimiser` trains your own `model`. Pass one, or leave both out.")
         if model is not None and units is not None:
             raise ValueError("`units` sizes the built-in model, so it cannot go with your own `model`.")
-        if model is not None and not (callable(model) and any(map(eqx.is_inexact_array, jax.tree.leaves(model)))):
-            raise TypeError(f"`model` must be a callable Equinox module with parameters, such as eqx.nn.MLP, not {model!r}.")
+        if model is not None and not (
+            callable(model) and any(map(eqx.is_inexact_array, jax.tree.leaves(model)))
+        ):
+            raise TypeError(
+                f"`model` must be a callable Equinox module with parameters, such as eqx.nn.MLP, not {model!r}."
+            )
         if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
-            raise TypeError(f"`optimiser` must be an Optax optimiser, such as optax.adam(1e-3), not {optimiser!r}.")
+            raise TypeError(
+                f"`optimiser` must be an Optax optimiser, such as optax.adam(1e-3), not {optimiser!r}."
+            )
         self.model, self.optimiser = model, optimiser
         self.units = None if units is None else checks.whole_number("units", units)
         self.points = None if points is None else checks.whole_number("points", points, least=64)
         self.paths = None if paths is None else checks.whole_number("paths", paths)
-        self.iterations = None if iterations is None else checks.whole_number("iterations", iterations, least=0)
+        self.iterations = (
+            None if iterations is None else checks.whole_number("iterations", iterations, least=0)
+        )
 
     def default_steps(self, d: int, dtype: Any) -> int:
         return _STEPS
 
     def _sizes(self, d: int, kinked: bool) -> tuple[int, int, int, int]:
         """Units, points, paths and iterations, with defaults in place of None."""
-        units = self.units or (min(max(_KINKED_PARAMETERS // (min(d, 20) + 11), _UNITS), 48) if kinked else _UNITS)
-        points = self.points or 16 * math.ceil(_POINTS_PER_UNIT * max(units, 48) / 16)
-        iterations = 5 if self.model is None else 60
-        return units, points, self.paths or 2**15, iterations if self.iterations is None else self.iterations
+        units = self.units or (_KINKED_UNITS if kinked and d <= _KINKED_DIMENSIONS else _UNITS)
+        points = self.points or _POINTS_PER_UNIT * max(units, _KINKED_UNITS)
+        iterations = _ROUNDS if self.model is None else _OPTIMISER_STEPS
+        return units, points, self.paths or _PATHS, iterations if self.iterations is None else self.iterations
 
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
+        d, dtype = problem.dimension, problem.x0.dtype
+        units, points, _, _ = self._sizes(d, True)
         if self.model is not None:
-            checks.returns_scalar("model", self.model, problem.dimension, jax.ShapeDtypeStruct(problem.x0.shape, problem.x0.dtype))
+            checks.returns_scalar("model", self.model, d, jax.ShapeDtypeStruct((d,), dtype))
+        # A few copies of the polish's Jacobian and normal equations, and of the values at each point's neighbours.
+        parameters = 0 if self.model is not None else units * (min(d, MOST_DIRECTIONS) + 12) + 6 * d
+        needed = 4 * dtype.itemsize * (parameters * (parameters + 2 * points) + 48 * points * (units + d))
+        if needed > _MEMORY:
+            raise ValueError(
+                f"This fit would need about {needed / 1e9:.3g} GB of memory. Lower `units` or `points`."
+            )
 
     def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int] | None:
         units, points, paths, iterations = self._sizes(problem.dimension, True)
@@ -101,13 +123,16 @@ class Learned(Method):
             return dataclasses.replace(self, paths=math.ceil(paths * min(max(1.5 * excess**2, 2), 8))), steps
         if self.model is not None:
             return dataclasses.replace(self, points=2 * points, iterations=2 * iterations + 1), steps
-        larger = min(max(math.ceil(1.5 * units), 16), _MOST_UNITS)
-        return dataclasses.replace(self, units=larger, points=None, iterations=iterations + 4), steps
+        return dataclasses.replace(
+            self, units=max(3 * units // 2, 16), points=None, iterations=iterations + 3
+        ), steps
 
     def run(self, task: Task) -> Outcome:
         """The fits see a frozen task. All derivatives come from the forward pass."""
         fixed = task.for_sampling()
-        units, points, paths, iterations = self._sizes(task.equation.d, task.equation.terminal.regularity(0) != Regularity.SMOOTH)
+        units, points, paths, iterations = self._sizes(
+            task.equation.d, task.equation.terminal.regularity(0) != Regularity.SMOOTH
+        )
         surface: Surface
         if self.model is None:
             design, model = _seed_ridges(fixed, units, points)
@@ -117,8 +142,12 @@ class Learned(Method):
             design, initial, smooth = _wrap_network(fixed, frozen(self.model))
             sweep = backward(fixed, NetworkLearner(initial, self.optimiser, iterations), design, points, True)
             surface = Slices(sweep.slices, sweep.coverage, task.steps)
-        value, errors, misfit = correct(task, surface, smooth, paths, max(_FORWARD_STEPS * task.steps, _STEPS))
-        return Outcome(value, frozen(sweep.value), errors, frozen(surface), sweep.met, misfit, RESULTS.successful)
+        value, errors, misfit = correct(
+            task, surface, smooth, paths, max(_FORWARD_STEPS * task.steps, _STEPS), self.paths is None
+        )
+        return Outcome(
+            value, frozen(sweep.value), errors, frozen(surface), sweep.met, misfit, RESULTS.successful
+        )
 
 
 @compiled(optimise=False)

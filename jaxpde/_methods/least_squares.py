@@ -74,14 +74,25 @@ def minimise(
             matrix, gradient = system
             diagonal = jnp.diag(matrix)
             damped = matrix + jnp.diag(damping.astype(matrix.dtype) * (diagonal + floor.astype(matrix.dtype)))
-            return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient)
+            return jax.scipy.linalg.cho_solve(
+                (jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient
+            )
 
         trial = flat - jax.lax.cond(more, step, lambda: jnp.zeros_like(system[1]))
         return flat, trial, loss, first, damping, system, accepted, rejected
 
     unknown = jnp.asarray(jnp.inf, start.dtype)
     system = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    state = start, start, unknown, unknown, jnp.asarray(damping, start.dtype), system, jnp.int32(0), jnp.int32(0)
+    state = (
+        start,
+        start,
+        unknown,
+        unknown,
+        jnp.asarray(damping, start.dtype),
+        system,
+        jnp.int32(0),
+        jnp.int32(0),
+    )
     flat, _, loss, first, damping, *_ = jax.lax.while_loop(
         lambda state: (state[-2] <= iterations) & (state[-1] <= _RETRIES), advance, state
     )

@@ -17,8 +17,8 @@ from jaxpde._methods.ridges import Ridges
 
 # Gauss-Newton iterations on one set of points. Each round draws a new set, which tests the last round's fit.
 ITERATIONS, _COPYING = 8, 4
-# At this relative residual the forward pass leaves an error near 1e-7, so the remaining rounds are skipped.
-_GOOD_ENOUGH = 3e-5
+# At this relative residual the forward pass leaves a relative error under 1e-6, so the remaining rounds are skipped.
+_GOOD_ENOUGH = 5e-5
 _DAMPING_RANGE = (1e-12, 1e-3)
 # One row in this many is a terminal condition.
 _TERMINAL_EVERY = 4
@@ -49,7 +49,9 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
         fractions = jnp.where(at_horizon, 1, fractions)
         t, x = fractions * horizon, sweep.design.draw(fractions, stream.child(0))
         sites = model.features.sites(t, x, pattern)
-        copied = jax.lax.map(lambda at: pick(sweep.slices, at[0]).values(at[1]), (nodes, x.reshape(groups, -1, equation.d)))
+        copied = jax.lax.map(
+            lambda at: pick(sweep.slices, at[0]).values(at[1]), (nodes, x.reshape(groups, -1, equation.d))
+        )
         targets = jnp.where(at_horizon, jax.vmap(equation.terminal)(x), copied.ravel())
         # Each row is a value's misfit or the equation's residual, weighted by the time that it stands for.
         is_value = at_horizon | copying
@@ -63,21 +65,30 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
         def jacobian(parameters: Any, slopes: Jet) -> Any:
             z, gamma = (jnp.where(is_value[:, None], 0, weights[:, None] * part) for part in slopes[1:])
             operator = Jet(weights * jnp.where(is_value, 1, slopes.y), z, gamma)
-            return model.with_parameters(parameters).jacobian(sites, operator, jnp.where(is_value, 0, weights), pattern)
+            return model.with_parameters(parameters).jacobian(
+                sites, operator, jnp.where(is_value, 0, weights), pattern
+            )
 
-        iterations = jnp.select([copying, (round_ > rounds) | (last < _GOOD_ENOUGH**2)], [_COPYING, 0], ITERATIONS)
+        iterations = jnp.select(
+            [copying, (round_ > rounds) | (last < _GOOD_ENOUGH**2)], [_COPYING, 0], ITERATIONS
+        )
         damping = jnp.where(round_ == 1, _DAMPING_RANGE[1], jnp.clip(damping, *_DAMPING_RANGE))
-        fit, held_out = minimise(residuals, jacobian, parameters, model.with_parameters(parameters).scales(), damping, iterations)
+        fit, held_out = minimise(
+            residuals, jacobian, parameters, model.with_parameters(parameters).scales(), damping, iterations
+        )
         task.progress.report("polishing", round_ / (rounds + 1))
-        import os
-        if os.environ.get("DBG"): jax.debug.print("r{} held {:.2e} fit {:.2e} damp {:.1e} v {}", round_, held_out**.5, fit.loss**.5, fit.damping, model.with_parameters(fit.parameters)(0*horizon, equation.x0))
-        return (fit.parameters, fit.damping, jnp.where(copying, jnp.inf, jnp.sqrt(held_out * fit.loss))), (parameters, held_out)
+        return (fit.parameters, fit.damping, jnp.where(copying, jnp.inf, jnp.sqrt(held_out * fit.loss))), (
+            parameters,
+            held_out,
+        )
 
     start = (model.shape, model.motion), jnp.asarray(_DAMPING_RANGE[1], dtype), jnp.asarray(jnp.inf, dtype)
     _, (candidates, losses) = jax.lax.scan(one_round, start, jnp.arange(rounds + 2))
     # Candidate 1 is the copy of the scheme, and the later ones are polished.
     candidates, losses = pick((candidates, losses), slice(1, None))  # type: ignore[arg-type]
-    values = jax.vmap(lambda parameters: model.with_parameters(parameters)(0 * horizon, equation.x0))(candidates)
+    values = jax.vmap(lambda parameters: model.with_parameters(parameters)(0 * horizon, equation.x0))(
+        candidates
+    )
     agrees = jnp.abs(values - sweep.value) <= _AGREEMENT * sweep.uncertainty
     best = jnp.argmin(jnp.where(agrees.at[0].set(True) & jnp.isfinite(losses), losses, jnp.inf))
     return model.with_parameters(pick(candidates, best))

@@ -81,9 +81,14 @@ class Ridges(Surface):
     def scales(self) -> tuple[Shape, Motion]:
         """What would be a large change in each parameter. A steep ramp has large weights and a small amplitude."""
         steepness = jnp.maximum(jnp.linalg.norm(self.shape.weights, axis=1), 1)
-        size, one = jnp.where(np.arange(len(steepness)) < self.kinds[0], 1 / steepness, 1), jnp.ones_like(steepness[0])
+        size, one = (
+            jnp.where(np.arange(len(steepness)) < self.kinds[0], 1 / steepness, 1),
+            jnp.ones_like(steepness[0]),
+        )
         scales = Shape(steepness[:, None], steepness, size, one), Motion(steepness, one, steepness, size, one)
-        return jax.tree.map(lambda scale, like: jnp.broadcast_to(scale, like.shape), scales, (self.shape, self.motion))
+        return jax.tree.map(
+            lambda scale, like: jnp.broadcast_to(scale, like.shape), scales, (self.shape, self.motion)
+        )
 
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         return self.coverage(t, x)
@@ -100,7 +105,12 @@ class Ridges(Surface):
             shape.amplitude[:, None] + _mixed(motion.amplitude, powers),
             _mixed(motion.amplitude, rates),
         )
-        return tau, inputs, shape.linear[:, None] + _mixed(motion.linear, powers), _mixed(motion.linear, rates)
+        return (
+            tau,
+            inputs,
+            shape.linear[:, None] + _mixed(motion.linear, powers),
+            _mixed(motion.linear, rates),
+        )
 
     def _units(self, tau: Array, inputs: _Inputs) -> tuple[Array, Array, Array, Array]:
         """Each unit, its first two derivatives in `level`, and its derivative in τ."""
@@ -115,7 +125,9 @@ class Ridges(Surface):
         gain, widening = jnp.where(rank < ramps, 1 / narrowing, 1), speed * narrowing**2 / 2
         size = inputs.amplitude * gain
         growth = inputs.growth * gain + jnp.where(rank < ramps, size * widening, 0)
-        rate = growth * rho + size * first * (inputs.travel * narrowing + (inputs.lean * narrowing - inner) * widening)
+        rate = growth * rho + size * first * (
+            inputs.travel * narrowing + (inputs.lean * narrowing - inner) * widening
+        )
         return size * rho, size * narrowing * first, size * narrowing**2 * second, rate
 
     def values(self, t: Array, f: Array, terms: Array) -> Float[Array, " n"]:
@@ -138,13 +150,19 @@ class Ridges(Surface):
         value, first, second, rate = self._units(tau, inputs)
         flat, curved = jnp.split(self.shape.weights, [len(features.projection)], axis=1)
         directions, scale = (flat @ features.projection / features.scale).T, features.scale[:, None]
-        slopes, bends, extra = linear[1 : 1 + d], linear[1 + d : 1 + 2 * d], linear[1 + 2 * d :] + curved.T @ first
+        slopes, bends, extra = (
+            linear[1 : 1 + d],
+            linear[1 + d : 1 + 2 * d],
+            linear[1 + 2 * d :] + curved.T @ first,
+        )
         z = directions @ first + (slopes + 2 * bends * sites.terms[1 : 1 + d] / d) / scale
         gamma = entries_of(pattern, directions, directions) @ second
         gamma += jnp.pad(2 * bends / (d * scale**2), ((0, len(pattern.cross)), (0, 0)))
         # Feature j's gradient times `partners[j]`, and its transpose, are all the terms that involve it.
         both = jnp.concatenate([directions, curved.T / 2])
-        partners = ((curved.T[:, None] * both).reshape(-1, len(second)) @ second).reshape(len(extra), len(both), -1)
+        partners = ((curved.T[:, None] * both).reshape(-1, len(second)) @ second).reshape(
+            len(extra), len(both), -1
+        )
         for j, gradient in enumerate(gradients):
             partner = partners[j, :d] + sum(partners[j, d + k] * other for k, other in enumerate(gradients))
             z += extra[j] * gradient
@@ -170,18 +188,33 @@ class Ridges(Surface):
         features, weights, d = self.features, self.shape.weights, pattern.d
         drift, diffusion, scale = slope.z.T, slope.gamma.T, features.scale[:, None]
         projection, gradients = features.projection / features.scale, sites.gradients
-        curved = [column_sums(g * drift) + column_sums(h * diffusion) for g, h in zip(gradients, sites.hessians, strict=True)]
+        curved = [
+            column_sums(g * drift) + column_sums(h * diffusion)
+            for g, h in zip(gradients, sites.hessians, strict=True)
+        ]
         curved_moves = jnp.stack(curved) - jnp.pad(features.trends, (0, not features.kinked))[:, None] * clock
         moves = jnp.concatenate([projection @ drift, curved_moves])
         squares = 2 * (sites.terms[1 : 1 + d] * drift / scale + diffusion[:d] / scale**2) / d
         terms = slope.y * sites.terms + jnp.concatenate([0 * drift[:1], drift / scale, squares, curved_moves])
 
         # `pushed[k]` is the features' diffusion matrix times unit k's weights.
-        rows = jnp.concatenate([jnp.broadcast_to(projection, (len(clock), *projection.shape)), jnp.stack(gradients).transpose(2, 0, 1)], axis=1)
-        spread = rows @ jax.vmap(pattern.coefficient)(slope.gamma) if pattern.cross else rows * slope.gamma[:, None]
+        rows = jnp.concatenate(
+            [
+                jnp.broadcast_to(projection, (len(clock), *projection.shape)),
+                jnp.stack(gradients).transpose(2, 0, 1),
+            ],
+            axis=1,
+        )
+        spread = (
+            rows @ jax.vmap(pattern.coefficient)(slope.gamma)
+            if pattern.cross
+            else rows * slope.gamma[:, None]
+        )
         covariance = jnp.einsum("nid,njd->ijn", spread, rows)
         pushed = (weights @ covariance.reshape(len(moves), -1)).reshape(*weights.shape, -1)
-        curvature = (weights[:, :, None] * weights[:, None]).reshape(len(weights), -1) @ covariance.reshape(-1, len(clock))
+        curvature = (weights[:, :, None] * weights[:, None]).reshape(len(weights), -1) @ covariance.reshape(
+            -1, len(clock)
+        )
         tau, inputs, _, _ = self._inputs(sites.t, sites.f)
         ageing = -clock / self.coverage.horizon
         (_, first, second, _), pull_back = jax.vjp(

@@ -21,13 +21,21 @@ _EARLY = 128
 # The first slope of a unit that sits on a kink, and the least slope of any other, per standard deviation.
 _SHARP, _GENTLE = 40.0, 0.7
 # The share of the units that are ramps, and that are ramps or steps. The rest are waves.
-_KINDS = {Regularity.SMOOTH: (1 / 4, 1 / 2), Regularity.KINKS: (2 / 3, 11 / 12), Regularity.JUMPS: (1 / 3, 11 / 12)}
+_KINDS = {
+    Regularity.SMOOTH: (1 / 4, 1 / 2),
+    Regularity.KINKS: (2 / 3, 11 / 12),
+    Regularity.JUMPS: (1 / 3, 11 / 12),
+}
 
 
-def seed(equation: Equation, coverage: Coverage, design: Design, points: int, units: int, stream: Stream) -> Ridges:
+def seed(
+    equation: Equation, coverage: Coverage, design: Design, points: int, units: int, stream: Stream
+) -> Ridges:
     """Its amplitudes are zero, and it equals g if that is among its features."""
     t = stream.child(3).uniform(equation.dtype, points) * equation.horizon
-    x, early = jnp.split(design.draw((jnp.arange(points + _EARLY) < points).astype(t.dtype), stream.child(4)), [points])
+    x, early = jnp.split(
+        design.draw((jnp.arange(points + _EARLY) < points).astype(t.dtype), stream.child(4)), [points]
+    )
     features, pulls = choose_features(equation, coverage.cloud, t, x, early)
     f, terms = features.values(equation.horizon[None], x)
     flat, dtype, rank = len(features.projection), equation.dtype, np.arange(units)
@@ -43,12 +51,18 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
         on_curved = rank >= units - units // 16
         # The last few look where the source varies, if it does.
         on_source = (rank >= units - units // 6) & (jnp.abs(pulls).max() > 0)
-        directions = jnp.where(on_source[:, None], _normalised(pulls[rank % len(x)] @ features.projection.T), directions)
+        directions = jnp.where(
+            on_source[:, None], _normalised(pulls[rank % len(x)] @ features.projection.T), directions
+        )
         slopes = jnp.where(on_source, _GENTLE * jnp.exp(noise[-1] / 2), slopes)
     else:
         nudges = features.scale * stream.child(1).normal(dtype, *x.shape)
-        gradients, bends = jax.vmap(lambda x, nudge: jax.jvp(jax.grad(equation.terminal), (x,), (nudge,)))(x, nudges)
-        gradients, bends = (jnp.nan_to_num(a * features.scale, posinf=0, neginf=0) for a in (gradients, bends))
+        gradients, bends = jax.vmap(lambda x, nudge: jax.jvp(jax.grad(equation.terminal), (x,), (nudge,)))(
+            x, nudges
+        )
+        gradients, bends = (
+            jnp.nan_to_num(a * features.scale, posinf=0, neginf=0) for a in (gradients, bends)
+        )
         candidates = jnp.concatenate([bends, pulls]) @ features.projection.T / features.height
         chosen = _spread_out(candidates, units, stream.child(2))
         directions = _normalised(candidates[chosen] + 1e-3 * noise[:flat].T)
@@ -62,7 +76,10 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
         of_g = jnp.zeros_like(curved).at[:, -1].set(1 + noise[-3] / 2)
         curved = jnp.where((features.gate > 0) & (rank % 8 == 3)[:, None], of_g, curved)
     on_curved_rows = on_curved[:, None]
-    weights = jnp.concatenate([jnp.where(on_curved_rows, 0, slopes[:, None] * directions), jnp.where(on_curved_rows, curved, 0)], axis=1)
+    weights = jnp.concatenate(
+        [jnp.where(on_curved_rows, 0, slopes[:, None] * directions), jnp.where(on_curved_rows, curved, 0)],
+        axis=1,
+    )
     bias = jnp.where(on_curved | (rank >= steps), noise[-4], -slopes * centres)
     linear = jnp.zeros(len(terms), dtype).at[-1].set(0 if features.kinked else 1)
     # The cloud's scale is that of the largest diffusion, under which spreading would equal the slope.
@@ -73,11 +90,15 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
 
 
 def _normalised(vectors: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    vectors = vectors / jnp.maximum(jnp.abs(vectors).max(axis=1, keepdims=True), jnp.finfo(vectors.dtype).tiny)
+    vectors = vectors / jnp.maximum(
+        jnp.abs(vectors).max(axis=1, keepdims=True), jnp.finfo(vectors.dtype).tiny
+    )
     return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1)
 
 
-def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Array, "n flat"], Float[Array, " n"]]:
+def _kinks(
+    equation: Equation, features: Features, x: Array
+) -> tuple[Float[Array, "n flat"], Float[Array, " n"]]:
     """Planes `normal · f = place` along which g has a kink or a jump, found by halving segments between points."""
     jumps = equation.terminal.regularity(0) == Regularity.JUMPS
 
@@ -104,10 +125,14 @@ def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Arra
     bend = b[2] - a[2]
     seen = jnp.linalg.norm(bend, axis=1, keepdims=True) > jnp.abs(a[1] - b[1])[:, None]
     normals = _normalised(jnp.where(seen, bend, overall) @ features.projection.T)
-    return normals, jnp.sum(normals * (((a[0] + b[0]) / 2 - features.centre) / features.scale @ features.projection.T), axis=1)
+    return normals, jnp.sum(
+        normals * (((a[0] + b[0]) / 2 - features.centre) / features.scale @ features.projection.T), axis=1
+    )
 
 
-def _most_useful(equation: Equation, distances: Float[Array, "kinks n"], f: Array, x: Array, count: int) -> Array:
+def _most_useful(
+    equation: Equation, distances: Float[Array, "kinks n"], f: Array, x: Array, count: int
+) -> Array:
     """Picks kinks one by one, each time the one that best explains what the others leave of g."""
     jumps = equation.terminal.regularity(0) == Regularity.JUMPS
     columns = (distances > 0).astype(x.dtype) if jumps else jnp.maximum(distances, 0)

@@ -127,7 +127,9 @@ class Tree(Method):
         return Outcome(
             value=_extrapolate(counts[:3], values[:3]),
             scheme_value=_at_start(own),
-            errors=ErrorParts(_time_error(counts, values) + rounding, influence * task.size, jnp.zeros_like(size)),
+            errors=ErrorParts(
+                _time_error(counts, values) + rounding, influence * task.size, jnp.zeros_like(size)
+            ),
             surface=surface,
             met=_met(*frozen((task, own))),
             misfit=jnp.zeros_like(size),
@@ -149,7 +151,9 @@ def _richardson(counts: tuple[int, ...]) -> tuple[float, ...]:
 
 
 def _extrapolate(counts: tuple[int, ...], values: list[Array]) -> Array:
-    return values[0] + sum(w * (value - values[0]) for w, value in zip(_richardson(counts), values, strict=True))
+    return values[0] + sum(
+        w * (value - values[0]) for w, value in zip(_richardson(counts), values, strict=True)
+    )
 
 
 def _time_error(counts: tuple[int, ...], values: list[Array]) -> Array:
@@ -176,7 +180,9 @@ def _terminal(task: Task, lattice: Lattice, regularity: Regularity) -> Grid:
     fixed = frozen(lattice)
     values = fixed.average(g)
     moved = (lattice.nodes(lattice.radius) - fixed.nodes(lattice.radius)).reshape(values.ndim, -1)
-    cells = jax.vmap(lambda move: times(fixed.local.inverse, move), 1, 1)(moved) * jnp.sqrt(fixed.local.p / fixed.h)
+    cells = jax.vmap(lambda move: times(fixed.local.inverse, move), 1, 1)(moved) * jnp.sqrt(
+        fixed.local.p / fixed.h
+    )
     slopes = jnp.stack([jnp.gradient(frozen(values), axis=axis) for axis in range(values.ndim)])  # type: ignore[misc]
     return values + (slopes * cells.reshape(slopes.shape)).sum(axis=0)
 
@@ -195,7 +201,9 @@ def _backward(step: Callable[[Any, Array], Any], state: Any, steps: int, blocks:
 
     @partial(jax.checkpoint, prevent_cse=False)
     def block(state: Any, first: Array) -> tuple[Any, Any]:
-        state, _ = jax.lax.scan(jax.checkpoint(guarded, prevent_cse=False), state, first + jnp.arange(length), reverse=True)
+        state, _ = jax.lax.scan(
+            jax.checkpoint(guarded, prevent_cse=False), state, first + jnp.arange(length), reverse=True
+        )
         return state, keep(state, first)
 
     return jax.lax.scan(block, state, jnp.arange(0, steps, length), reverse=True)[1]
@@ -214,7 +222,9 @@ def _sweep(task: Task, lattice: Lattice, steps: int, terminal: Grid) -> Snapshot
         return lattice.step(equation, i * lattice.h, u)
 
     at, values = _backward(step, terminal, steps, _by_dimension(_SNAPSHOTS, equation.d), keep)
-    return Snapshots(lattice, jnp.append(at, equation.horizon), jnp.concatenate([values, terminal[None, *middle]]))
+    return Snapshots(
+        lattice, jnp.append(at, equation.horizon), jnp.concatenate([values, terminal[None, *middle]])
+    )
 
 
 def _at_start(level: Snapshots) -> Array:
@@ -236,7 +246,9 @@ def _edge_influence(task: Task, lattice: Lattice, steps: int) -> Array:
         wrong = 1 + jnp.abs(u - terminal) / jnp.where(task.size > 0, task.size, 1)
         return (u, jnp.where(edge, wrong, tangent)), None
 
-    (_, tangent), _ = jax.lax.scan(step, (terminal, jnp.zeros_like(terminal)), jnp.arange(steps), reverse=True)
+    (_, tangent), _ = jax.lax.scan(
+        step, (terminal, jnp.zeros_like(terminal)), jnp.arange(steps), reverse=True
+    )
     return jnp.abs(tangent[(lattice.radius,) * equation.d])
 
 
@@ -248,8 +260,14 @@ def _met(task: Task, level: Snapshots) -> tuple[Array, Array, Jet]:
         mean, variance = task.cloud.at(t / equation.horizon)
         node = level.nearest(mean + jnp.sqrt(variance) * noise, 1)
         patch = jax.lax.dynamic_slice(u, tuple(node + level.radius - 1), [3] * equation.d)
-        jet = jax.tree.map(lambda a: a[(..., *[0] * equation.d)], lattice.moments(patch, equation.pattern).jet)
-        return jnp.maximum(t - lattice.h, 0), equation.x0 + times(lattice.axes, node.astype(equation.dtype)), jet
+        jet = jax.tree.map(
+            lambda a: a[(..., *[0] * equation.d)], lattice.moments(patch, equation.pattern).jet
+        )
+        return (
+            jnp.maximum(t - lattice.h, 0),
+            equation.x0 + times(lattice.axes, node.astype(equation.dtype)),
+            jet,
+        )
 
     noise = np.random.default_rng(0).normal(size=(len(level.times), _MET, equation.d)).astype(equation.dtype)
     found = jax.vmap(jax.vmap(at, (None, None, 0)))(level.times, level.values, noise)

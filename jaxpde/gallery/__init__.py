@@ -14,7 +14,10 @@ _ENTRIES: dict[str, tuple[str, Callable[[], Entry]]] = {
     "example-6.1-var4": ("d=3, variance between 1 and 4", partial(_paper.example_1, 4)),
     "example-6.1-var6": ("d=3, variance between 1 and 6", partial(_paper.example_1, 6)),
     "example-6.1-degenerate": ("d=3, variance between 0 and 2", partial(_paper.example_1, low=0)),
-    "example-6.1-epsilon": ("the same with volatility at least 0.01", partial(_paper.example_1, low=0, epsilon=0.01)),
+    "example-6.1-epsilon": (
+        "the same with volatility at least 0.01",
+        partial(_paper.example_1, low=0, epsilon=0.01),
+    ),
     "example-6.2": ("d=4, two full diffusion matrices that vary with (t, x)", _paper.example_2),
     "example-6.3": ("d=12, variance between 1 and 2", _paper.example_3),
     "example-6.3-no-source": ("the same with f=0", _paper.example_3_without_source),

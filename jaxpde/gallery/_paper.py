@@ -15,7 +15,11 @@ _EXTRAPOLATED = "the scheme in one dimension, extrapolated from 640 and 1280 ste
 
 
 def _wave(
-    generator: Callable[..., Array], x0: object, horizon: float, scheme: Scheme, direction: np.ndarray | None = None
+    generator: Callable[..., Array],
+    x0: object,
+    horizon: float,
+    scheme: Scheme,
+    direction: np.ndarray | None = None,
 ) -> Entry:
     """An example whose solution is `sin(t + w·x)`."""
     w = np.ones(np.size(x0)) if direction is None else direction  # type: ignore[arg-type]
@@ -53,11 +57,15 @@ def example_1(high: float = 2.0, *, epsilon: float | None = None, low: float = 1
     def generator(t: Array, x: Array, y: Array, z: Array, gamma: Array) -> Array:
         return _largest(floor, high, jnp.trace(gamma)) / 2 - z.mean() - 1.5 * _largest(low, high, -y)
 
-    entry = _wave(generator, [5, 6, 7], 0.5, _formula(floor, high) if floor else Scheme(1 / 3, math.sqrt(high)))
+    entry = _wave(
+        generator, [5, 6, 7], 0.5, _formula(floor, high) if floor else Scheme(1 / 3, math.sqrt(high))
+    )
     if epsilon is None:
         return entry
     # The regularised equation is not solved by the sine exactly: G moves by at most 3 ε² / 2.
-    return Entry(entry.problem, entry.reference, "closed form at ε = 0", 2e-5, 0.75 * floor, entry.scheme, entry.basis)
+    return Entry(
+        entry.problem, entry.reference, "closed form at ε = 0", 2e-5, 0.75 * floor, entry.scheme, entry.basis
+    )
 
 
 def example_2() -> Entry:

@@ -1,0 +1,73 @@
+"""Solves problems with the defaults under several keys, and prints in Markdown how far `error` can be trusted.
+
+Each problem runs in a fresh process, so that its first time includes compiling and its peak memory is its own.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import time
+import warnings
+
+import jax
+import numpy as np
+import unseen
+
+import jaxpde as jp
+
+HEADER = "problem|d|target|worst miss|median `error`|within `error`|within 3×|first call, s|later calls, s|GB"
+
+
+def measure(name, keys, float32):
+    jax.config.update("jax_enable_x64", not float32)
+    warnings.simplefilter("ignore", jp.MonotonicityWarning)
+    entry = unseen.PROBLEMS[name]() if name in unseen.PROBLEMS else jp.gallery.load(name)
+    runs = []
+    for seed in range(keys):
+        started = time.perf_counter()
+        solution = jp.solve(entry.problem, key=jax.random.key(seed), throw=False)
+        runs.append(
+            (
+                abs(float(solution.value) - entry.reference),
+                float(solution.error),
+                time.perf_counter() - started,
+            )
+        )
+        if solution.method == "Tree":  # It ignores the key.
+            break
+    misses, errors, seconds = np.array(runs).T
+    counts = np.array([*(np.sum(misses <= k * errors + entry.uncertainty) for k in (1, 3)), len(runs)])
+    target = max(entry.target, 2e-4 * abs(entry.reference)) if float32 else entry.target
+    cells = [
+        name,
+        entry.problem.dimension,
+        *(f"{figure:.1e}" for figure in (target, misses.max(), np.median(errors))),
+    ]
+    cells += [f"{count}/{len(runs)}" for count in counts[:2]]
+    cells += [f"{seconds[0]:.0f}", f"{np.median(seconds[1:]):.0f}" if len(runs) > 1 else ""]
+    return [*cells, f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f}"], counts
+
+
+def main():
+    known = [*jp.gallery.names(), *unseen.PROBLEMS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", metavar="name", help="default: the gallery, then scripts/unseen.py"
+    )
+    parser.add_argument("--keys", type=int, default=10)
+    parser.add_argument("--float32", action="store_true")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(known):
+        parser.error(f"unknown problems {sorted(unknown)}; choose from {known}")
+    print(f"| {HEADER.replace('|', ' | ')} |\n|{'---|' * len(HEADER.split('|'))}")
+    totals = 0
+    for name in options.names or known:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            cells, counts = pool.apply(measure, (name, options.keys, options.float32))
+        totals += counts
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    print("\nWithin `error` in {} runs, and within three times `error` in {}, out of {}.".format(*totals))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,123 @@
+"""`jit`, `vmap` and `grad` over the whole solve."""
+
+import math
+
+import equinox as eqx
+import helpers
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY
+
+import jaxpde as jp
+
+SMALL = {
+    "tree": jp.Tree(),
+    "regression": jp.Regression(jp.Polynomial(4), 2048),
+    "learned": jp.Learned(units=8, points=256, paths=4096, iterations=2),
+}
+
+
+def exponential(high, x0, horizon=0.5, slope=1.0):
+    """g is convex, so the value is `exp(slope Σ x0 + slope² high² horizon)`."""
+    generator = helpers.Uncertain(jnp.asarray(0.2), jnp.asarray(high))
+    return jp.Problem(generator, lambda x: jnp.exp(slope * x.sum()), x0=x0, horizon=horizon)
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_jit_vmap_and_grad_compose_and_trace_once(name):
+    traces = []
+
+    def value(parameters, x0):
+        traces.append(None)
+        high, horizon, slope = parameters
+        solution = jp.solve(exponential(high, x0, horizon, slope), SMALL[name], steps=8, key=KEY)
+        return solution.value, solution
+
+    run = jax.jit(jax.vmap(jax.value_and_grad(value, (0, 1), has_aux=True)))
+    for shift in (0.0, 0.05):
+        parameters, x0 = (
+            np.array([[0.3, 0.5, 1], [0.35, 0.4, 0.8]]) + shift,
+            np.array([[0, 0.1], [0.2, -0.3]]) + shift,
+        )
+        (values, solutions), (by_parameters, by_x0) = run(parameters, x0)
+        high, horizon, slope = parameters.T
+        exact = np.exp(slope * x0.sum(axis=1) + slope**2 * high**2 * horizon)
+        assert (np.abs(values - exact) <= solutions.error).all() and solutions.error.max() < 2e-3
+        rates = [
+            2 * slope**2 * high * horizon,
+            slope**2 * high**2,
+            x0.sum(axis=1) + 2 * slope * high**2 * horizon,
+        ]
+        np.testing.assert_allclose(by_parameters, (exact * rates).T, rtol=0.02, atol=2e-3)
+        np.testing.assert_allclose(by_x0, np.outer(exact * slope, [1, 1]), rtol=2e-3)
+    np.testing.assert_allclose(solutions.gradient, by_x0, rtol=0.02)
+    assert len(traces) == 1
+
+
+def test_new_parameter_values_compile_nothing():
+    def solve(high, x0):
+        problem = jp.Problem(
+            helpers.Uncertain(jnp.array(0.2), jnp.array(high)), helpers.wave, x0=x0, horizon=1
+        )
+        return float(jp.solve(problem, steps=16).value)
+
+    first = solve(0.3, 0.0)
+    with helpers.Compiles() as compiles:
+        second = solve(0.4, 3.0)
+    assert compiles.count == 0 and first > 0 > second
+
+
+def test_tree_gradients_in_the_scheme_match_central_differences():
+    def value(parameters):
+        return jp.solve(helpers.heat_problem(), steps=16, scheme=jp.Scheme(*parameters)).scheme_value
+
+    point = jnp.array([0.25, 0.9])
+    differences = [(value(point + step) - value(point - step)) / 2e-5 for step in 1e-5 * jnp.eye(2)]
+    np.testing.assert_allclose(jax.grad(value)(point), differences, rtol=1e-5)
+
+
+def test_a_digital_has_its_delta_and_refuses_its_strike():
+    def value(x0, strike):
+        return jp.solve(jp.Problem(helpers.heat, lambda x: x > strike, x0=x0, horizon=1), steps=256).value
+
+    np.testing.assert_allclose(
+        jax.grad(value)(0.1, 0.4), math.exp(-0.045) / math.sqrt(2 * math.pi), rtol=1e-3
+    )
+    with pytest.raises(NotImplementedError, match="jump"):
+        jax.grad(value, 1)(0.1, 0.4)
+
+
+def test_sampled_methods_refuse_derivatives_that_they_cannot_give():
+    def solve(p, x0):
+        return jp.solve(
+            exponential(0.3, x0), SMALL["regression"], steps=2, scheme=jp.Scheme(p, 0.25), key=KEY
+        )
+
+    with pytest.raises(NotImplementedError, match="sample ξ"):
+        jax.eval_shape(jax.grad(lambda p: solve(p, 0.0).value), 0.3)
+    with pytest.raises(NotImplementedError, match="only `value`"):
+        jax.eval_shape(jax.grad(lambda x0: solve(0.3, x0).evaluate(0.1, 0.0)), 0.0)
+
+
+def test_a_failure_under_jit_raises_or_sets_the_result():
+    def solve(sign, throw):
+        problem = jp.Problem(lambda t, x, y, z, g: sign * g, helpers.wave, x0=0, horizon=1)
+        return jp.solve(problem, steps=8, throw=throw)
+
+    quiet = jax.jit(jax.vmap(lambda sign: solve(sign, False)))(jnp.array([0.5, -0.5]))
+    assert (quiet.result == jp.RESULTS.not_parabolic).tolist() == [False, True]
+    assert np.isnan(quiet.value).tolist() == [False, True]
+    with pytest.raises(eqx.EquinoxRuntimeError, match="not parabolic"):
+        eqx.filter_jit(lambda sign: solve(sign, True).value)(jnp.array(-0.5))
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_the_float32_program_has_no_callback_and_no_float64(name):
+    def solve(x0):
+        return jp.solve(exponential(0.3, x0), SMALL[name], steps=8, key=jax.random.key(0), throw=False)
+
+    with jax.enable_x64(False):
+        text = jax.jit(solve).lower(jnp.zeros(2)).as_text()
+    assert "callback" not in text and "f64" not in text
