@@ -33,21 +33,15 @@ def _parser() -> argparse.ArgumentParser:
     for command in (listing, solve, analyse):
         command.add_argument("--json", action="store_true", help="print JSON, with null for NaN and infinity")
     for command in (solve, analyse):
-        command.add_argument(
-            "problem", help="a gallery name, or file.py:name for a Problem defined in a file"
-        )
+        command.add_argument("problem", help="a gallery name, or file.py:name for a Problem defined in a file")
         command.add_argument("--steps", type=int, help="time steps")
         command.add_argument("--p", type=float, help="the scheme's p; needs --sigma0")
         command.add_argument("--sigma0", type=float, help="the scheme's scalar sigma0; needs --p")
         command.add_argument("--seed", type=int, default=0, help="seed of the random key (default 0)")
         command.add_argument("--float32", action="store_true", help="single precision; the default is double")
-    solve.add_argument(
-        "--method", choices=["tree", "learned", "regression"], help="by default, chosen by dimension"
-    )
+    solve.add_argument("--method", choices=["tree", "learned", "regression"], help="by default, chosen by dimension")
     solve.add_argument("--paths", type=int, help="paths, for --method learned or regression")
-    solve.add_argument(
-        "--basis", help="for --method regression: a polynomial degree (default 2), local, or paper"
-    )
+    solve.add_argument("--basis", help="for --method regression: a polynomial degree (default 2), local, or paper")
     solve.add_argument("--tol", type=float, help="refine until the error estimate is at most this")
     return parser
 
@@ -99,9 +93,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     if isinstance(value, dict) or hasattr(value, "__dataclass_fields__"):
-        return {
-            key: _plain(item) for key, item in (value if isinstance(value, dict) else vars(value)).items()
-        }
+        return {key: _plain(item) for key, item in (value if isinstance(value, dict) else vars(value)).items()}
     return value
 
 
@@ -119,9 +111,7 @@ def _run(options: argparse.Namespace) -> tuple[str, Any]:
         analysis = jp.analyse(problem, scheme, steps=options.steps, key=key)
         return repr(analysis), analysis
     method, bar = _method(options, entry), sys.stderr.isatty()
-    solution = jp.solve(
-        problem, method, steps=options.steps, scheme=scheme, tol=options.tol, key=key, progress=bar
-    )
+    solution = jp.solve(problem, method, steps=options.steps, scheme=scheme, tol=options.tol, key=key, progress=bar)
     text = repr(solution)
     data = {
         name: getattr(solution, name)

@@ -59,7 +59,7 @@ def make_plan(
         (~valid.all(), RESULTS.invalid_scheme, jnp.argmin(valid)),
     ]
     blamed = jnp.select([check[0] for check in checks], [check[2] for check in checks])
-    source = jnp.where(finite, jax.vmap(equation)(base.t, base.x, base.jet), 0)
+    source = jnp.where(finite, found.generator, 0)
     return Plan(
         scheme=scheme,
         probes=found.probes,

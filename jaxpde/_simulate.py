@@ -75,17 +75,13 @@ def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, st
     paths, steps = checks.whole_number("paths", paths), checks.whole_number("steps", steps)
     needed = 8 * paths * steps * problem.x0.nbytes
     if needed > _MEMORY:
-        raise ValueError(
-            f"The paths would take about {needed / 1e9:.3g} GB. Lower `paths`, and use several keys."
-        )
+        raise ValueError(f"The paths would take about {needed / 1e9:.3g} GB. Lower `paths`, and use several keys.")
     return _simulate(problem, solution, checks.prng_key(key), paths, steps)
 
 
 @compiled()
 def _simulate(problem: Problem, solution: Solution, key: Array, paths: int, steps: int) -> Paths:
-    reason = (
-        "`simulate` has no derivative: its paths follow a fitted solution. Differentiate `solution.value`."
-    )
+    reason = "`simulate` has no derivative: its paths follow a fitted solution. Differentiate `solution.value`."
     equation, surface = frozen(
         jax.tree.map(lambda a: refuse_derivative(a, reason), (Equation(problem), solution._surface))
     )

@@ -109,9 +109,7 @@ class Solution(eqx.Module):
         return t.astype(self.value.dtype), x.reshape(d).astype(self.value.dtype)
 
     def __repr__(self) -> str:
-        parts = ", ".join(
-            f"{name.replace('_', ' ')} {brief(size, 2)}" for name, size in vars(self.error_parts).items()
-        )
+        parts = ", ".join(f"{name.replace('_', ' ')} {brief(size, 2)}" for name, size in vars(self.error_parts).items())
         rows = {
             "value": brief(self.value, 8),
             "error": f"{brief(self.error, 2)} ({parts})",

@@ -63,13 +63,9 @@ def solve(
     check_arguments(problem, scheme)
     method = _default_method(problem, scheme) if method is None else method
     if not isinstance(method, Method):
-        raise TypeError(
-            f"`method` must be an instance such as Tree(), Learned() or Regression(basis), not {method!r}."
-        )
+        raise TypeError(f"`method` must be an instance such as Tree(), Learned() or Regression(basis), not {method!r}.")
     if method.random and key is None:
-        raise ValueError(
-            f"{type(method).__name__} is a random method, so it needs `key`: pass key=jax.random.key(0)."
-        )
+        raise ValueError(f"{type(method).__name__} is a random method, so it needs `key`: pass key=jax.random.key(0).")
     key = checks.prng_key(key) if method.random else jax.random.key(0)
     steps = _steps(problem, method, steps)
     starts = as_region(region)
@@ -104,9 +100,7 @@ def solve(
         last = started
         while tol is not None and _error(solution) > tol and not known_failure(solution.result):
             parts = {name: float(checks.concrete(size)) for name, size in vars(solution.error_parts).items()}  # type: ignore[arg-type]
-            finer = _refined(
-                problem, method, solution, max(parts, key=parts.__getitem__), _error(solution) / tol
-            )
+            finer = _refined(problem, method, solution, max(parts, key=parts.__getitem__), _error(solution) / tol)
             now = time.monotonic()
             if finer is None or now + 3 * (now - last) > started + budget:
                 unmet = RESULTS.tolerance_not_met, jnp.nan * solution.value
@@ -145,9 +139,7 @@ def analyse(
     check_arguments(problem, scheme)
     method = _default_method(problem, scheme)
     key = jax.random.key(0) if key is None else checks.prng_key(key)
-    plan, analysis = _analyse(
-        problem, scheme, _steps(problem, method, steps), as_region(region), key, method.random
-    )
+    plan, analysis = _analyse(problem, scheme, _steps(problem, method, steps), as_region(region), key, method.random)
     raise_bad_input(plan)
     if known_to_be(plan.result, RESULTS.successful):
         return analysis
@@ -168,9 +160,7 @@ def _steps(problem: Problem, method: Method, steps: Any) -> int:
 def _error(solution: Solution) -> float:
     error = checks.concrete(solution.error)
     if error is None:
-        raise TypeError(
-            "`tol` refines in a Python loop, so it cannot run under jit or vmap. Set `steps` instead."
-        )
+        raise TypeError("`tol` refines in a Python loop, so it cannot run under jit or vmap. Set `steps` instead.")
     return float(error)
 
 

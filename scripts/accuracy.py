@@ -51,9 +51,7 @@ def measure(name, keys, float32):
 def main():
     known = [*jp.gallery.names(), *unseen.PROBLEMS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "names", nargs="*", metavar="name", help="default: the gallery, then scripts/unseen.py"
-    )
+    parser.add_argument("names", nargs="*", metavar="name", help="default: the gallery, then scripts/unseen.py")
     parser.add_argument("--keys", type=int, default=10)
     parser.add_argument("--float32", action="store_true")
     options = parser.parse_args()

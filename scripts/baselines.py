@@ -45,7 +45,5 @@ def finite_differences(steps, high=2.0):
     u = np.sin(_HORIZON + _START + dx * np.arange(-steps, steps + 1))
     for _ in range(steps):
         down, middle, up = _neighbours(u, 0)
-        u = middle + h * _generator(
-            middle, 3 * (up - down) / (2 * dx), 3 * (up + down - 2 * middle) / dx**2, high
-        )
+        u = middle + h * _generator(middle, 3 * (up - down) / (2 * dx), 3 * (up + down - 2 * middle) / dx**2, high)
     return u.item()

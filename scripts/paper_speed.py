@@ -29,29 +29,21 @@ def tree(_):
     solution, seconds = twice(lambda: jp.solve(entry.problem, steps=160, scheme=jp.Scheme(1 / 4, 1)))
     print(f"scheme value {solution.scheme_value:.7f}, value off by {solution.value - entry.reference:.1e}")
     value, baseline = timed(lambda: baselines.full_lattice(160))
-    print(
-        f"NumPy on the whole lattice: {value:.7f} in {baseline:.1f} s, {baseline / seconds:.0f} times as long"
-    )
+    print(f"NumPy on the whole lattice: {value:.7f} in {baseline:.1f} s, {baseline / seconds:.0f} times as long")
 
 
 def regression(_):
     entry = jp.gallery.load("example-6.3")
     method = jp.Regression(entry.basis)
-    solution, _ = twice(
-        lambda: jp.solve(entry.problem, method, steps=40, scheme=entry.scheme, key=jax.random.key(0))
-    )
-    print(
-        f"scheme value {solution.scheme_value:.6f}, off the exact 0.518809 by {solution.scheme_value - 0.518809:.1e}"
-    )
+    solution, _ = twice(lambda: jp.solve(entry.problem, method, steps=40, scheme=entry.scheme, key=jax.random.key(0)))
+    print(f"scheme value {solution.scheme_value:.6f}, off the exact 0.518809 by {solution.scheme_value - 0.518809:.1e}")
 
 
 def largest(options):
     entry = jp.gallery.load("example-6.3")
     method = jp.Regression(entry.basis, options.paths, variance_reduction=False)
     solution, seconds = timed(
-        lambda: jp.solve(
-            entry.problem, method, steps=options.steps, scheme=entry.scheme, key=jax.random.key(0)
-        )
+        lambda: jp.solve(entry.problem, method, steps=options.steps, scheme=entry.scheme, key=jax.random.key(0))
     )
     rate = options.paths * options.steps / seconds / 1e6
     print(

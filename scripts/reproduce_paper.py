@@ -65,15 +65,10 @@ def sampled(table, count, full):
     basis = {"paper": entry.basis, "polynomial": jp.Polynomial(2), "local": jp.LocalBasis(3)}[table.basis]
     previous = None
     for steps, paths, repeats, printed, exact in list(zip(*table[2:7], strict=True))[:count]:
-        method = (
-            jp.Regression(basis, paths, variance_reduction=False)
-            if full
-            else jp.Regression(basis, QUICK_PATHS)
-        )
+        method = jp.Regression(basis, paths, variance_reduction=False) if full else jp.Regression(basis, QUICK_PATHS)
         keys = jax.random.split(jax.random.key(0), repeats if full else 1)
         solutions = (
-            jp.solve(entry.problem, method, steps=steps, scheme=entry.scheme, key=key, throw=False)
-            for key in keys
+            jp.solve(entry.problem, method, steps=steps, scheme=entry.scheme, key=key, throw=False) for key in keys
         )
         found = float(np.mean([solution.scheme_value for solution in solutions]))
         if not table.differences:
@@ -99,9 +94,7 @@ def main():
         example_1(count)
     for table in paper.TABLES:
         if options.only in table.title:
-            show(
-                table.title, ["n", "paths", "printed", "exact", "jaxpde"], sampled(table, count, options.full)
-            )
+            show(table.title, ["n", "paths", "printed", "exact", "jaxpde"], sampled(table, count, options.full))
 
 
 if __name__ == "__main__":

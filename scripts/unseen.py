@@ -23,9 +23,7 @@ def many_ridges():
     speeds = rng.normal(size=12) / 2
 
     def profiles(s):
-        return jnp.concatenate(
-            [jnp.tanh(s[:3]), jnp.sin(s[3:6]), jax.nn.softplus(s[6:9]), jnp.exp(-(s[9:] ** 2))]
-        )
+        return jnp.concatenate([jnp.tanh(s[:3]), jnp.sin(s[3:6]), jax.nn.softplus(s[6:9]), jnp.exp(-(s[9:] ** 2))])
 
     def slopes(s):
         return jax.jvp(profiles, (s,), (jnp.ones_like(s),))[1]
@@ -38,9 +36,7 @@ def many_ridges():
         first, second = jax.jvp(slopes, (s,), (jnp.ones_like(s),))
         return operator(z, jnp.diag(gamma)) - operator(c * first @ w, c * second @ w**2) - c * speeds @ first
 
-    return _entry(
-        generator, lambda x: c @ profiles(w @ x + b + speeds), np.zeros(10), 1, c @ profiles(b), 1e-3
-    )
+    return _entry(generator, lambda x: c @ profiles(w @ x + b + speeds), np.zeros(10), 1, c @ profiles(b), 1e-3)
 
 
 def rotated_options():
@@ -59,9 +55,7 @@ def rotated_options():
 
     sigma = np.where(signs > 0, high, low)
     reference = signs @ (sigma * stats.norm.pdf(strikes / sigma) - strikes * stats.norm.cdf(-strikes / sigma))
-    return _entry(
-        generator, lambda x: signs @ jnp.maximum(turn @ x - strikes, 0), np.zeros(6), 1, reference, 1e-3
-    )
+    return _entry(generator, lambda x: signs @ jnp.maximum(turn @ x - strikes, 0), np.zeros(6), 1, reference, 1e-3)
 
 
 def anisotropic_control():
@@ -87,9 +81,7 @@ def best_of_five():
     def generator(t, x, y, z, gamma):
         return 0.02 * jnp.sum(jnp.diag(gamma) - z)
 
-    return _entry(
-        generator, lambda x: jnp.maximum(jnp.exp(x.max()) - 100, 0), [math.log(100)] * 5, 1, reference, 2e-2
-    )
+    return _entry(generator, lambda x: jnp.maximum(jnp.exp(x.max()) - 100, 0), [math.log(100)] * 5, 1, reference, 2e-2)
 
 
 def rescaled(name, length, value):

@@ -79,9 +79,7 @@ def scheme_value(problem, p, sigma0, steps):
     def u(i, x):
         if i == steps:
             return float(problem.terminal(x))
-        return step(
-            problem.generator, i * h, x, np.array([u(i + 1, x + move) for move in moves]), p, sigma0, h
-        )
+        return step(problem.generator, i * h, x, np.array([u(i + 1, x + move) for move in moves]), p, sigma0, h)
 
     return u(0, np.asarray(problem.x0))
 

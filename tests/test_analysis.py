@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import toeplitz
 
 import jaxpde as jp
 from jaxpde import gallery
@@ -29,13 +30,15 @@ def test_example_5_over_the_whole_range_of_its_volatility():
     np.testing.assert_allclose(analysis.Lambda, 4, rtol=1e-3)
 
 
-def test_example_2_has_the_papers_theta_at_each_point():
+def test_example_2_has_its_theta_at_each_point_and_the_papers_formula_bounds_it():
     entry = gallery.load("example-6.2")
     for t, last in [(0.0, 5.0), (0.05, 3.9), (0.1, 2.2)]:
         x = np.array([2, 3, 4, last])
         analysis = jp.analyse(entry.problem, entry.scheme, region=jp.Region(t=t, x=x))
-        size = abs(np.sin(t + x.sum()))
-        np.testing.assert_allclose(analysis.theta, 2 * size / (9 - 2 * size), rtol=1e-8)
+        s, c = np.sin(t + x.sum()), np.cos(t + x.sum())
+        least = np.linalg.eigvalsh(toeplitz([1, 2 * s / 27, s * c / 27, s * c / 27]))[0]
+        np.testing.assert_allclose(analysis.theta, 1 / least - 1, rtol=1e-8)
+        assert analysis.theta <= 2 * abs(s) / (9 - 2 * abs(s))
         assert analysis.monotone
 
 
@@ -50,13 +53,9 @@ def test_the_gaussian_margin_is_the_least_weight():
     def generator(t, x, y, z, gamma):
         return 0.7 * gamma[0, 0] + 0.9 * z[0] - y
 
-    analysis = jp.analyse(
-        jp.Problem(generator, helpers.wave, x0=0, horizon=1), jp.GaussianScheme(1), steps=10
-    )
+    analysis = jp.analyse(jp.Problem(generator, helpers.wave, x0=0, horizon=1), jp.GaussianScheme(1), steps=10)
     xi = np.linspace(-10, 10, 200_001)
-    np.testing.assert_allclose(
-        analysis.margin, np.min(0.9 + 0.9 * np.sqrt(0.1) * xi + 0.2 * (xi**2 - 1)), atol=1e-8
-    )
+    np.testing.assert_allclose(analysis.margin, np.min(0.9 + 0.9 * np.sqrt(0.1) * xi + 0.2 * (xi**2 - 1)), atol=1e-8)
 
 
 class Largest(eqx.Module):
@@ -68,9 +67,7 @@ class Largest(eqx.Module):
 
     def __call__(self, t, x, y, z, gamma):
         diffusion = (
-            self.diffusions @ jnp.diag(gamma)
-            if self.diffusions.ndim == 2
-            else jnp.sum(self.diffusions * gamma, (1, 2))
+            self.diffusions @ jnp.diag(gamma) if self.diffusions.ndim == 2 else jnp.sum(self.diffusions * gamma, (1, 2))
         )
         return jnp.max(diffusion + self.drifts @ z + self.rates * y)
 
@@ -106,9 +103,7 @@ def test_monotone_means_ordered_and_a_negative_margin_has_a_counter_example(cros
         if analysis.monotone:
             for _ in range(20):
                 phi = rng.normal(size=27)
-                assert (
-                    step(phi) <= step(phi + rng.exponential(size=27) * (rng.uniform(size=27) < 0.1)) + 1e-12
-                )
+                assert step(phi) <= step(phi + rng.exponential(size=27) * (rng.uniform(size=27) < 0.1)) + 1e-12
         else:
             # The quadratic whose D0, D1 and D2 are the witness. Raising it at one outcome must lower the step.
             witness = analysis.witness
@@ -117,9 +112,7 @@ def test_monotone_means_ordered_and_a_negative_margin_has_a_counter_example(cros
             bend = np.sum(moves @ witness.gamma * moves, axis=1) / 2
             phi = np.asarray(witness.y + moves @ witness.z + bend - probabilities @ bend)
             size = 1e-7 * (1 + np.abs(phi).max())
-            weights = np.array([step(phi + size * bump) - step(phi) for bump in np.eye(27)]) / (
-                size * probabilities
-            )
+            weights = np.array([step(phi + size * bump) - step(phi) for bump in np.eye(27)]) / (size * probabilities)
             assert weights.min() < 0
             np.testing.assert_allclose(weights.min(), analysis.margin, atol=1e-4)
     assert 4 <= sum(verdicts) <= 20
@@ -133,9 +126,7 @@ def test_the_bound_in_high_dimensions_is_safe():
             zip(*(helpers.kernels(xi, p, sigma0, 0.02) for xi in helpers.outcomes(7, p)[0]), strict=True),
         )
         excess = np.asarray(generator.diffusions) - sigma0 @ sigma0.T / 2
-        least = np.min(
-            1 + 0.02 * (generator.rates + k1 @ generator.drifts.T + np.einsum("nij,aij->na", k2, excess))
-        )
+        least = np.min(1 + 0.02 * (generator.rates + k1 @ generator.drifts.T + np.einsum("nij,aij->na", k2, excess)))
         assert least - 1.5 < analysis.margin <= least + 1e-12
 
 

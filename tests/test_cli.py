@@ -37,11 +37,7 @@ def test_solve_a_file_as_json(file, capsys):
     assert _cli.main(["solve", f"{file}:problem", "--steps", "32", "--json"]) == 0
     out, err = capsys.readouterr()
     data = json.loads(out)
-    assert (
-        abs(data["value"] - math.exp(-0.5)) <= data["error"]
-        and data["analysis"]["monotone"] is True
-        and not err
-    )
+    assert abs(data["value"] - math.exp(-0.5)) <= data["error"] and data["analysis"]["monotone"] is True and not err
 
 
 def test_analyse_a_gallery_problem(capsys):

@@ -30,7 +30,11 @@ def test_the_wave_solves_each_example(name):
 
 def test_example_7_has_the_figures_that_the_paper_prints():
     lower, upper = matrix_bounds()
-    np.testing.assert_allclose(np.linalg.eigvalsh(upper - lower)[0], 0.001634, atol=1e-6)
+    # The paper's 0.001634 is from matrices that it prints to two decimals, which moves it by up to 0.1.
+    assert 0 < np.linalg.eigvalsh(upper - lower)[0] < 0.1
+    np.testing.assert_allclose(
+        [upper[9, 7], lower[0, 8], np.trace(upper), np.trace(lower)], [-1.78, 0.84, 21.55, 11.63]
+    )
     np.testing.assert_allclose(gallery.load("example-6.7").reference, -0.99966, atol=1e-5)
 
 
@@ -51,6 +55,4 @@ def test_quadratic_control_by_quadrature(strength):
 
 
 def test_every_name_loads():
-    assert all(
-        gallery.describe(name) and math.isfinite(gallery.load(name).reference) for name in gallery.names()
-    )
+    assert all(gallery.describe(name) and math.isfinite(gallery.load(name).reference) for name in gallery.names())

@@ -62,9 +62,7 @@ def test_a_kinked_payoff_over_a_region_in_float32():
     with jax.enable_x64(False):
         entry = gallery.load("geometric-spread-5")
         x0 = entry.problem.x0
-        solution = jp.solve(
-            entry.problem, jp.Learned(units=24), key=KEY, region=jp.Region(x=(x0 - 0.1, x0 + 0.1))
-        )
+        solution = jp.solve(entry.problem, jp.Learned(units=24), key=KEY, region=jp.Region(x=(x0 - 0.1, x0 + 0.1)))
         assert solution.value.dtype == jnp.float32
         assert abs(solution.value - entry.reference) <= min(solution.error, 2e-4 * entry.reference)
         elsewhere = solution.evaluate(0, x0 + jnp.array([0.1, -0.1, 0.1, 0.0, 0.05]))
@@ -74,9 +72,7 @@ def test_a_kinked_payoff_over_a_region_in_float32():
         q = gamma[0, 0] / 5 - z[0]
         return jnp.maximum(0.01 * q, 0.04 * q) / 2
 
-    reference = jp.solve(
-        jp.Problem(reduced, entry.problem.terminal, x0=math.log(100) + 0.03, horizon=1)
-    ).value
+    reference = jp.solve(jp.Problem(reduced, entry.problem.terminal, x0=math.log(100) + 0.03, horizon=1)).value
     np.testing.assert_allclose(elsewhere, reference, rtol=5e-3)
 
 

@@ -12,14 +12,21 @@ import jaxpde as jp
 from jaxpde import gallery
 
 
+def harmonics(t, x):
+    """Example 6.2's scheme varies with the phase, so its u_h is periodic but not a single wave."""
+    phases = jnp.arange(1, 8) * x.sum()
+    return jnp.concatenate([jnp.ones(1), jnp.sin(phases), jnp.cos(phases)])
+
+
 # Each example reduces to one dimension, where u_h(0, x0) was computed without sampling.
 @pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 @pytest.mark.parametrize(
-    ("name", "steps", "exact"), [("example-6.3", 40, 0.518809), ("example-6.2", 20, 1.0229)]
+    ("name", "basis", "steps", "exact"),
+    [("example-6.3", None, 40, 0.518809), ("example-6.2", harmonics, 20, 1.0229)],
 )
-def test_the_papers_basis_gives_the_exact_value_of_the_scheme(name, steps, exact):
+def test_a_basis_that_holds_u_h_gives_the_exact_value_of_the_scheme(name, basis, steps, exact):
     entry = gallery.load(name)
-    solution = jp.solve(entry.problem, jp.Regression(entry.basis), steps=steps, scheme=entry.scheme, key=KEY)
+    solution = jp.solve(entry.problem, jp.Regression(basis or entry.basis), steps=steps, scheme=entry.scheme, key=KEY)
     assert abs(solution.scheme_value - exact) < 1e-3
     assert abs(solution.value - entry.reference) <= solution.error < abs(exact - entry.reference) / 4
 
@@ -55,9 +62,7 @@ def test_regression_agrees_with_the_tree(tree, method, tolerance):
 def test_collinear_and_badly_scaled_features_change_nothing(dtype):
     def basis(t, x):
         s = x.sum()
-        return jnp.stack(
-            [1, 1e6 * jnp.cos(s), jnp.cos(s), 0, 1e-6 * jnp.sin(s), 1 + jnp.cos(s), x[0], 2 * x[0]]
-        )
+        return jnp.stack([1, 1e6 * jnp.cos(s), jnp.cos(s), 0, 1e-6 * jnp.sin(s), 1 + jnp.cos(s), x[0], 2 * x[0]])
 
     solution = jp.solve(helpers.heat_problem(4), jp.Regression(basis, 4096), key=KEY)
     assert solution.value.dtype == dtype
@@ -68,12 +73,10 @@ def test_collinear_and_badly_scaled_features_change_nothing(dtype):
 
 @pytest.mark.parametrize("reduced", [False, True])
 def test_the_gaussian_scheme_has_its_own_exact_value(reduced):
-    method = jp.Regression(lambda t, x: jnp.cos(x.sum())[None], 200_000, variance_reduction=reduced)
+    method = jp.Regression(lambda t, x: jnp.cos(x.sum() + jnp.arange(2)), 200_000, variance_reduction=reduced)
     solution = jp.solve(helpers.heat_problem(2), method, steps=2, scheme=jp.GaussianScheme(0.9), key=KEY)
     # Each step multiplies the wave by exp(-σ0² h) (1 - (1 - σ0²) h).
-    assert abs(solution.scheme_value - (math.exp(-0.81 / 4) * (1 - 0.19 / 4)) ** 2) < (
-        1e-3 if reduced else 5e-3
-    )
+    assert abs(solution.scheme_value - (math.exp(-0.81 / 4) * (1 - 0.19 / 4)) ** 2) < (1e-3 if reduced else 5e-3)
     assert solution.analysis.monotone
 
 

@@ -90,7 +90,5 @@ def test_sampled_moments_are_unbiased_even_with_a_wrong_guide(shape, axial):
     y, z, gamma = helpers.moments(
         np.asarray(phi(x[0] + np.sqrt(h) * helpers.outcomes(3, p)[0] @ sigma0.T)), p, sigma0, h
     )
-    for samples, exact in zip(
-        found, (y, z, pattern.take(gamma), np.sum(sigma0 @ sigma0.T * gamma)), strict=True
-    ):
+    for samples, exact in zip(found, (y, z, pattern.take(gamma), np.sum(sigma0 @ sigma0.T * gamma)), strict=True):
         assert (np.abs(samples.mean(axis=0) - exact) < 4 * samples.std(axis=0) / np.sqrt(count) + 1e-12).all()

@@ -40,20 +40,14 @@ def test_the_compressed_generator_reads_the_right_entries_and_agrees(read, cross
     for _ in range(3):
         x, half = jnp.asarray(rng.normal(size=4)), rng.normal(size=(4, 4))
         gamma = jnp.asarray(half + half.T)
-        np.testing.assert_allclose(
-            equation(0, x, Jet(0, x, equation.pattern.take(gamma))), read(x, gamma), atol=1e-12
-        )
+        np.testing.assert_allclose(equation(0, x, Jet(0, x, equation.pattern.take(gamma))), read(x, gamma), atol=1e-12)
 
 
 def test_a_weight_that_is_differentiated_is_not_taken_for_zero():
     def value(weights):
-        problem = jp.Problem(
-            lambda t, x, y, z, g: jnp.sum(weights * g), helpers.wave, x0=np.zeros(2), horizon=1
-        )
+        problem = jp.Problem(lambda t, x, y, z, g: jnp.sum(weights * g), helpers.wave, x0=np.zeros(2), horizon=1)
         equation = Equation(problem)
-        return equation(
-            0, problem.x0, Jet(0, problem.x0, equation.pattern.take(jnp.array([[1.0, 2], [2, 3]])))
-        )
+        return equation(0, problem.x0, Jet(0, problem.x0, equation.pattern.take(jnp.array([[1.0, 2], [2, 3]]))))
 
     np.testing.assert_allclose(jax.grad(value)(jnp.eye(2)), [[1, 2], [2, 3]])
 

@@ -58,9 +58,7 @@ def test_jit_vmap_and_grad_compose_and_trace_once(name):
 
 def test_new_parameter_values_compile_nothing():
     def solve(high, x0):
-        problem = jp.Problem(
-            helpers.Uncertain(jnp.array(0.2), jnp.array(high)), helpers.wave, x0=x0, horizon=1
-        )
+        problem = jp.Problem(helpers.Uncertain(jnp.array(0.2), jnp.array(high)), helpers.wave, x0=x0, horizon=1)
         return float(jp.solve(problem, steps=16).value)
 
     first = solve(0.3, 0.0)
@@ -82,18 +80,14 @@ def test_a_digital_has_its_delta_and_refuses_its_strike():
     def value(x0, strike):
         return jp.solve(jp.Problem(helpers.heat, lambda x: x > strike, x0=x0, horizon=1), steps=256).value
 
-    np.testing.assert_allclose(
-        jax.grad(value)(0.1, 0.4), math.exp(-0.045) / math.sqrt(2 * math.pi), rtol=1e-3
-    )
+    np.testing.assert_allclose(jax.grad(value)(0.1, 0.4), math.exp(-0.045) / math.sqrt(2 * math.pi), rtol=1e-3)
     with pytest.raises(NotImplementedError, match="jump"):
         jax.grad(value, 1)(0.1, 0.4)
 
 
 def test_sampled_methods_refuse_derivatives_that_they_cannot_give():
     def solve(p, x0):
-        return jp.solve(
-            exponential(0.3, x0), SMALL["regression"], steps=2, scheme=jp.Scheme(p, 0.25), key=KEY
-        )
+        return jp.solve(exponential(0.3, x0), SMALL["regression"], steps=2, scheme=jp.Scheme(p, 0.25), key=KEY)
 
     with pytest.raises(NotImplementedError, match="sample ξ"):
         jax.eval_shape(jax.grad(lambda p: solve(p, 0.0).value), 0.3)

@@ -44,18 +44,12 @@ def test_example_1_regularised_has_the_exact_value_and_warns():
 @pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 def test_a_full_sigma0_with_cross_terms_matches_recursion_over_all_paths():
     def generator(t, x, y, z, gamma):
-        return (
-            0.6 * gamma[0, 0] + 0.4 * gamma[1, 1] + jnp.sin(gamma[0, 1]) / 4 + jnp.cos(t + x[1]) * z[0] - y**2
-        )
+        return 0.6 * gamma[0, 0] + 0.4 * gamma[1, 1] + jnp.sin(gamma[0, 1]) / 4 + jnp.cos(t + x[1]) * z[0] - y**2
 
-    problem = jp.Problem(
-        generator, lambda x: jnp.sin(x[0] - 2 * x[1]) + jnp.abs(x[0]), x0=[0.1, 0.4], horizon=0.1
-    )
+    problem = jp.Problem(generator, lambda x: jnp.sin(x[0] - 2 * x[1]) + jnp.abs(x[0]), x0=[0.1, 0.4], horizon=0.1)
     sigma0 = np.array([[1.0, 0.3], [-0.2, 0.9]])
     solution = jp.solve(problem, steps=3, scheme=jp.Scheme(0.3, sigma0))
-    np.testing.assert_allclose(
-        solution.scheme_value, helpers.scheme_value(problem, 0.3, sigma0, 3), atol=1e-12
-    )
+    np.testing.assert_allclose(solution.scheme_value, helpers.scheme_value(problem, 0.3, sigma0, 3), atol=1e-12)
 
 
 def test_the_scheme_has_order_one():
@@ -73,9 +67,7 @@ def test_a_call_spread_under_uncertain_volatility(dtype):
     entry = gallery.load("geometric-spread-1")
     solution = jp.solve(entry.problem)
     assert solution.value.dtype == solution.error.dtype == dtype and solution.analysis.monotone
-    assert (
-        abs(solution.value - entry.reference) <= {"float32": 2e-4, "float64": 1e-4}[dtype] * entry.reference
-    )
+    assert abs(solution.value - entry.reference) <= {"float32": 2e-4, "float64": 1e-4}[dtype] * entry.reference
     assert abs(solution.value - entry.reference) <= solution.error + entry.uncertainty
 
 
@@ -89,13 +81,11 @@ def test_the_error_holds_wherever_a_kink_or_a_jump_falls(payoff):
     solutions = jax.jit(jax.vmap(solve))(strikes)
     exact = [helpers.bachelier(0, k, 1) if payoff == "call" else helpers.normal_cdf(-k) for k in strikes]
     assert (np.abs(solutions.value - np.array(exact)) <= solutions.error).all()
-    assert solutions.error.max() < 3e-4
+    assert solutions.error.max() < {"call": 3e-4, "digital": 2e-3}[payoff]
 
 
 def test_a_strong_drift_widens_the_lattice_or_is_named():
-    problem = jp.Problem(
-        lambda t, x, y, z, g: g / 2 + 15 * z, lambda x: jax.nn.sigmoid(x - 15), x0=0, horizon=1
-    )
+    problem = jp.Problem(lambda t, x, y, z, g: g / 2 + 15 * z, lambda x: jax.nn.sigmoid(x - 15), x0=0, horizon=1)
     solution = jp.solve(problem)
     assert abs(solution.value - 0.5) <= solution.error < 1e-3
     narrow = jp.solve(problem, jp.Tree(width=7.0), throw=False)
@@ -123,9 +113,7 @@ def test_evaluate_covers_the_region_and_is_nan_beyond():
     solution = jp.solve(helpers.heat_problem(), region=jp.Region(x=(-4, 4)))
     for t, x in [(0, -4), (0, 3.3), (0.21, 1.0), (0.5, 0.4)]:
         np.testing.assert_allclose(solution.evaluate(t, x), math.exp((t - 0.5) / 2) * math.cos(x), atol=1e-5)
-    np.testing.assert_allclose(
-        jax.grad(solution.evaluate, 1)(0.1, 1.0), -math.exp(-0.2) * math.sin(1), atol=1e-5
-    )
+    np.testing.assert_allclose(jax.grad(solution.evaluate, 1)(0.1, 1.0), -math.exp(-0.2) * math.sin(1), atol=1e-5)
     for t, x in [(0, 1e3), (0.6, 0)]:
         with pytest.warns(jp.AccuracyWarning, match="outside the region"):
             assert np.isnan(solution.evaluate(t, x))

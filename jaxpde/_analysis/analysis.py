@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._analysis.margin import least_correlation, margin, tolerance, whiten
 from jaxpde._analysis.probes import Probes
 from jaxpde._analysis.recommend import DEGENERATE
+from jaxpde._core import linalg
 from jaxpde._core.checks import concrete
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Pattern
@@ -103,13 +104,13 @@ def ellipticity(equation: Equation, probes: Probes) -> Float[Array, " n"]:
     if not equation.pattern.cross:
         return (probes.slope.gamma / size).min(axis=1)
     matrices = jax.vmap(equation.pattern.coefficient)(probes.slope.gamma) / jnp.sqrt(jnp.outer(size, size))
-    return jnp.linalg.eigvalsh(matrices)[:, 0]
+    return jax.vmap(linalg.eigh)(matrices)[0][:, 0]
 
 
 def assess(equation: Equation, scheme: AnyScheme, probes: Probes, h: Array) -> Analysis:
     d = equation.d
     local = jax.vmap(scheme.at)(probes.t, probes.x)
-    inverse = jax.vmap(lambda local: local.inverse)(local)
+    inverse = local.inverse
     g = jax.vmap(lambda *at: whiten(*at, equation.pattern))(inverse, local.epsilon, probes.slope)
     least = jax.vmap(least_correlation)(g).min()
     theta = jnp.where(least > 0, jnp.maximum(1 / least - 1, 0), jnp.inf)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpde._core import linalg
 from jaxpde._core.equation import times
 from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.step import Local
@@ -41,7 +42,7 @@ def least_correlation(g: Whitened) -> Float[Array, ""]:
         return jnp.ones_like(g.rate)
     floor = jnp.sqrt(jnp.finfo(g.alpha.dtype).eps) * jnp.abs(g.alpha).max()
     root = jnp.sqrt(jnp.where(floor > 0, jnp.maximum(g.alpha, floor), 1))
-    return 1 + jnp.linalg.eigvalsh(g.cross / jnp.outer(root, root))[0]
+    return 1 + linalg.eigh(g.cross / jnp.outer(root, root))[0][0]
 
 
 def separable_margin(p: Array, h: Array, g: Whitened, loss: Array | float = 0.0) -> Float[Array, ""]:
@@ -65,9 +66,7 @@ def cross_losses(g: Whitened) -> Float[Array, "2 d"]:
 def _enumerated_margin(local: Local, h: Array, g: Whitened) -> Float[Array, ""]:
     signs = np.array(list(itertools.product((-1, 0, 1), repeat=len(g.alpha))), g.alpha.dtype)
     first, second = local.factors(h, signs / jnp.sqrt(local.p))
-    weights = 1 + h * (
-        g.rate + first @ g.drift + second @ (g.alpha - 0.5) + (first @ g.cross * first).sum(axis=1)
-    )
+    weights = 1 + h * (g.rate + first @ g.drift + second @ (g.alpha - 0.5) + (first @ g.cross * first).sum(axis=1))
     return weights.min()
 
 
@@ -75,7 +74,7 @@ def _gaussian_penalty(g: Whitened) -> Float[Array, ""]:
     """`bᵀ F⁺ b / 4`, what the drift takes from the least weight per unit of `h`; infinite if unbounded."""
     curvature, drift = g.alpha - 0.5, g.drift
     if g.cross is not None:
-        curvature, axes = jnp.linalg.eigh(g.cross + jnp.diag(curvature))
+        curvature, axes = linalg.eigh(g.cross + jnp.diag(curvature))
         drift = axes.T @ drift
     slack = tolerance(drift)
     flat = jnp.where((curvature < -slack) | (jnp.abs(drift) > slack * jnp.abs(drift).max()), jnp.inf, 0)

@@ -77,6 +77,7 @@ class Survey(NamedTuple):
     probes: Probes
     cloud: Cloud
     base: Probes
+    generator: Float[Array, " n"]
     terminal_finite: Bool[Array, " n"]
     generator_finite: Bool[Array, " n"]
 
@@ -101,8 +102,8 @@ def terminal_jet(equation: Equation, x: Array) -> Jet:
     return Jet(y, jnp.where(jnp.isfinite(z), z, 0), jnp.where(jnp.isfinite(gamma), gamma, 0))
 
 
-def _guesses(equation: Equation, t: Array, x: Array, jet: Jet, noise: Array | None) -> tuple[Jet, Jet, Array]:
-    """The jet itself and its guesses, G's slopes at each, and which are usable."""
+def _guesses(equation: Equation, t: Array, x: Array, jet: Jet, noise: Array | None) -> tuple[Jet, Jet, Array, Array]:
+    """The jet itself and its guesses, G's slopes at each, which are usable, and G at the jet itself."""
     d = equation.d
     identity = (jnp.arange(equation.pattern.size) < d).astype(x.dtype)
     far = _FAR * (1 + jnp.abs(jet.y) + jnp.abs(jet.z).max() + jnp.abs(jet.gamma).max())
@@ -125,17 +126,15 @@ def _guesses(equation: Equation, t: Array, x: Array, jet: Jet, noise: Array | No
     plausible = constant(slopes.gamma[:, :d]) & ((rank > 3) | (constant(slopes.y) & constant(slopes.z)))
     plausible &= (slope.gamma[:, :d] >= 0).all(axis=1)
     usable = jax.vmap(all_finite)(values[:count], *slope) & ((rank == 0) | plausible)
-    return jax.vmap(lambda gamma: jet._replace(gamma=gamma))(gammas), slope, usable
+    return jax.vmap(lambda gamma: jet._replace(gamma=gamma))(gammas), slope, usable, values[0]
 
 
-def _wander(
-    equation: Equation, starts: Bounds, stream: Stream
-) -> tuple[Float[Array, "times paths d"], Cloud]:
+def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[Array, "times paths d"], Cloud]:
     """Paths under the drift along g and the largest diffusion found."""
     h, d = equation.horizon / _STEPS, equation.d
 
     def move(t: Array, x: Array, noise: Array) -> tuple[Array, Array]:
-        _, slopes, usable = _guesses(equation, t, x, terminal_jet(equation, x), None)
+        _, slopes, usable, _ = _guesses(equation, t, x, terminal_jet(equation, x), None)
         widest = jnp.argmax(jnp.where(usable, slopes.gamma[:, :d].sum(axis=1), -jnp.inf))
         slope = jax.tree.map(lambda a: jnp.where(usable[widest], a[widest], 0), slopes)
         drift = jnp.where(usable[0], slopes.z[0], 0)
@@ -163,11 +162,11 @@ def _wander(
 def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -> Survey:
     """Probes along paths that start in the box `starts`. An argument that `region` bounds is drawn from there."""
     pattern, d, dtype = equation.pattern, equation.d, equation.dtype
-    streams = {
-        name: stream.child(i) for i, name in enumerate(["paths", "noise", "t", "x", "y", "z", "gamma"])
-    }
+    streams = {name: stream.child(i) for i, name in enumerate(["paths", "noise", "t", "x", "y", "z", "gamma"])}
     paths, cloud = _wander(equation, starts, streams["paths"])
     sites = _SITES if pattern.size < _DENSE else _SITES_WHEN_DENSE
+    if jax.tree.leaves(region):  # A range that was asked for deserves a closer look.
+        sites *= 4
     rank = jnp.arange((_STEPS + 1) * sites)
     count = len(rank)
 
@@ -183,7 +182,7 @@ def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -
     y, z, gamma = jax.vmap(lambda x: terminal_jet(equation, x))(x)
     jet = Jet(override("y", (), y), override("z", (d,), z), override("gamma", (d, d), gamma))
     noise = streams["noise"].normal(dtype, count, pattern.size)
-    jets, slopes, usable = jax.vmap(lambda *site: _guesses(equation, *site))(t, x, jet, noise)
+    jets, slopes, usable, values = jax.vmap(lambda *site: _guesses(equation, *site))(t, x, jet, noise)
     base = Probes(t, x, jet, jax.tree.map(lambda a: a[:, 0], slopes))
     probes, allowed = base, usable[:, 0]
     if region.gamma is None:
@@ -194,7 +193,5 @@ def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -
     if pattern.cross:
         root = equation.volatility(jax.tree.map(lambda a: a.mean(axis=0), probes.slope))
         lengths = jnp.linalg.norm(root, axis=1, keepdims=True)
-        cloud = Cloud(
-            cloud.mean, cloud.variance, jnp.where(lengths > 0, root / lengths, jnp.eye(d, dtype=dtype))
-        )
-    return Survey(probes, cloud, base, jnp.isfinite(y), usable[:, 0])
+        cloud = Cloud(cloud.mean, cloud.variance, jnp.where(lengths > 0, root / lengths, jnp.eye(d, dtype=dtype)))
+    return Survey(probes, cloud, base, values, jnp.isfinite(y), usable[:, 0])

@@ -45,9 +45,7 @@ def recommend(equation: Equation, found: Survey, h: Array, *, sampled: bool) -> 
 def _frames(equation: Equation, found: Survey, lengths: Array) -> Float[Array, "3 d d"]:
     """The axes; a root of the mean diffusion; and that root turned to diagonalise all the others, if any can."""
     d, dtype = equation.d, equation.dtype
-    matrices = (
-        2 * jax.vmap(equation.pattern.coefficient)(found.probes.slope.gamma) / jnp.outer(lengths, lengths)
-    )
+    matrices = 2 * jax.vmap(equation.pattern.coefficient)(found.probes.slope.gamma) / jnp.outer(lengths, lengths)
     lift = np.sqrt(jnp.finfo(dtype).eps)
     root = jnp.linalg.cholesky(matrices.mean(axis=0) + lift * jnp.eye(d, dtype=dtype))
     # Matrices that share eigenvectors share them with any mixture. The small ramp settles ties.
@@ -64,14 +62,10 @@ def _in_frame(
     """Cost, `p`, σ0 and ε of the best scheme whose σ0 is `frame` with its columns rescaled."""
     d, dtype = equation.d, equation.dtype
     inverse = 1 / frame if frame.ndim == 1 else jnp.linalg.inv(frame)
-    g = jax.vmap(lambda slope: whiten(inverse, jnp.zeros(d, dtype), slope, equation.pattern))(
-        found.probes.slope
-    )
+    g = jax.vmap(lambda slope: whiten(inverse, jnp.zeros(d, dtype), slope, equation.pattern))(found.probes.slope)
     low, high = jnp.maximum(g.alpha.min(axis=0), 0), g.alpha.max(axis=0)
     # With no diffusion on an axis, space it so that central differences of its drift stay stable.
-    high = jnp.where(
-        high > DEGENERATE, high, jnp.maximum(equation.horizon * (g.drift**2).max(axis=0) / 6, 0.05)
-    )
+    high = jnp.where(high > DEGENERATE, high, jnp.maximum(equation.horizon * (g.drift**2).max(axis=0) / 6, 0.05))
     # ε is diagonal in the user's coordinates, so it is offered only in the frame of the axes.
     on_axes = True if frame.ndim == 1 else (frame == jnp.diag(jnp.diag(frame))).all()
     epsilon = jnp.where(on_axes & (low < DEGENERATE * high), DEGENERATE * high, 0)

@@ -25,9 +25,7 @@ class Region(eqx.Module):
     z: Bounds | None
     gamma: Bounds | None
 
-    def __init__(
-        self, *, t: Any = None, x: Any = None, y: Any = None, z: Any = None, gamma: Any = None
-    ) -> None:
+    def __init__(self, *, t: Any = None, x: Any = None, y: Any = None, z: Any = None, gamma: Any = None) -> None:
         self.t = _bounds("t", t)
         self.x = _bounds("x", x)
         self.y = _bounds("y", y)
@@ -44,9 +42,7 @@ class Region(eqx.Module):
                 f"The bounds on `{name}` in `region` must be scalars or have shape {shape}, but have shapes "
                 f"{bounds[0].shape} and {bounds[1].shape}."
             )
-        return jnp.broadcast_to(bounds[0], shape).astype(dtype), jnp.broadcast_to(bounds[1], shape).astype(
-            dtype
-        )
+        return jnp.broadcast_to(bounds[0], shape).astype(dtype), jnp.broadcast_to(bounds[1], shape).astype(dtype)
 
 
 def as_region(region: Any) -> Region:
@@ -70,15 +66,8 @@ def _bounds(name: str, value: Any) -> Bounds | None:
         return None
     if isinstance(value, tuple) and len(value) != 2:
         raise ValueError(f"`{name}` in a Region must be a tuple (low, high) or one value, but is {value!r}.")
-    low, high = (
-        checks.real_array(name, bound) for bound in (value if isinstance(value, tuple) else [value] * 2)
-    )
+    low, high = (checks.real_array(name, bound) for bound in (value if isinstance(value, tuple) else [value] * 2))
     a, b = checks.concrete(low), checks.concrete(high)
-    if (
-        a is not None
-        and b is not None
-        and (a.shape == b.shape or not a.ndim or not b.ndim)
-        and not (a <= b).all()
-    ):
+    if a is not None and b is not None and (a.shape == b.shape or not a.ndim or not b.ndim) and not (a <= b).all():
         raise ValueError(f"`{name}` in a Region must be (low, high) with low ≤ high, but is ({a}, {b}).")
     return low, high

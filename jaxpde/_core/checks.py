@@ -44,9 +44,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"`{name}` must be a whole number, but is {value!r}.")
     count = operator.index(value)
     if count < least:
-        raise ValueError(
-            f"`{name}` must be {'positive' if least == 1 else f'at least {least}'}, but is {count}."
-        )
+        raise ValueError(f"`{name}` must be {'positive' if least == 1 else f'at least {least}'}, but is {count}.")
     return count
 
 

@@ -50,9 +50,7 @@ def _split(tree: Any) -> tuple[list[Any], _Rest]:
 
 
 def _join(arrays: list[Any], rest: _Rest) -> Any:
-    return jax.tree.unflatten(
-        rest.structure, [b if a is None else a for a, b in zip(arrays, rest.leaves, strict=True)]
-    )
+    return jax.tree.unflatten(rest.structure, [b if a is None else a for a, b in zip(arrays, rest.leaves, strict=True)])
 
 
 def compiled(*, optimise: bool = True) -> Callable[[Function], Function]:
@@ -73,9 +71,7 @@ def compiled(*, optimise: bool = True) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return _join(
-                *(outermost if _outside_all_transformations() and _accepted() else nested)(*_split(arguments))
-            )
+            return _join(*(outermost if _outside_all_transformations() and _accepted() else nested)(*_split(arguments)))
 
         return call  # type: ignore[return-value]
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpde._core import linalg
 from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.problem import Problem
 from jaxpde._core.structure import compress
@@ -65,7 +66,7 @@ class Equation(eqx.Module):
         # The lifted diagonal lets perfect correlation through; an indefinite matrix loses its cross terms.
         identity = jnp.eye(self.d, dtype=self.dtype)
         lifted = jnp.where(identity > 0, 1 + 16 * self.d * jnp.finfo(self.dtype).eps, correlation)
-        factor = jnp.linalg.cholesky(lifted)
+        factor = linalg.cholesky(lifted)
         return deviation[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
 
 

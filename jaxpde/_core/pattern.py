@@ -67,9 +67,7 @@ class Pattern:
     def take(self, matrix: Float[Array, "d d"]) -> Float[Array, " entries"]:
         return matrix[self.rows, self.columns]
 
-    def outer(
-        self, a: Float[Array, "*batch d"], b: Float[Array, "*batch d"]
-    ) -> Float[Array, "*batch entries"]:
+    def outer(self, a: Float[Array, "*batch d"], b: Float[Array, "*batch d"]) -> Float[Array, "*batch entries"]:
         """The entries of `a bᵀ`."""
         return a[..., self.rows] * b[..., self.columns] if self.cross else a * b
 

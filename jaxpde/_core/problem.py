@@ -28,9 +28,7 @@ class Problem(eqx.Module):
     x0: Float[Array, " d"]
     horizon: Float[Array, ""]
 
-    def __init__(
-        self, generator: Callable[..., Any], terminal: Callable[..., Any], *, x0: Any, horizon: Any
-    ) -> None:
+    def __init__(self, generator: Callable[..., Any], terminal: Callable[..., Any], *, x0: Any, horizon: Any) -> None:
         self.generator = checks.function("generator", generator, "t, x, y, z, gamma")
         self.terminal = checks.function("terminal", terminal, "x")
         self.x0 = _start(x0)

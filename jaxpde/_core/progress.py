@@ -27,9 +27,7 @@ class Progress:
 
     def report(self, label: str, fraction: ArrayLike) -> None:
         if self.enabled:
-            jax.debug.callback(
-                lambda fraction: _draw(label, float(fraction)), jax.lax.stop_gradient(fraction)
-            )
+            jax.debug.callback(lambda fraction: _draw(label, float(fraction)), jax.lax.stop_gradient(fraction))
 
     def begin(self) -> None:
         if self.enabled:

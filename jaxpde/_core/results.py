@@ -13,8 +13,7 @@ class RESULTS(eqx.Enumeration):
         "for example by solving in log coordinates."
     )
     generator_not_finite = (
-        "The generator, or its derivative, returned NaN or infinity. Guard its divisions, logarithms "
-        "and square roots."
+        "The generator, or its derivative, returned NaN or infinity. Guard its divisions, logarithms and square roots."
     )
     not_parabolic = (
         "The equation is not parabolic: the generator decreases in gamma. The convention is "

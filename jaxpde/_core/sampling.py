@@ -36,9 +36,7 @@ def sample_moments(
     if axial:
         xi = jnp.concatenate([xi, jnp.eye(d, dtype=x.dtype) / jnp.sqrt(local.p)[:, None, None]], axis=1)
     moves = jax.vmap(jax.vmap(Local.move, (None, None, 0)), (0, None, 0))(local, h, xi)
-    values = phi(
-        jnp.concatenate([x, (x[:, None] + moves).reshape(-1, d), (x[:, None] - moves).reshape(-1, d)])
-    )
+    values = phi(jnp.concatenate([x, (x[:, None] + moves).reshape(-1, d), (x[:, None] - moves).reshape(-1, d)]))
     ups, downs = values[n:].reshape(2, n, -1)
     drawn = moves[:, :draws].reshape(-1, d)
     curvatures = jax.jvp(lambda x: jax.jvp(guide, (x,), (drawn,))[1], (x.repeat(draws, axis=0),), (drawn,))[1]

@@ -64,9 +64,7 @@ class GaussianScheme(eqx.Module):
 
     def at(self, t: Array, x: Float[Array, " d"]) -> Local:
         """The parameters at one point. The Gaussian kernels are the trinomial ones at `p = 1/3`."""
-        return Local(
-            jnp.asarray(1 / 3, x.dtype), _sigma0_at(self.sigma0, t, x), jnp.zeros_like(x), gaussian=True
-        )
+        return Local(jnp.asarray(1 / 3, x.dtype), _sigma0_at(self.sigma0, t, x), jnp.zeros_like(x), gaussian=True)
 
 
 AnyScheme = Scheme | GaussianScheme
@@ -93,9 +91,7 @@ def _probability(p: Any) -> Parameter:
         raise ValueError(f"`p` must be a scalar, but has shape {array.shape}.")
     known = checks.concrete(array)
     if known is not None and not 0 < known < 1:
-        raise ValueError(
-            f"`p` must lie strictly between 0 and 1, but is {known}. Values up to 1/3 are usual."
-        )
+        raise ValueError(f"`p` must lie strictly between 0 and 1, but is {known}. Values up to 1/3 are usual.")
     return array
 
 
@@ -104,9 +100,7 @@ def _sigma0(sigma0: Any) -> Parameter:
         return checks.function("sigma0", sigma0, "t, x")
     array = checks.real_array("sigma0", sigma0)
     if array.ndim > 2 or array.shape[:1] != array.shape[-1:]:
-        raise ValueError(
-            f"`sigma0` must be a scalar, a vector or a square matrix, but has shape {array.shape}."
-        )
+        raise ValueError(f"`sigma0` must be a scalar, a vector or a square matrix, but has shape {array.shape}.")
     known = checks.concrete(array)
     if known is not None:
         matrix = known if known.ndim == 2 else np.diag(np.atleast_1d(known))

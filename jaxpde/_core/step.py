@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpde._core import linalg
 from jaxpde._core.equation import Equation, times
 from jaxpde._core.pattern import Jet, Pattern, total
 from jaxpde._core.stream import to_normal
@@ -28,16 +29,17 @@ class Moments(NamedTuple):
 
 
 class Local(eqx.Module):
-    """A scheme's parameters at one point. A diagonal `sigma0` is held as a vector."""
+    """A scheme's parameters at one point. A diagonal `sigma0`, and its inverse, are held as vectors."""
 
     p: Float[Array, ""]
     sigma0: Float[Array, " d"] | Float[Array, "d d"]
     epsilon: Float[Array, " d"]
     gaussian: bool = eqx.field(static=True)
+    inverse: Float[Array, " d"] | Float[Array, "d d"]
 
-    @property
-    def inverse(self) -> Array:
-        return 1 / self.sigma0 if self.sigma0.ndim == 1 else jnp.linalg.inv(self.sigma0)
+    def __init__(self, p: Array, sigma0: Array, epsilon: Array, gaussian: bool) -> None:
+        self.p, self.sigma0, self.epsilon, self.gaussian = p, sigma0, epsilon, gaussian
+        self.inverse = 1 / sigma0 if sigma0.ndim == 1 else linalg.inverse(sigma0)
 
     @property
     def valid(self) -> Array:

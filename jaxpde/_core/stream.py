@@ -39,9 +39,7 @@ class Stream(eqx.Module):
         return stream
 
     def child(self, index: ArrayLike) -> "Stream":
-        return Stream(
-            _mix(_mix(self.state + _SALTS + jnp.asarray(index).astype(jnp.uint32)) ^ self.state[::-1])
-        )
+        return Stream(_mix(_mix(self.state + _SALTS + jnp.asarray(index).astype(jnp.uint32)) ^ self.state[::-1]))
 
     def bits(self, *shape: int) -> UInt32[Array, "*shape"]:
         counter = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)

@@ -48,9 +48,7 @@ def _on_arrays(jaxpr: Jaxpr, equation: JaxprEqn, values: Sequence[Any]) -> list[
             return _apply(jaxpr, equation, values)
     output: Any = equation.outvars[0].aval if equation.outvars else None
     if name == "jit":
-        return _Replay(jnp.asarray).run(
-            equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, values
-        )
+        return _Replay(jnp.asarray).run(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, values)
     if name == "reduce_sum" and not output.shape:
         return [total(values[0]).astype(output.dtype)]
     if name == "dot_general" and not output.shape and values[0].ndim == 1:
@@ -94,14 +92,10 @@ class _Replay:
             return self.run(branch.jaxpr, branch.consts, rest)
         if name in _MOVES and isinstance(first, _Table) and all(map(_known, rest)):
             with jax.ensure_compile_time_eval():
-                moved = np.asarray(
-                    equation.primitive.bind(first.index.astype(np.float32), *rest, **parameters)
-                )
+                moved = np.asarray(equation.primitive.bind(first.index.astype(np.float32), *rest, **parameters))
             return [_Table(moved.astype(int))] if np.isfinite(moved).all() else None
         if name == "select_n" and _known(first):
-            if all(
-                isinstance(case, _Table) or (_known(case) and not np.asarray(case).any()) for case in rest
-            ):
+            if all(isinstance(case, _Table) or (_known(case) and not np.asarray(case).any()) for case in rest):
                 cases = [case.index if isinstance(case, _Table) else -1 for case in rest]
                 return [_Table(np.choose(np.asarray(first, int), cases))]
         elif name == "mul":

@@ -19,9 +19,7 @@ class Regularity(enum.IntEnum):
     JUMPS = 2
 
 
-_KINKS = frozenset(
-    {"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort", "top_k"}
-)
+_KINKS = frozenset({"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort", "top_k"})
 _JUMPS = frozenset({"argmax", "argmin", "ceil", "floor", "ge", "gt", "le", "lt", "rem", "round", "sign"})
 # Smooth, though written with `max` and `abs` against overflow.
 _SMOOTH_CALLS = frozenset({"logaddexp", "logaddexp2", "softplus", "log_sigmoid"})
@@ -73,8 +71,12 @@ def refuse_derivative(array: Array, reason: str) -> Array:
 
 def _regularity(jaxpr: Jaxpr, sources: Sequence[Any]) -> Regularity:
     level = dict.fromkeys(sources, Regularity.SMOOTH)
+    positive = set()  # Sums of exponentials: `logsumexp` takes the `abs` of one.
     for equation in jaxpr.eqns:
         name = equation.primitive.name
+        on_positive = any(not isinstance(v, Literal) and v in positive for v in equation.invars)
+        if name == "exp" or (name == "reduce_sum" and on_positive):
+            positive.update(equation.outvars)
         live = [i for i, v in enumerate(equation.invars) if not isinstance(v, Literal) and v in level]
         if not live or name == "stop_gradient":  # `logsumexp` hides its harmless `max` behind one.
             continue
@@ -82,7 +84,7 @@ def _regularity(jaxpr: Jaxpr, sources: Sequence[Any]) -> Regularity:
         output: Any = equation.outvars[0].aval if equation.outvars else None
         if name in _JUMPS or (name == "convert_element_type" and jnp.issubdtype(output.dtype, jnp.integer)):
             found.append(Regularity.JUMPS)
-        elif name in _KINKS:
+        elif name in _KINKS and not (name == "abs" and on_positive):
             found.append(Regularity.KINKS)
         elif equation.params.get("name") not in _SMOOTH_CALLS:
             for inner in _inner_jaxprs(equation.params):
@@ -96,7 +98,5 @@ def _regularity(jaxpr: Jaxpr, sources: Sequence[Any]) -> Regularity:
 
 
 def _inner_jaxprs(parameters: dict[str, Any]) -> list[Jaxpr]:
-    values = [
-        item for value in parameters.values() for item in (value if isinstance(value, tuple) else [value])
-    ]
+    values = [item for value in parameters.values() for item in (value if isinstance(value, tuple) else [value])]
     return [inner for value in values if isinstance(inner := getattr(value, "jaxpr", value), Jaxpr)]

@@ -55,11 +55,7 @@ def activation(s: Float[Array, "units n"], kinds: tuple[int, int], order: int) -
 
     def ramp(order: int) -> Array:
         if order >= 2:
-            hermite = (
-                HermiteE.basis(order - 2).convert(kind=Polynomial).coef
-                * (-1) ** order
-                / math.sqrt(2 * math.pi)
-            )
+            hermite = HermiteE.basis(order - 2).convert(kind=Polynomial).coef * (-1) ** order / math.sqrt(2 * math.pi)
             return bell * _horner(hermite.tolist(), near)
         tail = bell * _horner(_mills(), (4 - jnp.abs(near)) / (4 + jnp.abs(near)))
         below = jnp.where(s > 0, 1 - tail, tail)

@@ -33,9 +33,7 @@ class Learner(eqx.Module):
     def start(self) -> Any: ...
 
     @abc.abstractmethod
-    def fit(
-        self, state: Any, t: Array, x: Array, targets: Array, first: Array
-    ) -> tuple[Any, Float[Array, ""]]:
+    def fit(self, state: Any, t: Array, x: Array, targets: Array, first: Array) -> tuple[Any, Float[Array, ""]]:
         """The new state and its mean squared misfit. `first` marks a fit that has no warm start."""
 
     @abc.abstractmethod
@@ -61,9 +59,7 @@ def first_design(task: Task) -> Design:
     """Straight paths through the cloud that the probes found."""
     cloud, dtype = task.cloud, task.equation.dtype
     mean, variance = jax.vmap(cloud.at)(jnp.linspace(0, 1, _PATH_STEPS + 1, dtype=dtype))
-    return Design(
-        mean[:, None] + jnp.sqrt(variance)[:, None] * cloud.draw(task.stream.child(-2), _PATHS), cloud.scale
-    )
+    return Design(mean[:, None] + jnp.sqrt(variance)[:, None] * cloud.draw(task.stream.child(-2), _PATHS), cloud.scale)
 
 
 @compiled()
@@ -91,20 +87,14 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
             x = design.draw(jnp.full(points, i / count, equation.dtype), noise.child(0))
             x = x.at[0].set(jnp.where(i == 0, equation.x0, x[0]))
             later = learner.slice(state, t + h)
-            idle = Jet(
-                *(jnp.zeros((points, *shape), x.dtype) for shape in [(), (equation.d,), (pattern.size,)])
-            )
+            idle = Jet(*(jnp.zeros((points, *shape), x.dtype) for shape in [(), (equation.d,), (pattern.size,)]))
             branches = [
                 lambda: (jax.vmap(equation.terminal)(x), idle),
                 lambda: operate(t, h, x, later, _DRAWS, noise.child(1)),
             ]
             if kinked:
-                branches.append(
-                    lambda: operate(t, h, x, Exact(equation.terminal), _TERMINAL_DRAWS, noise.child(1))
-                )
-            targets, jets = jax.lax.switch(
-                jnp.select([i == count, i < count - 1], [0, 1], len(branches) - 1), branches
-            )
+                branches.append(lambda: operate(t, h, x, Exact(equation.terminal), _TERMINAL_DRAWS, noise.child(1)))
+            targets, jets = jax.lax.switch(jnp.select([i == count, i < count - 1], [0, 1], len(branches) - 1), branches)
             state, loss = learner.fit(state, t, x, targets, (round_ == 0) & (i == count))
             task.progress.report("fitting", (round_ + 2 * (1 - i / count) / (2 - round_)) / 3)
             return state, (targets[0], loss, (jnp.full(_MET, t), *pick((x, jets), slice(_MET))))  # type: ignore[arg-type]
@@ -116,9 +106,7 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
 
         step = jax.jit(step)  # Traced once, for its shapes and for the loop.
         shapes = jax.eval_shape(step, at_horizon, jnp.arange(1)[0])[1]
-        _, (states, (values, losses, met)) = jax.lax.scan(
-            guarded, at_horizon, jnp.arange(steps + 1), reverse=True
-        )
+        _, (states, (values, losses, met)) = jax.lax.scan(guarded, at_horizon, jnp.arange(steps + 1), reverse=True)
 
         def jets_at(t: Array, x: Array) -> Jet:
             i = jnp.clip(jnp.round(t / h), 0, count - 1).astype(int)
@@ -132,9 +120,7 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
         design = Design(jnp.where(sane, paths, design.paths), design.scale)
         return (design, pick(states, count)), (values[0], jnp.sqrt(losses).sum(), states, met)
 
-    (design, _), (values, misfits, states, met) = jax.lax.scan(
-        sweep, (design, learner.start()), jnp.arange(2)
-    )
+    (design, _), (values, misfits, states, met) = jax.lax.scan(sweep, (design, learner.start()), jnp.arange(2))
     times = jnp.linspace(0, 1, steps + 1, dtype=equation.dtype) * equation.horizon
     return Sweep(
         value=values[1],

@@ -72,9 +72,7 @@ class Task(eqx.Module):
             "Regression and Learned have no derivative in the scheme's p or sigma0, since they sample ξ. Use Tree, "
             "or wrap the scheme's parameters in jax.lax.stop_gradient."
         )
-        scheme = jax.tree.map(
-            lambda leaf: refuse_derivative(leaf, reason) if eqx.is_array(leaf) else leaf, self.scheme
-        )
+        scheme = jax.tree.map(lambda leaf: refuse_derivative(leaf, reason) if eqx.is_array(leaf) else leaf, self.scheme)
         return frozen(dataclasses.replace(self, scheme=scheme))
 
 

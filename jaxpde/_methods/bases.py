@@ -147,9 +147,7 @@ class FunctionBasis(Basis):
         point = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((d,), dtype)
         shape = jax.eval_shape(lambda t, x: jnp.asarray(self.function(t, x)), *point).shape
         if len(shape) != 1 or not shape[0]:
-            raise ValueError(
-                f"`basis` must return a vector of shape (J,) at one point, but returned shape {shape}."
-            )
+            raise ValueError(f"`basis` must return a vector of shape (J,) at one point, but returned shape {shape}.")
         return 1, shape[0]
 
     def traced(self, d: int, dtype: Any) -> "FunctionBasis":

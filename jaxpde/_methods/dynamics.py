@@ -42,8 +42,6 @@ def follow(
         return x + h * local.drift + local.shock(h, noise), (x, jet, local)
 
     def advance(x: Array, i: Array) -> tuple[Array, tuple[Array, Jet, Coefficients]]:
-        return jax.vmap(move, (None, 0, 0, 0))(
-            i * h, x, jets_at(i * h, x), stream.child(i).normal(x.dtype, *x.shape)
-        )
+        return jax.vmap(move, (None, 0, 0, 0))(i * h, x, jets_at(i * h, x), stream.child(i).normal(x.dtype, *x.shape))
 
     return jax.lax.scan(advance, starts, jnp.arange(steps + 1))[1]

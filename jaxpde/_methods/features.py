@@ -64,9 +64,7 @@ class Features(eqx.Module):
     def kinked(self) -> bool:
         return self.terminal is None
 
-    def values(
-        self, t: Array, x: Float[Array, "n d"]
-    ) -> tuple[Float[Array, "features n"], Float[Array, "terms n"]]:
+    def values(self, t: Array, x: Float[Array, "n d"]) -> tuple[Float[Array, "features n"], Float[Array, "terms n"]]:
         """The features and the terms."""
         w = ((x - self.centre) / self.scale).T
         curved = (
@@ -75,19 +73,13 @@ class Features(eqx.Module):
             - self.trends[:, None] * t
         )
         if self.terminal is not None:
-            curved = jnp.concatenate(
-                [curved, self.gate * _finite(jax.vmap(self.terminal)(x)[None] - self.level)]
-            )
+            curved = jnp.concatenate([curved, self.gate * _finite(jax.vmap(self.terminal)(x)[None] - self.level)])
         terms = jnp.concatenate([jnp.ones_like(w[:1]), w, w**2 / len(w), curved])
         return jnp.concatenate([self.projection @ w, curved]), terms
 
     def sites(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> Sites:
-        gradients = [
-            2 * (form @ ((x - self.centre) / self.scale).T) / self.scale[:, None] for form in self.forms
-        ]
-        hessians = list(
-            (2 * jax.vmap(pattern.take)(self.forms) / pattern.outer(self.scale, self.scale))[:, :, None]
-        )
+        gradients = [2 * (form @ ((x - self.centre) / self.scale).T) / self.scale[:, None] for form in self.forms]
+        hessians = list((2 * jax.vmap(pattern.take)(self.forms) / pattern.outer(self.scale, self.scale))[:, :, None])
         if self.terminal is not None:
             _, z, gamma = jax.vmap(lambda x: pattern.jet(self.terminal, x))(x)  # type: ignore[arg-type]
             gradients.append(self.gate * _finite(z.T))
@@ -120,9 +112,7 @@ def choose_features(
     d, dtype, scale = equation.d, equation.dtype, cloud.scale
     centre = cloud.mean.mean(axis=0)
     jets = jax.vmap(lambda x: terminal_jet(equation, x))(jnp.concatenate([x, early]))
-    late, soon = (
-        jnp.abs(part[:, :d] * scale**2).sum(axis=1).mean() for part in jnp.split(jets.gamma, [len(x)])
-    )
+    late, soon = (jnp.abs(part[:, :d] * scale**2).sum(axis=1).mean() for part in jnp.split(jets.gamma, [len(x)]))
     jets = jax.tree.map(lambda a: a[: len(x)], jets)
     sources, pulls = jax.vmap(jax.value_and_grad(lambda x, t, jet: equation(t, x, jet)))(x, t, jets)
     sources, pulls, values = (

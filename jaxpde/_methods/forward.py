@@ -41,6 +41,8 @@ _FINEST = 1e-8
 _STANDARD_ERRORS = 2.5
 # How much larger the error in the Hessian is taken to be than the residual that shows it.
 _HESSIAN_DOUBT = 1.5
+# That estimate is made about the model's own jets, so it is trusted less the worse the model fits.
+_MISFIT_DOUBT = 5.0
 
 
 class Correction(NamedTuple):
@@ -91,9 +93,7 @@ def clock(equation: Equation, s: Array) -> tuple[Array, Array]:
 
 
 @compiled()
-def correct(
-    task: Task, surface: Surface, smooth: bool, paths: int, steps: int, thrifty: bool = False
-) -> Correction:
+def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, thrifty: bool = False) -> Correction:
     """`smooth` says that `surface.jets` gives the true derivatives of the surface.
 
     If `thrifty`, only the first few chunks are run when their noise is already negligible.
@@ -105,18 +105,15 @@ def correct(
     @jax.checkpoint
     def chunk(c: Array) -> _Tally:
         task.progress.report("correcting", (c + 1) / (groups * _GROUP))
-        # A group's offsets are evenly spaced, and later groups fill the gaps between them.
-        offset = (c % _GROUP + (0.5 + (c // _GROUP).astype(dtype) * _GOLDEN) % 1) / _GROUP
-        totals, variation, miss, visits = _walk(
-            equation, surface, smooth, steps, offset, c % 2, stream.child(c)
-        )
+        # Each group's offsets are symmetric about one half, and later groups fill the gaps of earlier ones.
+        shift = ((c // _GROUP).astype(dtype) * _GOLDEN + 0.5) % 1 - 0.5
+        offset = (c % _GROUP + 0.5 + jnp.where(c % 2, shift, -shift)) / _GROUP
+        totals, variation, miss, visits = _walk(equation, surface, smooth, steps, offset, c % 2, stream.child(c))
         fine, coarse = totals[: 2 * _PAIRS].reshape(2, _PAIRS), totals[2 * _PAIRS :].reshape(2, _TWINS)
         pairs, gaps = fine.mean(axis=0), (fine[:, :_TWINS] - coarse).mean(axis=0)
         spread = frozen(fine).std()
         if not smooth:
-            visits = visits._replace(
-                residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon))
-            )
+            visits = visits._replace(residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon)))
         doubt = _second_order(*frozen((task, visits, miss, spread)), stream.child(-1 - c))
         noises = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))
         return _Tally(jnp.ones_like(spread), pairs.mean(), gaps.mean(), *noises, spread**2, variation, doubt)
@@ -147,13 +144,14 @@ def correct(
         jets, _ = surface.jets(start, frozen(equation.x0)[None], equation.pattern)
         value += jets.z[0] @ (equation.x0 - frozen(equation.x0))
     mean = frozen(mean)
+    spread, variation = jnp.sqrt(mean.spread), jnp.sqrt(mean.variation)
+    misfit = spread / jnp.maximum(variation + spread, task.size / 100 + tiny)
     errors = ErrorParts(
         time_step=jnp.abs(mean.gap) + max(16 * float(jnp.finfo(dtype).eps), _FINEST) * task.size,
-        model=mean.doubt,
+        model=mean.doubt * (1 + _MISFIT_DOUBT * misfit),
         sampling=_STANDARD_ERRORS * jnp.sqrt((mean.noise + share**2 * mean.gap_noise) / count),
     )
-    spread, variation = jnp.sqrt(mean.spread), jnp.sqrt(mean.variation)
-    return Correction(value, errors, spread / jnp.maximum(variation + spread, task.size / 100 + tiny))
+    return Correction(value, errors, misfit)
 
 
 def _walk(
@@ -175,9 +173,7 @@ def _walk(
     noises = stream.normal(dtype, steps + 1, _PAIRS, d)
     is_twin = jnp.arange(2 * _PAIRS + 2 * _TWINS) >= 2 * _PAIRS
 
-    def move(
-        j: Array, walker: _Walker, jet: Jet, rate: Array, noise: Array, twin: Array
-    ) -> tuple[_Walker, _Visit]:
+    def move(j: Array, walker: _Walker, jet: Jet, rate: Array, noise: Array, twin: Array) -> tuple[_Walker, _Visit]:
         span = fractions[j + 1] - fractions[j]
         t, dt, x = fractions[j] * fixed.horizon, span * fixed.horizon, walker.x
         value, slope = equation.linearise(fractions[j] * equation.horizon, x + shift, jet)
@@ -205,9 +201,7 @@ def _walk(
         return moved, _Visit(t, x, jet, source / fixed.horizon, walker.discount * weights[j] * fixed.horizon)
 
     def advance(walkers: _Walker, j: Array) -> tuple[_Walker, _Visit]:
-        jets, rates = surface.jets(
-            fractions[j] * fixed.horizon, walkers.x + (shift if smooth else 0), equation.pattern
-        )
+        jets, rates = surface.jets(fractions[j] * fixed.horizon, walkers.x + (shift if smooth else 0), equation.pattern)
         half = noises[j]
         noise = jnp.concatenate([half, -half, half[:_TWINS], -half[:_TWINS]])
         walkers, visits = jax.vmap(move, (None, 0, 0, 0, 0, 0))(j, walkers, jets, rates, noise, is_twin)
@@ -220,9 +214,7 @@ def _walk(
         _Walker(fixed.x0, zero + 1, zero, zero, idle, zero),
     )
     end, visits = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, jnp.arange(steps + 1))
-    miss = jax.vmap(lambda x: equation.terminal(x) - (surface(fixed.horizon, x) if smooth else 0))(
-        end.x + shift
-    )
+    miss = jax.vmap(lambda x: equation.terminal(x) - (surface(fixed.horizon, x) if smooth else 0))(end.x + shift)
     return end.total + end.discount * miss, frozen(end.variation.mean()), miss[:_INSPECTED] * smooth, visits
 
 
@@ -242,9 +234,7 @@ def _second_order(task: Task, visits: _Visit, miss: Array, spread: Array, stream
         size = jnp.hypot(visit.residual * equation.horizon, miss)
         change = Jet(noise[0] * unit.y, noise[1 : 1 + d] * unit.z, noise[1 + d :] * unit.gamma * size)
         down, middle, up = jax.vmap(
-            lambda sign: equation(
-                visit.t, visit.x, jax.tree.map(lambda a, b: a + sign * b, visit.jet, change)
-            )
+            lambda sign: equation(visit.t, visit.x, jax.tree.map(lambda a, b: a + sign * b, visit.jet, change))
         )(jnp.array([-1, 0, 1], equation.dtype))
         bend = jnp.abs((up + down) / 2 - middle)
         # Where the perturbation leaves G's domain, fall back on the first-order bound.

@@ -77,9 +77,7 @@ class Lattice(eqx.Module):
         else:
             pairs = list(itertools.product(range(d), repeat=2))
             z = [sum(inverse[k, i] * whitened(k) for k in range(d)) for i in range(d)]  # type: ignore[misc]
-            gamma = [
-                sum(inverse[k, i] * inverse[m, j] * whitened(k, m) for k, m in pairs) for i, j in entries
-            ]  # type: ignore[misc]
+            gamma = [sum(inverse[k, i] * inverse[m, j] * whitened(k, m) for k, m in pairs) for i, j in entries]  # type: ignore[misc]
         trace = sum((whitened(i, i) for i in range(1, d)), whitened(0, 0))
         return Moments(whitened(), jnp.stack(z), jnp.stack(gamma), trace)
 
@@ -94,12 +92,12 @@ class Lattice(eqx.Module):
         shift = 0 if offset is None else times(self.axes, offset)
         return on_nodes(lambda x: function(x + shift), len(self.x0))(self.nodes(self.radius))
 
-    def average(self, function: Callable[[Array], Array]) -> Grid:
-        """A function's mean around every node, weighted by the hat that reaches its neighbours.
+    def average(self, function: Callable[[Array], Array], count: int) -> Grid:
+        """A function's mean around every node, weighted by the hat that reaches its neighbours, from `count` points.
 
         The error from a kink then varies smoothly with `h`, wherever the kink falls between the nodes.
         """
-        offsets = jnp.asarray(_hat_points(len(self.x0)), self.x0.dtype)
+        offsets = jnp.asarray(_hat_points(len(self.x0), count), self.x0.dtype)
         centre = self.sample(function)
 
         @jax.checkpoint
@@ -110,9 +108,8 @@ class Lattice(eqx.Module):
         return centre + summed / len(offsets)
 
 
-def _hat_points(d: int) -> np.ndarray:
+def _hat_points(d: int, count: int) -> np.ndarray:
     """A rank-one lattice rule, symmetric about zero, mapped to the density `Π_i (1 - |k_i|)`."""
-    count = {1: 1024, 2: 256}.get(d, 64)  # About as many evaluations of g as the solve has steps.
     strides = 2 * (count / 2 * (np.arange(d) * (np.sqrt(5) - 1) / 2 % 1)).astype(int) + 1
     centred = 2 * ((np.arange(count)[:, None] * strides + strides // 2) % count + 0.5) / count - 1
     return np.sign(centred) * (1 - np.sqrt(1 - np.abs(centred)))

@@ -74,23 +74,17 @@ class Learned(Method):
             raise ValueError("`optimiser` trains your own `model`. Pass one, or leave both out.")
         if model is not None and units is not None:
             raise ValueError("`units` sizes the built-in model, so it cannot go with your own `model`.")
-        if model is not None and not (
-            callable(model) and any(map(eqx.is_inexact_array, jax.tree.leaves(model)))
-        ):
+        if model is not None and not (callable(model) and any(map(eqx.is_inexact_array, jax.tree.leaves(model)))):
             raise TypeError(
                 f"`model` must be a callable Equinox module with parameters, such as eqx.nn.MLP, not {model!r}."
             )
         if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
-            raise TypeError(
-                f"`optimiser` must be an Optax optimiser, such as optax.adam(1e-3), not {optimiser!r}."
-            )
+            raise TypeError(f"`optimiser` must be an Optax optimiser, such as optax.adam(1e-3), not {optimiser!r}.")
         self.model, self.optimiser = model, optimiser
         self.units = None if units is None else checks.whole_number("units", units)
         self.points = None if points is None else checks.whole_number("points", points, least=64)
         self.paths = None if paths is None else checks.whole_number("paths", paths)
-        self.iterations = (
-            None if iterations is None else checks.whole_number("iterations", iterations, least=0)
-        )
+        self.iterations = None if iterations is None else checks.whole_number("iterations", iterations, least=0)
 
     def default_steps(self, d: int, dtype: Any) -> int:
         return _STEPS
@@ -111,9 +105,7 @@ class Learned(Method):
         parameters = 0 if self.model is not None else units * (min(d, MOST_DIRECTIONS) + 12) + 6 * d
         needed = 4 * dtype.itemsize * (parameters * (parameters + 2 * points) + 48 * points * (units + d))
         if needed > _MEMORY:
-            raise ValueError(
-                f"This fit would need about {needed / 1e9:.3g} GB of memory. Lower `units` or `points`."
-            )
+            raise ValueError(f"This fit would need about {needed / 1e9:.3g} GB of memory. Lower `units` or `points`.")
 
     def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int] | None:
         units, points, paths, iterations = self._sizes(problem.dimension, True)
@@ -123,9 +115,7 @@ class Learned(Method):
             return dataclasses.replace(self, paths=math.ceil(paths * min(max(1.5 * excess**2, 2), 8))), steps
         if self.model is not None:
             return dataclasses.replace(self, points=2 * points, iterations=2 * iterations + 1), steps
-        return dataclasses.replace(
-            self, units=max(3 * units // 2, 16), points=None, iterations=iterations + 3
-        ), steps
+        return dataclasses.replace(self, units=max(3 * units // 2, 16), points=None, iterations=iterations + 3), steps
 
     def run(self, task: Task) -> Outcome:
         """The fits see a frozen task. All derivatives come from the forward pass."""
@@ -145,9 +135,7 @@ class Learned(Method):
         value, errors, misfit = correct(
             task, surface, smooth, paths, max(_FORWARD_STEPS * task.steps, _STEPS), self.paths is None
         )
-        return Outcome(
-            value, frozen(sweep.value), errors, frozen(surface), sweep.met, misfit, RESULTS.successful
-        )
+        return Outcome(value, frozen(sweep.value), errors, frozen(surface), sweep.met, misfit, RESULTS.successful)
 
 
 @compiled(optimise=False)

@@ -47,9 +47,7 @@ class RidgeLearner(Learner):
     def slice(self, state: tuple[Shape, Array], t: Array) -> RidgeSlice:
         return RidgeSlice(self.model.with_parameters((state[0], self.model.motion)), t)
 
-    def fit(
-        self, state: tuple[Shape, Array], t: Array, x: Array, targets: Array, first: Array
-    ) -> tuple[Any, Array]:
+    def fit(self, state: tuple[Shape, Array], t: Array, x: Array, targets: Array, first: Array) -> tuple[Any, Array]:
         t, height = t[None], self.model.features.height
         f, terms = self.model.features.values(t, x)
 
@@ -59,9 +57,7 @@ class RidgeLearner(Learner):
         fit, _ = minimise(
             lambda shape: ((model(shape).values(t, f, terms) - targets) / height, None),
             # The targets are noisy and the steps well damped, so single precision loses nothing.
-            lambda shape, _: jax.tree.map(
-                lambda a: a.astype(jnp.float32), model(shape).value_jacobian(t, f, terms)
-            ),
+            lambda shape, _: jax.tree.map(lambda a: a.astype(jnp.float32), model(shape).value_jacobian(t, f, terms)),
             state[0],
             model(state[0]).scales()[0],
             jnp.clip(state[1], *_DAMPING_RANGE),
@@ -82,9 +78,7 @@ class NetworkSlice(Slice):
 
     def __call__(self, x: Array) -> Float[Array, ""]:
         model = eqx.combine(self.parameters, jax.tree.unflatten(*self.skeleton))
-        return self.level + self.height * jnp.reshape(model((x - self.centre) / self.scale), ()).astype(
-            x.dtype
-        )
+        return self.level + self.height * jnp.reshape(model((x - self.centre) / self.scale), ()).astype(x.dtype)
 
 
 class NetworkLearner(Learner):
@@ -110,16 +104,12 @@ class NetworkLearner(Learner):
         trained, rest = eqx.partition(state, eqx.is_inexact_array)
 
         def loss(trained: Any) -> Array:
-            return jnp.mean(
-                ((jax.vmap(self.slice(eqx.combine(trained, rest), t))(x) - targets) / height) ** 2
-            )
+            return jnp.mean(((jax.vmap(self.slice(eqx.combine(trained, rest), t))(x) - targets) / height) ** 2)
 
         def improve(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             trained, memory, best, least = carry
             value, gradient = jax.value_and_grad(loss)(trained)
-            updates, memory = optimiser.update(
-                gradient, memory, trained, value=value, grad=gradient, value_fn=loss
-            )
+            updates, memory = optimiser.update(gradient, memory, trained, value=value, grad=gradient, value_fn=loss)
             best = jax.tree.map(lambda new, old: jnp.where(value < least, new, old), trained, best)
             return optax.apply_updates(trained, updates), memory, best, jnp.fmin(value, least)
 

@@ -74,9 +74,7 @@ def minimise(
             matrix, gradient = system
             diagonal = jnp.diag(matrix)
             damped = matrix + jnp.diag(damping.astype(matrix.dtype) * (diagonal + floor.astype(matrix.dtype)))
-            return jax.scipy.linalg.cho_solve(
-                (jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient
-            )
+            return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient)
 
         trial = flat - jax.lax.cond(more, step, lambda: jnp.zeros_like(system[1]))
         return flat, trial, loss, first, damping, system, accepted, rejected

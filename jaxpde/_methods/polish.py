@@ -65,13 +65,9 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
         def jacobian(parameters: Any, slopes: Jet) -> Any:
             z, gamma = (jnp.where(is_value[:, None], 0, weights[:, None] * part) for part in slopes[1:])
             operator = Jet(weights * jnp.where(is_value, 1, slopes.y), z, gamma)
-            return model.with_parameters(parameters).jacobian(
-                sites, operator, jnp.where(is_value, 0, weights), pattern
-            )
+            return model.with_parameters(parameters).jacobian(sites, operator, jnp.where(is_value, 0, weights), pattern)
 
-        iterations = jnp.select(
-            [copying, (round_ > rounds) | (last < _GOOD_ENOUGH**2)], [_COPYING, 0], ITERATIONS
-        )
+        iterations = jnp.select([copying, (round_ > rounds) | (last < _GOOD_ENOUGH**2)], [_COPYING, 0], ITERATIONS)
         damping = jnp.where(round_ == 1, _DAMPING_RANGE[1], jnp.clip(damping, *_DAMPING_RANGE))
         fit, held_out = minimise(
             residuals, jacobian, parameters, model.with_parameters(parameters).scales(), damping, iterations
@@ -86,9 +82,7 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
     _, (candidates, losses) = jax.lax.scan(one_round, start, jnp.arange(rounds + 2))
     # Candidate 1 is the copy of the scheme, and the later ones are polished.
     candidates, losses = pick((candidates, losses), slice(1, None))  # type: ignore[arg-type]
-    values = jax.vmap(lambda parameters: model.with_parameters(parameters)(0 * horizon, equation.x0))(
-        candidates
-    )
+    values = jax.vmap(lambda parameters: model.with_parameters(parameters)(0 * horizon, equation.x0))(candidates)
     agrees = jnp.abs(values - sweep.value) <= _AGREEMENT * sweep.uncertainty
     best = jnp.argmin(jnp.where(agrees.at[0].set(True) & jnp.isfinite(losses), losses, jnp.inf))
     return model.with_parameters(pick(candidates, best))

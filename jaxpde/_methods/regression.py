@@ -60,9 +60,7 @@ class Regression(Method):
     def __init__(
         self, basis: Basis | Callable[..., Any], paths: int = _PATHS, *, variance_reduction: bool = True
     ) -> None:
-        self.basis = (
-            basis if isinstance(basis, Basis) else FunctionBasis(checks.function("basis", basis, "t, x"))
-        )
+        self.basis = basis if isinstance(basis, Basis) else FunctionBasis(checks.function("basis", basis, "t, x"))
         self.paths = checks.whole_number("paths", paths)
         self.variance_reduction = bool(variance_reduction)
 
@@ -77,9 +75,7 @@ class Regression(Method):
                 f"`paths` is {self.paths}, fewer than the {cells * functions} basis functions. Raise `paths` to many "
                 "times that, or use a smaller `basis`."
             )
-        width = (
-            _chunk_size(self.paths, cells * functions) * (functions + 3 * d) * (functions if cells > 1 else 4)
-        )
+        width = _chunk_size(self.paths, cells * functions) * (functions + 3 * d) * (functions if cells > 1 else 4)
         needed = dtype.itemsize * (width + steps * cells * functions * (3 * d + 3))
         if needed > _MEMORY:
             raise ValueError(
@@ -168,9 +164,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
             jets = lambda x, pattern: Slice.jets(later, x, pattern)  # noqa: E731
             return _pack(sample_moments(local, phi, later.values, jets, x, h, bits, pattern))
         xi = jax.vmap(lambda local, bits: local.xi(bits))(local, bits[:, 0])
-        moves, kernels = jax.vmap(lambda local, xi: (local.move(h, xi), local.kernels(h, xi, pattern)))(
-            local, xi
-        )
+        moves, kernels = jax.vmap(lambda local, xi: (local.move(h, xi), local.kernels(h, xi, pattern)))(local, xi)
         values = phi(x + moves)[:, None]
         return [values * block for block in _pack(kernels)]
 
@@ -193,21 +187,15 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
             return projection.solve(jax.lax.fori_loop(0, chunks, add, zeros), count)
 
         needed = jnp.where(i < steps, chunks, 0)
-        moments = regress(
-            lambda x, stream: samples(i, later, x, stream), 2 + d + pattern.size, needed, method.paths
-        )
+        moments = regress(lambda x, stream: samples(i, later, x, stream), 2 + d + pattern.size, needed, method.paths)
         few = min(chunks, _VALUE_CHUNKS)
-        fitted = _Fitted(
-            regress(lambda x, _: [value(i, moments, x)[:, None]], 1, few, few * size), moments, smooth
-        )
+        fitted = _Fitted(regress(lambda x, _: [value(i, moments, x)[:, None]], 1, few, few * size), moments, smooth)
         task.progress.report("regressing", 1 - i / steps)
         return fitted, (fitted, first[:_MET], _unpack(jax.vmap(moments)(first[:_MET]), d).jet)
 
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), layout)
     shape = basis.size(d, equation.dtype)
-    nothing = _Fitted(
-        *(Expansion(blank, jnp.zeros((*shape, n), h.dtype)) for n in (1, 2 + d + pattern.size)), smooth
-    )
+    nothing = _Fitted(*(Expansion(blank, jnp.zeros((*shape, n), h.dtype)) for n in (1, 2 + d + pattern.size)), smooth)
     start, (slices, x, jets) = jax.lax.scan(step, nothing, jnp.arange(steps + 1), reverse=True)
     # No moments are regressed at the horizon, so the last step's stand in for them.
     moments = jax.tree.map(lambda a: a.at[-1].set(a[-2]), slices.moments)

@@ -86,9 +86,7 @@ class Ridges(Surface):
             jnp.ones_like(steepness[0]),
         )
         scales = Shape(steepness[:, None], steepness, size, one), Motion(steepness, one, steepness, size, one)
-        return jax.tree.map(
-            lambda scale, like: jnp.broadcast_to(scale, like.shape), scales, (self.shape, self.motion)
-        )
+        return jax.tree.map(lambda scale, like: jnp.broadcast_to(scale, like.shape), scales, (self.shape, self.motion))
 
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         return self.coverage(t, x)
@@ -125,9 +123,7 @@ class Ridges(Surface):
         gain, widening = jnp.where(rank < ramps, 1 / narrowing, 1), speed * narrowing**2 / 2
         size = inputs.amplitude * gain
         growth = inputs.growth * gain + jnp.where(rank < ramps, size * widening, 0)
-        rate = growth * rho + size * first * (
-            inputs.travel * narrowing + (inputs.lean * narrowing - inner) * widening
-        )
+        rate = growth * rho + size * first * (inputs.travel * narrowing + (inputs.lean * narrowing - inner) * widening)
         return size * rho, size * narrowing * first, size * narrowing**2 * second, rate
 
     def values(self, t: Array, f: Array, terms: Array) -> Float[Array, " n"]:
@@ -160,9 +156,7 @@ class Ridges(Surface):
         gamma += jnp.pad(2 * bends / (d * scale**2), ((0, len(pattern.cross)), (0, 0)))
         # Feature j's gradient times `partners[j]`, and its transpose, are all the terms that involve it.
         both = jnp.concatenate([directions, curved.T / 2])
-        partners = ((curved.T[:, None] * both).reshape(-1, len(second)) @ second).reshape(
-            len(extra), len(both), -1
-        )
+        partners = ((curved.T[:, None] * both).reshape(-1, len(second)) @ second).reshape(len(extra), len(both), -1)
         for j, gradient in enumerate(gradients):
             partner = partners[j, :d] + sum(partners[j, d + k] * other for k, other in enumerate(gradients))
             z += extra[j] * gradient
@@ -189,8 +183,7 @@ class Ridges(Surface):
         drift, diffusion, scale = slope.z.T, slope.gamma.T, features.scale[:, None]
         projection, gradients = features.projection / features.scale, sites.gradients
         curved = [
-            column_sums(g * drift) + column_sums(h * diffusion)
-            for g, h in zip(gradients, sites.hessians, strict=True)
+            column_sums(g * drift) + column_sums(h * diffusion) for g, h in zip(gradients, sites.hessians, strict=True)
         ]
         curved_moves = jnp.stack(curved) - jnp.pad(features.trends, (0, not features.kinked))[:, None] * clock
         moves = jnp.concatenate([projection @ drift, curved_moves])
@@ -205,11 +198,7 @@ class Ridges(Surface):
             ],
             axis=1,
         )
-        spread = (
-            rows @ jax.vmap(pattern.coefficient)(slope.gamma)
-            if pattern.cross
-            else rows * slope.gamma[:, None]
-        )
+        spread = rows @ jax.vmap(pattern.coefficient)(slope.gamma) if pattern.cross else rows * slope.gamma[:, None]
         covariance = jnp.einsum("nid,njd->ijn", spread, rows)
         pushed = (weights @ covariance.reshape(len(moves), -1)).reshape(*weights.shape, -1)
         curvature = (weights[:, :, None] * weights[:, None]).reshape(len(weights), -1) @ covariance.reshape(

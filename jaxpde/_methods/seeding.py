@@ -28,14 +28,10 @@ _KINDS = {
 }
 
 
-def seed(
-    equation: Equation, coverage: Coverage, design: Design, points: int, units: int, stream: Stream
-) -> Ridges:
+def seed(equation: Equation, coverage: Coverage, design: Design, points: int, units: int, stream: Stream) -> Ridges:
     """Its amplitudes are zero, and it equals g if that is among its features."""
     t = stream.child(3).uniform(equation.dtype, points) * equation.horizon
-    x, early = jnp.split(
-        design.draw((jnp.arange(points + _EARLY) < points).astype(t.dtype), stream.child(4)), [points]
-    )
+    x, early = jnp.split(design.draw((jnp.arange(points + _EARLY) < points).astype(t.dtype), stream.child(4)), [points])
     features, pulls = choose_features(equation, coverage.cloud, t, x, early)
     f, terms = features.values(equation.horizon[None], x)
     flat, dtype, rank = len(features.projection), equation.dtype, np.arange(units)
@@ -57,12 +53,8 @@ def seed(
         slopes = jnp.where(on_source, _GENTLE * jnp.exp(noise[-1] / 2), slopes)
     else:
         nudges = features.scale * stream.child(1).normal(dtype, *x.shape)
-        gradients, bends = jax.vmap(lambda x, nudge: jax.jvp(jax.grad(equation.terminal), (x,), (nudge,)))(
-            x, nudges
-        )
-        gradients, bends = (
-            jnp.nan_to_num(a * features.scale, posinf=0, neginf=0) for a in (gradients, bends)
-        )
+        gradients, bends = jax.vmap(lambda x, nudge: jax.jvp(jax.grad(equation.terminal), (x,), (nudge,)))(x, nudges)
+        gradients, bends = (jnp.nan_to_num(a * features.scale, posinf=0, neginf=0) for a in (gradients, bends))
         candidates = jnp.concatenate([bends, pulls]) @ features.projection.T / features.height
         chosen = _spread_out(candidates, units, stream.child(2))
         directions = _normalised(candidates[chosen] + 1e-3 * noise[:flat].T)
@@ -90,15 +82,11 @@ def seed(
 
 
 def _normalised(vectors: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    vectors = vectors / jnp.maximum(
-        jnp.abs(vectors).max(axis=1, keepdims=True), jnp.finfo(vectors.dtype).tiny
-    )
+    vectors = vectors / jnp.maximum(jnp.abs(vectors).max(axis=1, keepdims=True), jnp.finfo(vectors.dtype).tiny)
     return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1)
 
 
-def _kinks(
-    equation: Equation, features: Features, x: Array
-) -> tuple[Float[Array, "n flat"], Float[Array, " n"]]:
+def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Array, "n flat"], Float[Array, " n"]]:
     """Planes `normal · f = place` along which g has a kink or a jump, found by halving segments between points."""
     jumps = equation.terminal.regularity(0) == Regularity.JUMPS
 
@@ -130,9 +118,7 @@ def _kinks(
     )
 
 
-def _most_useful(
-    equation: Equation, distances: Float[Array, "kinks n"], f: Array, x: Array, count: int
-) -> Array:
+def _most_useful(equation: Equation, distances: Float[Array, "kinks n"], f: Array, x: Array, count: int) -> Array:
     """Picks kinks one by one, each time the one that best explains what the others leave of g."""
     jumps = equation.terminal.regularity(0) == Regularity.JUMPS
     columns = (distances > 0).astype(x.dtype) if jumps else jnp.maximum(distances, 0)

@@ -26,9 +26,7 @@ class Coverage(eqx.Module):
     def __call__(self, t: Array, x: Array) -> Bool[Array, ""]:
         mean, variance = self.cloud.at(jnp.clip(t / self.horizon, 0, 1))
         distance = (x - mean) / jnp.sqrt(variance)
-        return (jnp.linalg.norm(distance) <= len(x) ** 0.5 + _RADIAL_REACH) & (
-            jnp.abs(distance).max() <= _AXIAL_REACH
-        )
+        return (jnp.linalg.norm(distance) <= len(x) ** 0.5 + _RADIAL_REACH) & (jnp.abs(distance).max() <= _AXIAL_REACH)
 
 
 class Slice(eqx.Module):

@@ -37,9 +37,7 @@ class Snapshots(eqx.Module):
 
     def nearest(self, x: Array, reach: int) -> Array:
         """The nearest node that has `reach` stored nodes on each side."""
-        return jnp.clip(jnp.round(self.lattice.index(x)), reach - self.radius, self.radius - reach).astype(
-            int
-        )
+        return jnp.clip(jnp.round(self.lattice.index(x)), reach - self.radius, self.radius - reach).astype(int)
 
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
         count, d = min(4, len(self.times)), len(x)
@@ -49,9 +47,7 @@ class Snapshots(eqx.Module):
             self.values, (first, *(node + self.radius - REACH)), (count, *[2 * REACH + 1] * d)
         )
         centre = patch[(0, *[REACH] * d)]
-        patch = jnp.tensordot(
-            lagrange(jax.lax.dynamic_slice(self.times, (first,), (count,)), t), patch - centre, 1
-        )
+        patch = jnp.tensordot(lagrange(jax.lax.dynamic_slice(self.times, (first,), (count,)), t), patch - centre, 1)
         for offset in self.lattice.index(x) - node:
             patch = jnp.tensordot(lagrange(jnp.arange(-REACH, REACH + 1, dtype=x.dtype), offset), patch, 1)
         return centre + patch

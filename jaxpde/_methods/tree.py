@@ -27,8 +27,10 @@ from jaxpde._methods.snapshots import REACH, Extrapolated, Snapshots
 _STEPS = (4096, 1024, 192, 32)
 _WIDTHS = (7.0, 4.5, 3.1, 3.1)
 _SNAPSHOTS = (128, 32, 16, 8)
+# Points at which g is averaged around each node. For a kink that costs about as much as the solve.
+_KINK_POINTS, _JUMP_POINTS = (1024, 256, 64), (16384, 1024, 256)
 # Beyond this many steps, float32 loses more to rounding than it gains.
-_FLOAT32_STEPS = 512
+_FLOAT32_STEPS = 2048
 # The share of the radius that `evaluate` keeps.
 _KEPT = 0.6
 # If the state reaches the edge more often than this, the lattice is too narrow whatever the values there.
@@ -114,6 +116,10 @@ class Tree(Method):
         surface = Extrapolated(tuple(levels[:3]), _richardson(counts[:3]))
         size = jnp.abs(levels[0].values[(slice(None), *[levels[0].radius] * d)]).max()
         rounding = counts[0] * jnp.finfo(equation.dtype).eps * size
+        if regularity == Regularity.JUMPS:
+            # Where a jump falls in its cell still shows: through the average's few points, and at order h^1.5.
+            around = levels[2].values[(0, *[slice(levels[2].radius - 1, levels[2].radius + 2)] * d)]
+            rounding += jnp.ptp(around) * (1 / _by_dimension(_JUMP_POINTS, d) + 0.02 / counts[2])
 
         truncated = [n for n in counts if lattices[n].radius < n]
         influence = jnp.zeros_like(size)
@@ -127,9 +133,7 @@ class Tree(Method):
         return Outcome(
             value=_extrapolate(counts[:3], values[:3]),
             scheme_value=_at_start(own),
-            errors=ErrorParts(
-                _time_error(counts, values) + rounding, influence * task.size, jnp.zeros_like(size)
-            ),
+            errors=ErrorParts(_time_error(counts, values) + rounding, influence * task.size, jnp.zeros_like(size)),
             surface=surface,
             met=_met(*frozen((task, own))),
             misfit=jnp.zeros_like(size),
@@ -151,9 +155,7 @@ def _richardson(counts: tuple[int, ...]) -> tuple[float, ...]:
 
 
 def _extrapolate(counts: tuple[int, ...], values: list[Array]) -> Array:
-    return values[0] + sum(
-        w * (value - values[0]) for w, value in zip(_richardson(counts), values, strict=True)
-    )
+    return values[0] + sum(w * (value - values[0]) for w, value in zip(_richardson(counts), values, strict=True))
 
 
 def _time_error(counts: tuple[int, ...], values: list[Array]) -> Array:
@@ -175,14 +177,12 @@ def _terminal(task: Task, lattice: Lattice, regularity: Regularity) -> Grid:
     if regularity == Regularity.SMOOTH:
         return lattice.sample(g)
     if regularity == Regularity.KINKS:
-        return lattice.average(g)
+        return lattice.average(g, _by_dimension(_KINK_POINTS, task.equation.d))
     # Autodiff cannot see a jump cross the nodes as they move, so differences of the averages give that term.
     fixed = frozen(lattice)
-    values = fixed.average(g)
+    values = fixed.average(g, _by_dimension(_JUMP_POINTS, task.equation.d))
     moved = (lattice.nodes(lattice.radius) - fixed.nodes(lattice.radius)).reshape(values.ndim, -1)
-    cells = jax.vmap(lambda move: times(fixed.local.inverse, move), 1, 1)(moved) * jnp.sqrt(
-        fixed.local.p / fixed.h
-    )
+    cells = jax.vmap(lambda move: times(fixed.local.inverse, move), 1, 1)(moved) * jnp.sqrt(fixed.local.p / fixed.h)
     slopes = jnp.stack([jnp.gradient(frozen(values), axis=axis) for axis in range(values.ndim)])  # type: ignore[misc]
     return values + (slopes * cells.reshape(slopes.shape)).sum(axis=0)
 
@@ -222,9 +222,7 @@ def _sweep(task: Task, lattice: Lattice, steps: int, terminal: Grid) -> Snapshot
         return lattice.step(equation, i * lattice.h, u)
 
     at, values = _backward(step, terminal, steps, _by_dimension(_SNAPSHOTS, equation.d), keep)
-    return Snapshots(
-        lattice, jnp.append(at, equation.horizon), jnp.concatenate([values, terminal[None, *middle]])
-    )
+    return Snapshots(lattice, jnp.append(at, equation.horizon), jnp.concatenate([values, terminal[None, *middle]]))
 
 
 def _at_start(level: Snapshots) -> Array:
@@ -246,9 +244,7 @@ def _edge_influence(task: Task, lattice: Lattice, steps: int) -> Array:
         wrong = 1 + jnp.abs(u - terminal) / jnp.where(task.size > 0, task.size, 1)
         return (u, jnp.where(edge, wrong, tangent)), None
 
-    (_, tangent), _ = jax.lax.scan(
-        step, (terminal, jnp.zeros_like(terminal)), jnp.arange(steps), reverse=True
-    )
+    (_, tangent), _ = jax.lax.scan(step, (terminal, jnp.zeros_like(terminal)), jnp.arange(steps), reverse=True)
     return jnp.abs(tangent[(lattice.radius,) * equation.d])
 
 
@@ -260,9 +256,7 @@ def _met(task: Task, level: Snapshots) -> tuple[Array, Array, Jet]:
         mean, variance = task.cloud.at(t / equation.horizon)
         node = level.nearest(mean + jnp.sqrt(variance) * noise, 1)
         patch = jax.lax.dynamic_slice(u, tuple(node + level.radius - 1), [3] * equation.d)
-        jet = jax.tree.map(
-            lambda a: a[(..., *[0] * equation.d)], lattice.moments(patch, equation.pattern).jet
-        )
+        jet = jax.tree.map(lambda a: a[(..., *[0] * equation.d)], lattice.moments(patch, equation.pattern).jet)
         return (
             jnp.maximum(t - lattice.h, 0),
             equation.x0 + times(lattice.axes, node.astype(equation.dtype)),

@@ -24,16 +24,12 @@ def _call_spread(x: Array) -> Array:
 
 
 def geometric_spread(d: int) -> Entry:
-    problem = Problem(
-        _uncertain_volatility, lambda x: _call_spread(x.mean()), x0=[math.log(100)] * d, horizon=1
-    )
+    problem = Problem(_uncertain_volatility, lambda x: _call_spread(x.mean()), x0=[math.log(100)] * d, horizon=1)
     return Entry(problem, _SPREAD_PRICES[d], _ONE_DIMENSIONAL, 1e-4 * _SPREAD_PRICES[d], 1e-4)
 
 
 def mean_of_spreads() -> Entry:
-    problem = Problem(
-        _uncertain_volatility, lambda x: _call_spread(x).mean(), x0=[math.log(100)] * 8, horizon=1
-    )
+    problem = Problem(_uncertain_volatility, lambda x: _call_spread(x).mean(), x0=[math.log(100)] * 8, horizon=1)
     return Entry(problem, _SPREAD_PRICES[1], _ONE_DIMENSIONAL, 1e-3 * _SPREAD_PRICES[1], 1e-4)
 
 

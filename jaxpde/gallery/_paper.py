@@ -57,15 +57,11 @@ def example_1(high: float = 2.0, *, epsilon: float | None = None, low: float = 1
     def generator(t: Array, x: Array, y: Array, z: Array, gamma: Array) -> Array:
         return _largest(floor, high, jnp.trace(gamma)) / 2 - z.mean() - 1.5 * _largest(low, high, -y)
 
-    entry = _wave(
-        generator, [5, 6, 7], 0.5, _formula(floor, high) if floor else Scheme(1 / 3, math.sqrt(high))
-    )
+    entry = _wave(generator, [5, 6, 7], 0.5, _formula(floor, high) if floor else Scheme(1 / 3, math.sqrt(high)))
     if epsilon is None:
         return entry
     # The regularised equation is not solved by the sine exactly: G moves by at most 3 ε² / 2.
-    return Entry(
-        entry.problem, entry.reference, "closed form at ε = 0", 2e-5, 0.75 * floor, entry.scheme, entry.basis
-    )
+    return Entry(entry.problem, entry.reference, "closed form at ε = 0", 2e-5, 0.75 * floor, entry.scheme, entry.basis)
 
 
 def example_2() -> Entry:
