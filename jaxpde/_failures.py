@@ -12,7 +12,7 @@ from jaxpde._analysis.probes import terminal_jet
 from jaxpde._core.checks import concrete
 from jaxpde._core.equation import Equation
 from jaxpde._core.problem import Problem
-from jaxpde._core.results import RESULTS, AccuracyWarning, BadInputError, MonotonicityWarning, SolveError
+from jaxpde._core.results import RESULTS, AccuracyWarning, BadInputError, MonotonicityWarning, SolveError, message_of
 from jaxpde._core.summary import brief
 from jaxpde._plan import Plan
 from jaxpde._solution import Solution
@@ -36,14 +36,14 @@ def raise_bad_input(plan: Plan) -> None:
     if known_failure(plan.result):
         only_x = known_to_be(plan.result, RESULTS.terminal_not_finite)
         where = f"x={brief(plan.fault.x)}" if only_x else plan.fault.describe()
-        raise BadInputError(f"{RESULTS[plan.result]} Seen at {where}.", plan.result)
+        raise BadInputError(f"{message_of(plan.result)} Seen at {where}.", plan.result)
 
 
 def raise_failure(problem: Problem, plan: Plan, solution: Solution) -> None:
     result = solution.result
     if not known_failure(result):
         return
-    message = RESULTS[result]
+    message = message_of(result)
     if known_to_be(result, RESULTS.diverged):
         message += _nearest_nan(problem, plan)
     elif known_to_be(result, RESULTS.tolerance_not_met):
@@ -74,7 +74,7 @@ def warn_of_doubts(solution: Solution, misfit: Any) -> None:
     if not known_to_be(solution.result, RESULTS.successful):
         return
     if not concrete(analysis.monotone):
-        if concrete(analysis.h_max) > 0:  # type: ignore[operator]
+        if concrete(analysis.h_max > 0):
             remedy = f"Raise `steps` until horizon / steps is below {brief(analysis.h_max, 3)}."
         elif concrete(analysis.degenerate):
             remedy = "The diffusion is degenerate, and the scheme was run without monotonicity."
@@ -86,7 +86,7 @@ def warn_of_doubts(solution: Solution, misfit: Any) -> None:
             MonotonicityWarning,
             stacklevel=3,
         )
-    if concrete(misfit) > _POOR_FIT:  # type: ignore[operator]
+    if concrete(misfit > _POOR_FIT):
         warnings.warn(
             f"The basis or model fits the solution poorly (relative misfit {brief(misfit, 2)}). Rely on `value` "
             "only to within `error`, and not on `gradient`, `hessian` or `evaluate`. Use a richer basis or model.",

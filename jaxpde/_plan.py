@@ -73,11 +73,12 @@ def make_plan(
 
 @compiled(optimise=False)
 def plan_solve(
-    problem: Problem, scheme: AnyScheme | None, steps: int, starts: Region, key: Array, sampled: bool
+    problem: Problem, scheme: AnyScheme | None, steps: int, starts: Region, key: Array, sampled: bool, _: bytes
 ) -> tuple[Plan, Equation, Stream]:
     """The probes have a fixed key, so that the scheme does not vary with the user's.
 
     The equation is traced here, under `jit`, so that a second solve gets the same trace and compiles nothing.
+    A new fingerprint, the last argument, gives a new trace, which every later stage sees in its task.
     """
     equation = Equation(problem)
     plan = make_plan(equation, scheme, steps, starts, Region(), jax.random.key(0), sampled)

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
+from jaxpde._core.fingerprint import fingerprint
 from jaxpde._core.problem import Problem
-from jaxpde._core.results import RESULTS, SolveError
+from jaxpde._core.results import RESULTS, SolveError, message_of
 from jaxpde._core.stream import Stream
 from jaxpde._core.traced import frozen, refuse_derivative
 from jaxpde._failures import known_failure
@@ -71,16 +72,16 @@ def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, st
             "that was solved, and map over a batch of solutions with jax.vmap."
         )
     if known_failure(solution.result):
-        raise SolveError(f"`solution` is that of a failed solve. {RESULTS[solution.result]}", solution.result)
+        raise SolveError(f"`solution` is that of a failed solve. {message_of(solution.result)}", solution.result)
     paths, steps = checks.whole_number("paths", paths), checks.whole_number("steps", steps)
     needed = 8 * paths * steps * problem.x0.nbytes
     if needed > _MEMORY:
         raise ValueError(f"The paths would take about {needed / 1e9:.3g} GB. Lower `paths`, and use several keys.")
-    return _simulate(problem, solution, checks.prng_key(key), paths, steps)
+    return _simulate(problem, solution, checks.prng_key(key), paths, steps, fingerprint(problem))
 
 
 @compiled()
-def _simulate(problem: Problem, solution: Solution, key: Array, paths: int, steps: int) -> Paths:
+def _simulate(problem: Problem, solution: Solution, key: Array, paths: int, steps: int, _: bytes) -> Paths:
     reason = "`simulate` has no derivative: its paths follow a fitted solution. Differentiate `solution.value`."
     equation, surface = frozen(
         jax.tree.map(lambda a: refuse_derivative(a, reason), (Equation(problem), solution._surface))

@@ -12,7 +12,7 @@ from jaxpde._analysis.analysis import Analysis
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
 from jaxpde._core.pattern import Pattern
-from jaxpde._core.results import RESULTS, AccuracyWarning
+from jaxpde._core.results import RESULTS, AccuracyWarning, message_of
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.summary import brief, table
 from jaxpde._core.traced import refuse_derivative
@@ -118,7 +118,7 @@ class Solution(eqx.Module):
         }
         failed = checks.concrete(self.result != RESULTS.successful)
         if failed is not None and not failed.ndim and failed:
-            rows["failed"] = RESULTS[self.result]
+            rows["failed"] = message_of(self.result)
         return table(rows)
 
 

@@ -14,6 +14,7 @@ from jaxpde._analysis.region import Region, as_region
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
+from jaxpde._core.fingerprint import fingerprint
 from jaxpde._core.problem import Problem
 from jaxpde._core.progress import Progress
 from jaxpde._core.results import RESULTS, first_failure
@@ -29,7 +30,8 @@ from jaxpde._solution import Solution
 _LARGEST_DEFAULT_TREE = 3
 # Five widenings make the lattice 7.6 times as wide.
 _WIDENINGS = 5
-# An error, or a gap from the scheme's own value, this many times what g and G can give to u, and comparable to the value, is a blow-up.
+# An error, or a gap from the scheme's own value, is a blow-up if it is this many times what g and G can give to u
+# and also comparable to the value.
 _BLOW_UP = 10.0
 
 
@@ -74,10 +76,11 @@ def solve(
     if tol is not None:
         tol, budget = checks.positive_number("tol", tol), checks.positive_number("budget", budget)
     method.check(problem, scheme, steps)
+    digest = fingerprint(problem, *_parameters(scheme), *method.functions())
     bar = Progress(bool(progress))
 
     def attempt(method: Method, steps: int) -> tuple[Plan, Solution, Array]:
-        plan, equation, stream = plan_solve(problem, scheme, steps, starts, key, method.random)
+        plan, equation, stream = plan_solve(problem, scheme, steps, starts, key, method.random, digest)
         if throw:
             raise_bad_input(plan)
         task = Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar)
@@ -139,7 +142,10 @@ def analyse(
     check_arguments(problem, scheme)
     method = _default_method(problem, scheme)
     key = jax.random.key(0) if key is None else checks.prng_key(key)
-    plan, analysis = _analyse(problem, scheme, _steps(problem, method, steps), as_region(region), key, method.random)
+    digest = fingerprint(problem, *_parameters(scheme))
+    plan, analysis = _analyse(
+        problem, scheme, _steps(problem, method, steps), as_region(region), key, method.random, digest
+    )
     raise_bad_input(plan)
     if known_to_be(plan.result, RESULTS.successful):
         return analysis
@@ -149,6 +155,10 @@ def analyse(
 def _default_method(problem: Problem, scheme: AnyScheme | None) -> Method:
     recombines = scheme is None or (isinstance(scheme, Scheme) and scheme.constant)
     return Tree() if recombines and problem.dimension <= _LARGEST_DEFAULT_TREE else Learned()
+
+
+def _parameters(scheme: AnyScheme | None) -> list[Any]:
+    return [] if scheme is None else list(vars(scheme).values())
 
 
 def _steps(problem: Problem, method: Method, steps: Any) -> int:
@@ -179,7 +189,7 @@ def _refined(
 
 @compiled(optimise=False)
 def _analyse(
-    problem: Problem, scheme: AnyScheme | None, steps: int, region: Region, key: Array, sampled: bool
+    problem: Problem, scheme: AnyScheme | None, steps: int, region: Region, key: Array, sampled: bool, _: bytes
 ) -> tuple[Plan, Analysis]:
     equation = frozen(Equation(problem))
     plan = make_plan(equation, scheme, steps, Region(), region, key, sampled)

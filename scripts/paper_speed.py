@@ -46,9 +46,7 @@ def largest(options):
         lambda: jp.solve(entry.problem, method, steps=options.steps, scheme=entry.scheme, key=jax.random.key(0))
     )
     rate = options.paths * options.steps / seconds / 1e6
-    print(
-        f"scheme value {solution.scheme_value:.6f} in {seconds:.0f} s with compiling: {rate:.2f} million path-steps a second"
-    )
+    print(f"scheme value {solution.scheme_value:.6f} in {seconds:.0f} s: {rate:.2f} million path-steps a second")
 
 
 def main():

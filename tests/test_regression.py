@@ -89,6 +89,14 @@ def test_the_plain_estimator_follows_a_scheme_that_varies():
     assert abs(jp.solve(problem, method, steps=4, scheme=scheme, key=KEY).scheme_value - 1.5) < 0.01
 
 
+def test_tol_takes_more_paths_when_sampling_dominates():
+    method = jp.Regression(lambda t, x: jnp.cos(x.sum() + jnp.arange(2)), 4096)
+    first = jp.solve(helpers.heat_problem(4), method, steps=4, key=KEY)
+    refined = jp.solve(helpers.heat_problem(4), method, steps=4, key=KEY, tol=0.8 * first.error)
+    assert first.error_parts.sampling > 0.9 * first.error and refined.steps == 4
+    assert abs(refined.value - math.exp(-1)) <= refined.error <= 0.8 * first.error
+
+
 @pytest.mark.parametrize("degree", [0, 2])
 def test_a_poor_basis_warns_and_widens_the_error(degree):
     entry = gallery.load("example-6.3-no-source")

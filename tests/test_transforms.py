@@ -67,6 +67,20 @@ def test_new_parameter_values_compile_nothing():
     assert compiles.count == 0 and first > 0 > second
 
 
+def test_a_changed_global_is_not_answered_from_the_cache():
+    settings = {"variance": 1.0, "weights": np.ones(1)}
+
+    def generator(t, x, y, z, gamma):
+        return settings["variance"] * gamma / 2
+
+    problem = jp.Problem(generator, lambda x: settings["weights"] @ jnp.cos(x), x0=0, horizon=1)
+    np.testing.assert_allclose(jp.solve(problem, steps=16).value, math.exp(-0.5), rtol=1e-4)
+    settings["variance"] = 0.5
+    np.testing.assert_allclose(jp.solve(problem, steps=16).value, math.exp(-0.25), rtol=1e-4)
+    settings["weights"] = np.full(1, 3.0)
+    np.testing.assert_allclose(jp.solve(problem, steps=16).value, 3 * math.exp(-0.25), rtol=1e-4)
+
+
 def test_tree_gradients_in_the_scheme_match_central_differences():
     def value(parameters):
         return jp.solve(helpers.heat_problem(), steps=16, scheme=jp.Scheme(*parameters)).scheme_value

@@ -1,5 +1,7 @@
 """What a set of probes says about a scheme: the paper's constants, and the weights themselves."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -72,7 +74,7 @@ class Analysis(eqx.Module):
     def rows(self) -> dict[str, str]:
         """The lines of the printed summary."""
         scheme = self.scheme
-        regularised = isinstance(scheme, Scheme) and np.any(concrete(scheme.epsilon))  # type: ignore[arg-type]
+        regularised = isinstance(scheme, Scheme) and np.any(concrete(scheme.epsilon))
         rows = {
             "p": brief(scheme.p) if isinstance(scheme, Scheme) else "none (Gaussian steps)",
             "sigma0": brief(scheme.sigma0),
@@ -82,7 +84,7 @@ class Analysis(eqx.Module):
         }
         if regularised:
             rows["degenerate"] = f"regularised with epsilon = {brief(scheme.epsilon)}"  # type: ignore[union-attr]
-        elif np.any(concrete(self.degenerate)):  # type: ignore[arg-type]
+        elif np.any(concrete(self.degenerate)):
             rows["degenerate"] = "run as it is, without regularising"
         return rows
 
@@ -111,7 +113,7 @@ def assess(equation: Equation, scheme: AnyScheme, probes: Probes, h: Array) -> A
     d = equation.d
     local = jax.vmap(scheme.at)(probes.t, probes.x)
     inverse = local.inverse
-    g = jax.vmap(lambda *at: whiten(*at, equation.pattern))(inverse, local.epsilon, probes.slope)
+    g = jax.vmap(partial(whiten, pattern=equation.pattern))(inverse, local.epsilon, probes.slope)
     least = jax.vmap(least_correlation)(g).min()
     theta = jnp.where(least > 0, jnp.maximum(1 / least - 1, 0), jnp.inf)
     alpha_min, alpha_max = g.alpha.min(), g.alpha.max()

@@ -63,10 +63,10 @@ def cross_losses(g: Whitened) -> Float[Array, "2 d"]:
     return jnp.stack([jnp.abs(g.cross).sum(axis=1), (1 - least_correlation(g)) * g.alpha])
 
 
-def _enumerated_margin(local: Local, h: Array, g: Whitened) -> Float[Array, ""]:
+def _enumerated_margin(local: Local, h: Array, g: Whitened, cross: Array) -> Float[Array, ""]:
     signs = np.array(list(itertools.product((-1, 0, 1), repeat=len(g.alpha))), g.alpha.dtype)
     first, second = local.factors(h, signs / jnp.sqrt(local.p))
-    weights = 1 + h * (g.rate + first @ g.drift + second @ (g.alpha - 0.5) + (first @ g.cross * first).sum(axis=1))
+    weights = 1 + h * (g.rate + first @ g.drift + second @ (g.alpha - 0.5) + (first @ cross * first).sum(axis=1))
     return weights.min()
 
 
@@ -86,7 +86,7 @@ def margin(local: Local, h: Array, g: Whitened) -> Float[Array, ""]:
     if local.gaussian:
         return 1 + h * (g.rate - _gaussian_penalty(g)) - jnp.sum(g.alpha - 0.5)
     if g.cross is not None and len(g.alpha) <= LARGEST_ENUMERATED:
-        return _enumerated_margin(local, h, g)
+        return _enumerated_margin(local, h, g, g.cross)
     return jax.vmap(lambda loss: separable_margin(local.p, h, g, loss))(cross_losses(g)).max()
 
 

@@ -150,7 +150,7 @@ def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[A
     offsets = (stream.child(0).uniform(equation.dtype, _PATHS // 2, d) - 0.5) * (high - low)
     start = (low + high) / 2 + jnp.concatenate([offsets, -offsets])
     noise = stream.child(1).normal(equation.dtype, _STEPS, _PATHS // 2, d)
-    _, (paths, added) = jax.lax.scan(advance, start, (jnp.arange(_STEPS, dtype=equation.dtype), noise))
+    paths, added = jax.lax.scan(advance, start, (jnp.arange(_STEPS, dtype=equation.dtype), noise))[1]
     paths = jnp.concatenate([start[None], paths])
     # The summed diffusion has no sampling noise. The paths overrule it only where drift gathers or spreads them.
     summed = jnp.concatenate([jnp.zeros_like(added[:1]), jnp.cumsum(added, axis=0)]) + (high - low) ** 2 / 12

@@ -1,5 +1,7 @@
 """How a solve can end: result codes, the exception and the warnings."""
 
+from typing import Any
+
 import equinox as eqx
 from jax.typing import ArrayLike
 
@@ -37,12 +39,21 @@ class RESULTS(eqx.Enumeration):
     )
 
 
-def first_failure(*checks: tuple[ArrayLike, RESULTS]) -> RESULTS:
+# A member of `RESULTS`. Type checkers take the members for the strings that define them.
+Code = Any
+
+
+def message_of(result: Code) -> str:
+    messages: Any = RESULTS
+    return messages[result]
+
+
+def first_failure(*checks: tuple[ArrayLike, Code]) -> Code:
     """The code of the first check whose condition holds, or `successful`."""
-    result = RESULTS.successful
+    result: Code = RESULTS.successful
     for failed, code in reversed(checks):
-        result = RESULTS.where(failed, code, result)  # type: ignore[arg-type]
-    return result  # type: ignore[return-value]
+        result = RESULTS.where(failed, code, result)
+    return result
 
 
 class SolveError(RuntimeError):

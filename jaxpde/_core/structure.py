@@ -96,7 +96,7 @@ class _Replay:
             return [_Table(moved.astype(int))] if np.isfinite(moved).all() else None
         if name == "select_n" and _known(first):
             if all(isinstance(case, _Table) or (_known(case) and not np.asarray(case).any()) for case in rest):
-                cases = [case.index if isinstance(case, _Table) else -1 for case in rest]
+                cases = [case.index if isinstance(case, _Table) else np.array(-1) for case in rest]
                 return [_Table(np.choose(np.asarray(first, int), cases))]
         elif name == "mul":
             table, factor = values if isinstance(first, _Table) else values[::-1]

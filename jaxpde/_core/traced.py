@@ -80,14 +80,14 @@ def _regularity(jaxpr: Jaxpr, sources: Sequence[Any]) -> Regularity:
         live = [i for i, v in enumerate(equation.invars) if not isinstance(v, Literal) and v in level]
         if not live or name == "stop_gradient":  # `logsumexp` hides its harmless `max` behind one.
             continue
-        found = [level[equation.invars[i]] for i in live]  # type: ignore[index]
+        found = [level[equation.invars[i]] for i in live]
         output: Any = equation.outvars[0].aval if equation.outvars else None
         if name in _JUMPS or (name == "convert_element_type" and jnp.issubdtype(output.dtype, jnp.integer)):
             found.append(Regularity.JUMPS)
         elif name in _KINKS and not (name == "abs" and on_positive):
             found.append(Regularity.KINKS)
         elif equation.params.get("name") not in _SMOOTH_CALLS:
-            for inner in _inner_jaxprs(equation.params):
+            for inner in inner_jaxprs(equation.params):
                 aligned = name not in ("scan", "while") and len(inner.invars) == len(equation.invars)
                 found.append(_regularity(inner, [inner.invars[i] for i in live] if aligned else inner.invars))
         level.update(dict.fromkeys(equation.outvars, max(found)))
@@ -97,6 +97,6 @@ def _regularity(jaxpr: Jaxpr, sources: Sequence[Any]) -> Regularity:
     )
 
 
-def _inner_jaxprs(parameters: dict[str, Any]) -> list[Jaxpr]:
+def inner_jaxprs(parameters: dict[str, Any]) -> list[Jaxpr]:
     values = [item for value in parameters.values() for item in (value if isinstance(value, tuple) else [value])]
     return [inner for value in values if isinstance(inner := getattr(value, "jaxpr", value), Jaxpr)]

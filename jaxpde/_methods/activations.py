@@ -29,14 +29,14 @@ def _mills() -> list[float]:
         return math.erfc(s / math.sqrt(2)) * math.exp(s**2 / 2) / 2
 
     fit = Chebyshev.interpolate(np.vectorize(ratio), _MILLS_DEGREE, [(4 - _TAIL) / (4 + _TAIL), 1])
-    return fit.convert(kind=Polynomial).coef.tolist()
+    return np.real(fit.convert(kind=Polynomial).coef).tolist()
 
 
 @cache
 def _sine() -> list[float]:
     """`sin(π r) / r` as a polynomial in `r²`, for `|r| ≤ 1/2`."""
     fit = Chebyshev.interpolate(lambda square: np.pi * np.sinc(np.sqrt(square)), _SINE_DEGREE, [0, 0.25])
-    return fit.convert(kind=Polynomial).coef.tolist()
+    return np.real(fit.convert(kind=Polynomial).coef).tolist()
 
 
 def _horner(coefficients: list[float], x: Array) -> Array:

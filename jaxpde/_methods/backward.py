@@ -51,7 +51,7 @@ class Sweep(NamedTuple):
     met: tuple[Array, Array, Jet]
 
 
-def pick(stack: Any, i: Array | int) -> Any:
+def pick(stack: Any, i: Array | int | slice) -> Any:
     return jax.tree.map(lambda a: a[i], stack)
 
 
@@ -97,7 +97,7 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
             targets, jets = jax.lax.switch(jnp.select([i == count, i < count - 1], [0, 1], len(branches) - 1), branches)
             state, loss = learner.fit(state, t, x, targets, (round_ == 0) & (i == count))
             task.progress.report("fitting", (round_ + 2 * (1 - i / count) / (2 - round_)) / 3)
-            return state, (targets[0], loss, (jnp.full(_MET, t), *pick((x, jets), slice(_MET))))  # type: ignore[arg-type]
+            return state, (targets[0], loss, (jnp.full(_MET, t), x[:_MET], pick(jets, slice(_MET))))
 
         def guarded(state: Any, i: Array) -> tuple[Any, tuple[Any, Any]]:
             nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)

@@ -15,7 +15,7 @@ from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.problem import Problem
 from jaxpde._core.progress import Progress
-from jaxpde._core.results import RESULTS
+from jaxpde._core.results import Code
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.stream import Stream
 from jaxpde._core.traced import frozen, refuse_derivative
@@ -26,7 +26,7 @@ class ErrorParts(eqx.Module):
 
     Attributes:
         time_step: From the step in time, and from rounding.
-        model: From the basis or the fitted model; for the tree, from truncating the lattice.
+        model: From the basis or the fitted model; for the tree, from truncating the lattice and from ε.
         sampling: From the finite number of paths.
     """
 
@@ -85,13 +85,17 @@ class Outcome(NamedTuple):
     surface: Surface
     met: tuple[Float[Array, " n"], Float[Array, "n d"], Jet]
     misfit: Float[Array, ""]
-    result: RESULTS
+    result: Code
 
 
 class Method(eqx.Module):
     """A way to run the scheme."""
 
     random: ClassVar[bool]
+
+    def functions(self) -> list[Any]:
+        """The user's functions of `(t, x)` that the method holds."""
+        return []
 
     @abc.abstractmethod
     def default_steps(self, d: int, dtype: Any) -> int: ...

@@ -56,7 +56,7 @@ class Correction(NamedTuple):
 class _Tally(NamedTuple):
     """Sums over chunks. `noise` and `gap_noise` are variances of means, and the next two are squares."""
 
-    count: Array
+    chunks: Array
     total: Array
     gap: Array
     noise: Array
@@ -114,9 +114,9 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
         spread = frozen(fine).std()
         if not smooth:
             visits = visits._replace(residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon)))
-        doubt = _second_order(*frozen((task, visits, miss, spread)), stream.child(-1 - c))
-        noises = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))
-        return _Tally(jnp.ones_like(spread), pairs.mean(), gaps.mean(), *noises, spread**2, variation, doubt)
+        doubt = _second_order(frozen(task), visits, frozen(miss), spread, stream.child(-1 - c))
+        noise, gap_noise = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))
+        return _Tally(jnp.ones_like(spread), pairs.mean(), gaps.mean(), noise, gap_noise, spread**2, variation, doubt)
 
     def add(tally: _Tally, c: Array) -> tuple[_Tally, None]:
         def more(tally: _Tally) -> _Tally:
@@ -126,13 +126,13 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
             return more(tally), None
         enough = (
             (c >= _GROUP)
-            & (tally.count == _GROUP)
+            & (tally.chunks == _GROUP)
             & (tally.noise < (_NEGLIGIBLE * _GROUP) ** 2 * tally.variation / _GROUP)
         )
         return jax.lax.cond(enough, lambda tally: tally, more, tally), None
 
     summed, _ = jax.lax.scan(add, _Tally(*jnp.zeros(len(_Tally._fields), dtype)), jnp.arange(groups * _GROUP))
-    count = frozen(summed.count)
+    count = frozen(summed.chunks)
     mean = _Tally(*(field / count for field in summed))
     # Euler's bias is about `gap`. It is removed as far as it stands clear of its own noise.
     share = frozen(mean.gap**2 / jnp.maximum(mean.gap**2 + 4 * mean.gap_noise / count, tiny))

@@ -81,7 +81,7 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
     start = (model.shape, model.motion), jnp.asarray(_DAMPING_RANGE[1], dtype), jnp.asarray(jnp.inf, dtype)
     _, (candidates, losses) = jax.lax.scan(one_round, start, jnp.arange(rounds + 2))
     # Candidate 1 is the copy of the scheme, and the later ones are polished.
-    candidates, losses = pick((candidates, losses), slice(1, None))  # type: ignore[arg-type]
+    candidates, losses = pick((candidates, losses), slice(1, None))
     values = jax.vmap(lambda parameters: model.with_parameters(parameters)(0 * horizon, equation.x0))(candidates)
     agrees = jnp.abs(values - sweep.value) <= _AGREEMENT * sweep.uncertainty
     best = jnp.argmin(jnp.where(agrees.at[0].set(True) & jnp.isfinite(losses), losses, jnp.inf))

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -63,6 +64,9 @@ class Regression(Method):
         self.basis = basis if isinstance(basis, Basis) else FunctionBasis(checks.function("basis", basis, "t, x"))
         self.paths = checks.whole_number("paths", paths)
         self.variance_reduction = bool(variance_reduction)
+
+    def functions(self) -> list[Any]:
+        return [self.basis.function] if isinstance(self.basis, FunctionBasis) else []
 
     def default_steps(self, d: int, dtype: Any) -> int:
         return _STEPS
@@ -161,8 +165,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
             return value(i + 1, later.moments, x)
 
         if reduced:
-            jets = lambda x, pattern: Slice.jets(later, x, pattern)  # noqa: E731
-            return _pack(sample_moments(local, phi, later.values, jets, x, h, bits, pattern))
+            return _pack(sample_moments(local, phi, later.values, partial(Slice.jets, later), x, h, bits, pattern))
         xi = jax.vmap(lambda local, bits: local.xi(bits))(local, bits[:, 0])
         moves, kernels = jax.vmap(lambda local, xi: (local.move(h, xi), local.kernels(h, xi, pattern)))(local, xi)
         values = phi(x + moves)[:, None]
@@ -195,8 +198,9 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
 
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), layout)
     shape = basis.size(d, equation.dtype)
-    nothing = _Fitted(*(Expansion(blank, jnp.zeros((*shape, n), h.dtype)) for n in (1, 2 + d + pattern.size)), smooth)
-    start, (slices, x, jets) = jax.lax.scan(step, nothing, jnp.arange(steps + 1), reverse=True)
+    one, many = (Expansion(blank, jnp.zeros((*shape, n), h.dtype)) for n in (1, 2 + d + pattern.size))
+    start, stacked = jax.lax.scan(step, _Fitted(one, many, smooth), jnp.arange(steps + 1), reverse=True)
+    slices, x, jets = stacked
     # No moments are regressed at the horizon, so the last step's stand in for them.
     moments = jax.tree.map(lambda a: a.at[-1].set(a[-2]), slices.moments)
     surface = Slices(
@@ -205,5 +209,5 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
         steps,
     )
     t = jnp.arange(steps, dtype=h.dtype).repeat(x.shape[1]) * h
-    met = t, *jax.tree.map(lambda a: a[:steps].reshape(-1, *a.shape[2:]), (x, jets))
-    return value(jnp.zeros((), int), start.moments, equation.x0[None])[0], surface, smooth, met
+    x, jets = jax.tree.map(lambda a: a[:steps].reshape(-1, *a.shape[2:]), (x, jets))
+    return value(jnp.zeros((), int), start.moments, equation.x0[None])[0], surface, smooth, (t, x, jets)

@@ -106,7 +106,7 @@ def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Arra
 
     everywhere = look(x)
     ends = tuple(tuple(jnp.roll(a, k, axis=0)[:_SEGMENTS] for a in everywhere) for k in (0, 1))
-    (a, b), _ = jax.lax.scan(halve, ends, length=_HALVINGS)  # type: ignore[arg-type, misc]
+    (a, b), _ = jax.lax.scan(halve, ends, length=_HALVINGS)  # type: ignore[arg-type]
     w = (x - features.centre) / features.scale
     # A jump shows no normal, and a flat stretch nothing at all. They take g's overall direction.
     overall = (everywhere[1] - features.level) @ (w - w.mean(axis=0)) / len(w)

@@ -15,6 +15,8 @@ from jaxpde._methods.base import Surface
 # How far a covered point may lie beyond the typical distance from the cloud's centre, and on any one axis,
 # in standard deviations.
 _RADIAL_REACH, _AXIAL_REACH = 2.0, 4.0
+# A cloud that starts as one point covers that point, to this share of its scale.
+_PINPOINT = 1e-4
 
 
 class Coverage(eqx.Module):
@@ -25,7 +27,7 @@ class Coverage(eqx.Module):
 
     def __call__(self, t: Array, x: Array) -> Bool[Array, ""]:
         mean, variance = self.cloud.at(jnp.clip(t / self.horizon, 0, 1))
-        distance = (x - mean) / jnp.sqrt(variance)
+        distance = (x - mean) / jnp.sqrt(variance + (_PINPOINT * self.cloud.scale) ** 2)
         return (jnp.linalg.norm(distance) <= len(x) ** 0.5 + _RADIAL_REACH) & (jnp.abs(distance).max() <= _AXIAL_REACH)
 
 

@@ -126,16 +126,20 @@ class Tree(Method):
         if truncated:
             # The coarsest lattice on which reaching the edge is not all but impossible.
             n = min((n for n in truncated if n >= 2 * lattices[n].radius), default=counts[0])
-            influence = _edge_influence(*frozen((task, lattices[n])), n)
+            influence = _edge_influence(frozen(task), frozen(lattices[n]), n)
         low, high = task.starts
         corners = jnp.where(np.indices([2] * d).reshape(d, -1).T, high, low)
         reached = jax.vmap(surface.covers, (None, 0))(0 * equation.horizon, corners).all()
+        met = _met(frozen(task), frozen(own))
+        # What regularising a degenerate equation adds, at twice its average over the nodes met.
+        viscosity = 2 * equation.horizon * jnp.mean(jnp.abs(met[2].gamma[:, :d]) @ local.epsilon)
+        model = influence * task.size + viscosity
         return Outcome(
             value=_extrapolate(counts[:3], values[:3]),
             scheme_value=_at_start(own),
-            errors=ErrorParts(_time_error(counts, values) + rounding, influence * task.size, jnp.zeros_like(size)),
+            errors=ErrorParts(_time_error(counts, values) + rounding, model, jnp.zeros_like(size)),
             surface=surface,
-            met=_met(*frozen((task, own))),
+            met=met,
             misfit=jnp.zeros_like(size),
             result=first_failure(((influence > _LARGEST_EXIT) | ~reached, RESULTS.lattice_too_narrow)),
         )
@@ -264,5 +268,5 @@ def _met(task: Task, level: Snapshots) -> tuple[Array, Array, Jet]:
         )
 
     noise = np.random.default_rng(0).normal(size=(len(level.times), _MET, equation.d)).astype(equation.dtype)
-    found = jax.vmap(jax.vmap(at, (None, None, 0)))(level.times, level.values, noise)
+    found = jax.vmap(jax.vmap(at, (None, None, 0)))(level.times, level.values, jnp.asarray(noise))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)

@@ -25,7 +25,7 @@ def _wave(
     w = np.ones(np.size(x0)) if direction is None else direction  # type: ignore[arg-type]
 
     def phase(x: Array) -> Array:
-        return horizon + (x.sum() if direction is None else w @ x)
+        return horizon + (x.sum() if direction is None else x @ w)
 
     def basis(t: Array, x: Array) -> Array:
         return jnp.concatenate([jnp.ones_like(x[:1]), x, jnp.stack([jnp.sin(phase(x)), jnp.cos(phase(x))])])
