@@ -50,7 +50,8 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
         directions = jnp.where(
             on_source[:, None], _normalised(pulls[rank % len(x)] @ features.projection.T), directions
         )
-        slopes = jnp.where(on_source, _GENTLE * jnp.exp(noise[-1] / 2), slopes)
+        # A wave never widens, so a short one would stay shorter than the scheme's jumps and feed on its own noise.
+        slopes = jnp.where(on_source | (rank >= steps), _GENTLE * jnp.exp(noise[-1] / 2), slopes)
     else:
         nudges = features.scale * stream.child(1).normal(dtype, *x.shape)
         gradients, bends = jax.vmap(lambda x, nudge: jax.jvp(jax.grad(equation.terminal), (x,), (nudge,)))(x, nudges)
