@@ -1,7 +1,7 @@
 """Prints every table of the paper's section 6 in Markdown, with jaxpde's figures beside the printed ones.
 
-The quick mode runs the first rows of each table once, with variance reduction and at most 16,384 paths.
-The full mode runs every row with the paper's plain estimator, paths and repeats, which takes several hours.
+Both modes use the paper's plain estimator and its numbers of paths. The quick mode runs the first rows of each table,
+with at most four repeats. The full mode runs every row with the paper's repeats, which takes hours.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import paper_tables as paper
 
 import jaxpde as jp
 
-QUICK_PATHS = 2**14
+QUICK_REPEATS = 4
 
 
 def show(title, header, rows):
@@ -65,8 +65,8 @@ def sampled(table, count, full):
     basis = {"paper": entry.basis, "polynomial": jp.Polynomial(2), "local": jp.LocalBasis(3)}[table.basis]
     previous = None
     for steps, paths, repeats, printed, exact in list(zip(*table[2:7], strict=True))[:count]:
-        method = jp.Regression(basis, paths, variance_reduction=False) if full else jp.Regression(basis, QUICK_PATHS)
-        keys = jax.random.split(jax.random.key(0), repeats if full else 1)
+        method = jp.Regression(basis, paths, variance_reduction=False)
+        keys = jax.random.split(jax.random.key(0), repeats if full else min(repeats, QUICK_REPEATS))
         solutions = (
             jp.solve(entry.problem, method, steps=steps, scheme=entry.scheme, key=key, throw=False) for key in keys
         )
@@ -81,7 +81,7 @@ def sampled(table, count, full):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="the paper's own sizes and estimator")
+    parser.add_argument("--full", action="store_true", help="every row, with the paper's repeats")
     parser.add_argument("--rows", type=int, help="rows of each table (default: 2, or all with --full)")
     parser.add_argument("--only", default="", help="only the tables whose title holds this text, such as 6.3")
     options = parser.parse_args()
