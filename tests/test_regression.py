@@ -71,6 +71,7 @@ def test_collinear_and_badly_scaled_features_change_nothing(dtype):
     np.testing.assert_allclose(solution.evaluate(0.25, [0.1] * 4), math.exp(-0.5) * math.cos(0.4), atol=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore::jaxpde.AccuracyWarning")  # Two steps make a crude model of u.
 @pytest.mark.parametrize("reduced", [False, True])
 def test_the_gaussian_scheme_has_its_own_exact_value(reduced):
     method = jp.Regression(lambda t, x: jnp.cos(x.sum() + jnp.arange(2)), 200_000, variance_reduction=reduced)
