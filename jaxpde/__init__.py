@@ -1,8 +1,9 @@
 """High-dimensional fully nonlinear parabolic PDEs, `-u_t - G(t, x, u, Du, D²u) = 0` with `u(T) = g`."""
 
-from jaxpde import gallery
+from jaxpde import gallery, models
 from jaxpde._analysis.analysis import Analysis
 from jaxpde._analysis.region import Region
+from jaxpde._core.coordinates import Coordinates, LogCoordinates
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, AccuracyWarning, MonotonicityWarning, SolveError
 from jaxpde._core.scheme import GaussianScheme, Scheme
@@ -20,9 +21,11 @@ __all__ = [
     "RESULTS",
     "AccuracyWarning",
     "Analysis",
+    "Coordinates",
     "GaussianScheme",
     "Learned",
     "LocalBasis",
+    "LogCoordinates",
     "MonotonicityWarning",
     "Paths",
     "Polynomial",
@@ -35,6 +38,7 @@ __all__ = [
     "Tree",
     "analyse",
     "gallery",
+    "models",
     "simulate",
     "solve",
 ]

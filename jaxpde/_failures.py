@@ -60,13 +60,14 @@ def _nearest_nan(problem: Problem, plan: Plan) -> str:
     t, x = t.astype(equation.dtype), x.astype(equation.dtype)
     jets = jax.jit(jax.vmap(lambda x: terminal_jet(equation, x)))(x)
     if not jnp.isfinite(jets.y).all():
-        return f" The terminal function is NaN or infinite at x={brief(x[jnp.argmin(jnp.isfinite(jets.y))])}."
+        where = equation.chart.outer(x[jnp.argmin(jnp.isfinite(jets.y))])
+        return f" The terminal function is NaN or infinite at x={brief(where)}."
     finite = jnp.isfinite(jax.jit(jax.vmap(lambda *point: equation(*point)))(t, x, jets))
     if finite.all():
         return ""
     i = jnp.argmin(finite)
-    where = Witness(t[i], x[i], jets.y[i], jets.z[i], equation.pattern.matrix(jets.gamma[i]))
-    return f" The generator is NaN or infinite at {where.describe()}."
+    witness = Witness.of(equation, *jax.tree.map(lambda a: a[i], (t, x, jets)))
+    return f" The generator is NaN or infinite at {witness.describe()}."
 
 
 def warn_of_doubts(solution: Solution, misfit: Any) -> None:

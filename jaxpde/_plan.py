@@ -7,16 +7,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._analysis.analysis import Witness, ellipticity
+from jaxpde._analysis.charting import find_logarithms
 from jaxpde._analysis.probes import Cloud, Probes, survey
 from jaxpde._analysis.recommend import recommend
-from jaxpde._analysis.region import Bounds, Region
+from jaxpde._analysis.region import Bounds, Region, fill
+from jaxpde._core.checks import concrete
 from jaxpde._core.compiling import compiled
+from jaxpde._core.coordinates import LogCoordinates
 from jaxpde._core.equation import Equation
+from jaxpde._core.fingerprint import fingerprint
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, first_failure
-from jaxpde._core.scheme import AnyScheme
+from jaxpde._core.scheme import AnyScheme, Scheme
 from jaxpde._core.stream import Stream
 from jaxpde._core.traced import frozen
+
+# Points of a region's box whose images bound it in the inner coordinates.
+_BOX_POINTS = 256
 
 
 class Plan(NamedTuple):
@@ -42,9 +49,12 @@ def make_plan(
 ) -> Plan:
     """Nothing in a plan is differentiated: a derivative is that of the solve under fixed choices."""
     equation, scheme, starts, region = frozen((equation, scheme, starts, region))
-    low, high = starts.box("x", (equation.d,), equation.dtype) or (equation.x0, equation.x0)
-    box = jnp.minimum(low, equation.x0), jnp.maximum(high, equation.x0)
-    found = survey(equation, box, region, Stream.from_key(key))
+    stream, box = Stream.from_key(key), (equation.x0, equation.x0)
+    if (wanted := starts.box("x", (equation.d,), equation.dtype)) is not None:
+        points = jnp.concatenate([jnp.stack(wanted), fill(stream.child(-1), wanted, _BOX_POINTS)])
+        points = jnp.concatenate([jax.vmap(equation.chart.inner)(points), equation.x0[None]])
+        box = points.min(axis=0), points.max(axis=0)
+    found = survey(equation, box, region, stream)
     if scheme is None:
         scheme = recommend(equation, found, equation.horizon / steps, sampled=sampled)
     base, finite = found.base, found.generator_finite
@@ -67,7 +77,7 @@ def make_plan(
         starts=box,
         size=jnp.abs(usable.jet.y).max() + equation.horizon * jnp.abs(source).max(),
         result=first_failure(*(check[:2] for check in checks)),
-        fault=Witness.of(base.pick(blamed), equation.pattern),
+        fault=Witness.of(equation, *base.pick(blamed)[:3]),
     )
 
 
@@ -83,6 +93,33 @@ def plan_solve(
     equation = Equation(problem)
     plan = make_plan(equation, scheme, steps, starts, Region(), jax.random.key(0), sampled)
     return plan, equation, Stream.from_key(key)
+
+
+def settle(
+    problem: Problem, scheme: AnyScheme | None, region: Region, *functions: Any, log_value: bool = True
+) -> tuple[Problem, bytes]:
+    """The problem in the coordinates that it will be solved in, and its fingerprint with these functions of `(t, x)`.
+
+    They are the scheme's, or else the problem's. Logarithms are looked for only if no scheme is given.
+    """
+    if isinstance(scheme, Scheme) and scheme.coordinates is not None:
+        problem = problem._in(scheme.coordinates)
+    digest = fingerprint(problem, *([] if scheme is None else vars(scheme).values()), *functions)
+    if scheme is None and problem.coordinates is None and (found := _logarithms(problem, log_value, digest)):
+        state, value = concrete(found.state), 0 if found.value is None else concrete(found.value)
+        if state is None or value is None:  # Under `jit` the choice is traced.
+            problem = problem._in(found)
+        elif state.any() or value:
+            problem = problem._in(LogCoordinates(state, value=value))
+    if problem.coordinates is not None:
+        for corner in region.box("x", problem.x0.shape, problem.x0.dtype) or ():
+            problem.coordinates.check("region", corner)
+    return problem, digest
+
+
+@compiled(optimise=False)
+def _logarithms(problem: Problem, of_value: bool, _: bytes) -> LogCoordinates | None:
+    return find_logarithms(frozen(Equation(problem)), of_value)
 
 
 def check_arguments(problem: Any, scheme: Any) -> None:

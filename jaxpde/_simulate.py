@@ -1,5 +1,7 @@
 """Paths of the dynamics that a solution implies."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,14 +9,18 @@ from jaxtyping import Array, Float
 
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
-from jaxpde._core.equation import Equation
+from jaxpde._core.coordinates import Chart
+from jaxpde._core.dynamics import Dynamics, Model
+from jaxpde._core.equation import Equation, times
 from jaxpde._core.fingerprint import fingerprint
+from jaxpde._core.pattern import Jet
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, SolveError, message_of
 from jaxpde._core.stream import Stream
+from jaxpde._core.summary import brief
 from jaxpde._core.traced import frozen, refuse_derivative
 from jaxpde._failures import known_failure
-from jaxpde._methods.dynamics import follow
+from jaxpde._methods.stopping import pressure
 from jaxpde._plan import check_arguments
 from jaxpde._solution import Solution
 
@@ -23,34 +29,51 @@ _MEMORY = 8e9
 
 
 class Paths(eqx.Module):
-    """Euler paths of `dX = G_z dt + √(2 G_γ) dW`, with G's derivatives taken along the solution.
+    """Euler paths of `dX = drift dt + diffusion dW`, with the coefficients taken along the solution.
+
+    For a problem from `jaxpde.models` they are the model's own. Otherwise they are `G_z` and a root of `2 G_γ`.
 
     Attributes:
         times: Equal steps from 0 to the horizon.
         X: The state.
         Y: `u(t, X)`.
-        Z: `Du(t, X)`, the generator's `z`. The martingale part of Y is `Z · diffusion dW`.
-        drift: `G_z`.
+        Z: `diffusionᵀ Du`, with one entry for each Brownian motion: the martingale part of Y is `Z·dW`.
+        W: The Brownian motion.
+        gradient: `Du(t, X)`, the generator's `z`. For an option it is the hedge.
+        drift: The drift.
+        controls: What `models.feedback` gives at each node, or None.
+        stopping_time: When each path is exercised, or the horizon. The other fields carry on past it.
+        value: The mean discounted reward of the paths. No policy beats the best one, so for a control problem this
+            bounds `u(0, x0)` from one side, up to `standard_error` and the bias of the Euler step.
+        standard_error: That of `value`. The solution's own hedge is subtracted to keep it small.
     """
 
     times: Float[Array, " times"]
     X: Float[Array, "paths times d"]
     Y: Float[Array, "paths times"]
-    Z: Float[Array, "paths times d"]
+    Z: Float[Array, "paths times m"]
+    W: Float[Array, "paths times m"]
+    gradient: Float[Array, "paths times d"]
     drift: Float[Array, "paths times d"]
     _root: Array
+    controls: Any
+    stopping_time: Float[Array, " paths"]
+    value: Float[Array, ""]
+    standard_error: Float[Array, ""]
 
     @property
-    def diffusion(self) -> Float[Array, "paths times d d"]:
-        """The lower triangular σ with `σ σᵀ = 2 G_γ`."""
+    def diffusion(self) -> Float[Array, "paths times d m"]:
         if self._root.ndim > self.X.ndim:
             return self._root
         return self._root[..., None] * jnp.eye(self.X.shape[-1], dtype=self.X.dtype)
 
     @property
     def volatility(self) -> Float[Array, "paths times d"]:
-        """Each coordinate's own volatility. It takes `d` times less memory than `diffusion`."""
-        return jnp.linalg.norm(self._root, axis=-1) if self._root.ndim > self.X.ndim else self._root
+        """The length of each row of `diffusion`, which takes less memory."""
+        return jnp.linalg.norm(self._root, axis=-1) if self._root.ndim > self.X.ndim else jnp.abs(self._root)
+
+    def __repr__(self) -> str:
+        return f"Paths(X of shape {self.X.shape}, value={brief(self.value, 6)} ± {brief(self.standard_error, 2)})"
 
 
 def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, steps: int = _STEPS) -> Paths:
@@ -63,6 +86,15 @@ def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, st
         paths: The number of paths.
         steps: The number of Euler steps.
     """
+    check_solution(problem, solution)
+    paths, steps = checks.whole_number("paths", paths), checks.whole_number("steps", steps)
+    needed = 12 * paths * steps * problem.x0.nbytes
+    if needed > _MEMORY:
+        raise ValueError(f"The paths would take about {needed / 1e9:.3g} GB. Lower `paths`, and use several keys.")
+    return _simulate(problem._in(None), solution, checks.prng_key(key), paths, steps, fingerprint(problem))
+
+
+def check_solution(problem: Problem, solution: Any) -> None:
     check_arguments(problem, None)
     if not isinstance(solution, Solution):
         raise TypeError(f"`solution` must be what `solve` returned, not a {type(solution).__name__}.")
@@ -73,11 +105,20 @@ def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, st
         )
     if known_failure(solution.result):
         raise SolveError(f"`solution` is that of a failed solve. {message_of(solution.result)}", solution.result)
-    paths, steps = checks.whole_number("paths", paths), checks.whole_number("steps", steps)
-    needed = 8 * paths * steps * problem.x0.nbytes
-    if needed > _MEMORY:
-        raise ValueError(f"The paths would take about {needed / 1e9:.3g} GB. Lower `paths`, and use several keys.")
-    return _simulate(problem, solution, checks.prng_key(key), paths, steps, fingerprint(problem))
+
+
+def _dynamics(problem: Problem, equation: Equation, t: Array, x: Array, jet: Jet) -> Dynamics:
+    if isinstance(problem.generator, Model):
+        return frozen(problem.generator.dynamics(t, x, jet.y, jet.z, equation.pattern.matrix(jet.gamma)))
+    value, slope = equation.linearise(t, x, jet)
+    return Dynamics(slope.z, equation.volatility(slope), value - slope.dot(jet), -slope.y)
+
+
+def _moved(chart: Chart, x: Array, trend: Array, shock: Array) -> Array:
+    """`x + trend + shock`, by Itô's formula in the inner coordinates, so that a price stays positive."""
+    w, first = jax.jvp(chart.inner, (x,), (trend + shock,))
+    _, second = jax.jvp(lambda x: jax.jvp(chart.inner, (x,), (shock,))[1], (x,), (shock,))
+    return chart.outer(w + first + second / 2)
 
 
 @compiled()
@@ -86,10 +127,36 @@ def _simulate(problem: Problem, solution: Solution, key: Array, paths: int, step
     equation, surface = frozen(
         jax.tree.map(lambda a: refuse_derivative(a, reason), (Equation(problem), solution._surface))
     )
-    starts = jnp.broadcast_to(equation.x0, (paths, equation.d))
-    x, jets, local = follow(
-        equation, lambda t, x: surface.jets(t, x, equation.pattern)[0], starts, steps, Stream.from_key(key)
-    )
-    trust = jnp.where(solution.result == RESULTS.successful, 1, jnp.nan).astype(equation.dtype)
-    arrays = (trust * a.swapaxes(0, 1) for a in (x, jets.y, jets.z, local.drift, local.volatility))
-    return Paths(jnp.linspace(0, equation.horizon, steps + 1, dtype=equation.dtype), *arrays)
+    stream, dtype, h = Stream.from_key(key), equation.dtype, equation.horizon / steps
+
+    def advance(state: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
+        x, discount, total, stopping_time = state
+        t = i * h
+        jets, rates = surface.jets(t, x, equation.pattern)
+        local = jax.vmap(lambda x, jet: _dynamics(problem, equation, t, x, jet))(x, jets)
+        noise = jnp.sqrt(h) * stream.child(i).normal(dtype, paths, local.diffusion.shape[-1])
+        z = jax.vmap(lambda root, z: times(root.T, z))(local.diffusion, jets.z)
+        alive, stops, payoff, y = stopping_time > t, i == steps, jax.vmap(equation.terminal)(x), jets.y
+        if equation.obstacle is not None:
+            residuals = rates + jax.vmap(equation, (None, 0, 0))(t, x, jets)
+            reward = jax.vmap(equation.obstacle, (None, 0))(t, x)
+            payoff, y = jnp.where(stops, payoff, reward), jnp.maximum(y, reward)
+            stops |= jax.vmap(lambda x, y: pressure(equation, t, x, y))(x, jets.y) > residuals
+        running = h * local.reward * (1 - h * local.discount / 2) - jnp.sum(z * noise, axis=1)
+        state = (
+            jax.vmap(_moved, (None, 0, 0, 0))(
+                surface.chart, x, h * local.drift, jax.vmap(times)(local.diffusion, noise)
+            ),
+            discount * jnp.exp(-h * local.discount),
+            total + jnp.where(alive, discount * jnp.where(stops, payoff, running), 0),
+            jnp.where(alive & stops, t, stopping_time),
+        )
+        return state, (x, y, z, noise, jets.z, local.drift, local.diffusion, local.control)
+
+    one = jnp.ones(paths, dtype)
+    start = one[:, None] * equation.x0, one, 0 * one, jnp.inf * one
+    (_, _, totals, stopping_time), nodes = jax.lax.scan(advance, start, jnp.arange(steps + 1))
+    x, y, z, noise, *rest = jax.tree.map(lambda a: a.swapaxes(0, 1), nodes)
+    fields = x, y, z, noise.cumsum(axis=1) - noise, *rest, stopping_time, totals.mean(), totals.std(ddof=1) / paths**0.5
+    trust = jnp.where(solution.result == RESULTS.successful, 1, jnp.nan).astype(dtype)
+    return Paths(h * jnp.arange(steps + 1), *jax.tree.map(lambda a: trust * a, fields))

@@ -11,17 +11,41 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._analysis.analysis import Analysis
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
-from jaxpde._core.pattern import Pattern
+from jaxpde._core.coordinates import Chart
+from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.results import RESULTS, AccuracyWarning, message_of
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.summary import brief, table
-from jaxpde._core.traced import refuse_derivative
+from jaxpde._core.traced import Traced, refuse_derivative
 from jaxpde._methods.base import ErrorParts, Surface
 
 _ONLY_VALUE = (
     "Under Regression and Learned, only `value` has a derivative in the problem's parameters; `evaluate`, `gradient` "
     "and `hessian` come from a fit that is held fixed. Solve with x0 at the point of interest, or use Tree."
 )
+
+
+class Natural(Surface):
+    """A method's surface in the user's variables. Its values, though not its jets, respect the obstacle."""
+
+    surface: Surface
+    chart: Chart
+    obstacle: Traced | None
+
+    def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
+        w = self.chart.inner(x)
+        value = self.surface(t, w)
+        return self.chart.outer_value(value if self.obstacle is None else jnp.maximum(value, self.obstacle(t, w)))
+
+    def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
+        return self.surface.covers(t, self.chart.inner(x))
+
+    def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
+        w, needed = jax.vmap(self.chart.inner)(x), self.chart.inner_pattern(pattern)
+        inner, rates = self.surface.jets(t, w, needed)
+        y, z, gamma = jax.vmap(lambda w, jet: self.chart.outer_jet(w, jet, needed))(w, inner)
+        gamma = jax.vmap(lambda gamma: needed.select(gamma, pattern))(gamma)
+        return Jet(y, z, gamma), rates * self.chart.stretch(inner.y)
 
 
 class Solution(eqx.Module):
@@ -48,7 +72,7 @@ class Solution(eqx.Module):
     result: RESULTS
     steps: int = eqx.field(static=True)
     method: str = eqx.field(static=True)
-    _surface: Surface
+    _surface: Natural
     _x0: Float[Array, " d"]
     _horizon: Float[Array, ""]
     _sensitivity: Float[Array, ""]
@@ -61,12 +85,12 @@ class Solution(eqx.Module):
     @property
     def gradient(self) -> Float[Array, " d"]:
         """`Du(0, x0)`."""
-        return _derivatives(self._surface, self._x0, self._trust())[0]
+        return _derivatives(self._surface, 0 * self._horizon, self._x0, self._trust())[1]
 
     @property
     def hessian(self) -> Float[Array, "d d"]:
         """`D²u(0, x0)`."""
-        return _derivatives(self._surface, self._x0, self._trust())[1]
+        return _derivatives(self._surface, 0 * self._horizon, self._x0, self._trust())[2]
 
     def covers(self, t: Any, x: Any) -> Bool[Array, ""]:
         """Whether `(t, x)` lies in the region that the solve covered."""
@@ -78,6 +102,14 @@ class Solution(eqx.Module):
         Outside the covered region it is NaN, and so are its derivatives, unless `extrapolate` is set.
         `error` describes `value` only: this is as accurate as the method's model or interpolation.
         """
+        t, x, trust = self._query(t, x, extrapolate)
+        return _evaluate(self._surface, t, x) * trust
+
+    def derivatives(self, t: Any, x: Any, *, extrapolate: bool = False) -> tuple[Array, Array, Array]:
+        """`u`, `Du` and `D²u` at one point: the generator's `y`, `z` and `gamma`. Otherwise like `evaluate`."""
+        return _derivatives(self._surface, *self._query(t, x, extrapolate))
+
+    def _query(self, t: Any, x: Any, extrapolate: bool) -> tuple[Array, Array, Array]:
         t, x = self._point(t, x)
         trust = self._trust()
         if not extrapolate:
@@ -85,12 +117,12 @@ class Solution(eqx.Module):
             trust = jnp.where(covered, trust, jnp.nan)
             if checks.concrete(~covered):
                 warnings.warn(
-                    f"(t={brief(t)}, x={brief(x)}) is outside the region that the solve covered, so `evaluate` gives "
+                    f"(t={brief(t)}, x={brief(x)}) is outside the region that the solve covered, so the answer is "
                     "NaN. Solve with `region=Region(x=(low, high))`, or pass `extrapolate=True`.",
                     AccuracyWarning,
-                    stacklevel=2,
+                    stacklevel=3,
                 )
-        return _evaluate(self._surface, t, x) * trust
+        return t, x, trust
 
     def _trust(self) -> Array:
         """One, or NaN after a failure. As a factor, it makes derivatives NaN too."""
@@ -123,13 +155,13 @@ class Solution(eqx.Module):
 
 
 @compiled(optimise=False)
-def _derivatives(surface: Surface, x0: Array, trust: Array) -> tuple[Array, Array]:
+def _derivatives(surface: Surface, t: Array, x: Array, trust: Array) -> tuple[Array, Array, Array]:
     """Computed on request, so that a solve does not wait for them to compile."""
     if trust.ndim:
-        return jax.vmap(_derivatives)(surface, x0, trust)
-    full = Pattern.full(len(x0))
-    (_, (z,), (gamma,)), _ = surface.jets(jnp.zeros_like(trust), x0[None], full)
-    return trust * z, trust * full.matrix(gamma)
+        return jax.vmap(_derivatives)(surface, t, x, trust)
+    full = Pattern.full(len(x))
+    ((y,), (z,), (gamma,)), _ = surface.jets(t, x[None], full)
+    return trust * y, trust * z, trust * full.matrix(gamma)
 
 
 @compiled(optimise=False)

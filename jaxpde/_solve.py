@@ -14,7 +14,6 @@ from jaxpde._analysis.region import Region, as_region
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
-from jaxpde._core.fingerprint import fingerprint
 from jaxpde._core.problem import Problem
 from jaxpde._core.progress import Progress
 from jaxpde._core.results import RESULTS, first_failure
@@ -24,8 +23,8 @@ from jaxpde._failures import known_failure, known_to_be, raise_bad_input, raise_
 from jaxpde._methods.base import Method, Outcome, Task
 from jaxpde._methods.learned import Learned
 from jaxpde._methods.tree import Tree
-from jaxpde._plan import Plan, check_arguments, make_plan, plan_solve
-from jaxpde._solution import Solution
+from jaxpde._plan import Plan, check_arguments, make_plan, plan_solve, settle
+from jaxpde._solution import Natural, Solution
 
 _LARGEST_DEFAULT_TREE = 3
 # Five widenings make the lattice 7.6 times as wide.
@@ -76,7 +75,7 @@ def solve(
     if tol is not None:
         tol, budget = checks.positive_number("tol", tol), checks.positive_number("budget", budget)
     method.check(problem, scheme, steps)
-    digest = fingerprint(problem, *_parameters(scheme), *method.functions())
+    problem, digest = settle(problem, scheme, starts, *method.functions(), log_value=method.any_value_scale)
     bar = Progress(bool(progress))
 
     def attempt(method: Method, steps: int) -> tuple[Plan, Solution, Array]:
@@ -92,9 +91,8 @@ def solve(
         started = time.monotonic()
         plan, solution, misfit = attempt(method, steps)
         for _ in range(_WIDENINGS if isinstance(method, Tree) and method.width is None else 0):
-            wider = known_to_be(solution.result, RESULTS.lattice_too_narrow) and _refined(
-                problem, method, solution, "model", 1
-            )
+            narrow = known_to_be(solution.result, RESULTS.lattice_too_narrow)
+            wider = narrow and _refined(problem, method, solution, "model", 1)
             if not wider:
                 break
             method, steps = wider
@@ -142,10 +140,9 @@ def analyse(
     check_arguments(problem, scheme)
     method = _default_method(problem, scheme)
     key = jax.random.key(0) if key is None else checks.prng_key(key)
-    digest = fingerprint(problem, *_parameters(scheme))
-    plan, analysis = _analyse(
-        problem, scheme, _steps(problem, method, steps), as_region(region), key, method.random, digest
-    )
+    steps, region = _steps(problem, method, steps), as_region(region)
+    problem, digest = settle(problem, scheme, region)
+    plan, analysis = _analyse(problem, scheme, steps, region, key, method.random, digest)
     raise_bad_input(plan)
     if known_to_be(plan.result, RESULTS.successful):
         return analysis
@@ -155,10 +152,6 @@ def analyse(
 def _default_method(problem: Problem, scheme: AnyScheme | None) -> Method:
     recombines = scheme is None or (isinstance(scheme, Scheme) and scheme.constant)
     return Tree() if recombines and problem.dimension <= _LARGEST_DEFAULT_TREE else Learned()
-
-
-def _parameters(scheme: AnyScheme | None) -> list[Any]:
-    return [] if scheme is None else list(vars(scheme).values())
 
 
 def _steps(problem: Problem, method: Method, steps: Any) -> int:
@@ -177,13 +170,12 @@ def _error(solution: Solution) -> float:
 def _refined(
     problem: Problem, method: Method, solution: Solution, part: str, excess: float
 ) -> tuple[Method, int] | None:
-    """Finer settings, unless there are none or they would not fit in memory."""
+    """Finer settings, unless they would not fit in memory."""
     finer = method.refined(part, excess, problem, solution.steps)
-    if finer is not None:
-        try:
-            finer[0].check(problem, None, finer[1])
-        except ValueError:
-            return None
+    try:
+        finer[0].check(problem, None, finer[1])
+    except ValueError:
+        return None
     return finer
 
 
@@ -215,18 +207,22 @@ def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str, random: boo
     trust = jnp.where(result == RESULTS.successful, 1, jnp.nan).astype(equation.dtype)
     # Zero, with the derivative that a random method's forward pass found and its fits do not carry.
     sensitivity = jnp.nan_to_num(outcome.value - frozen(outcome.value)) if random else jnp.zeros_like(error)
+    chart, obstacle, value = equation.chart, task.equation.obstacle, outcome.value
+    if obstacle is not None:
+        value = jnp.maximum(value, obstacle(jnp.zeros_like(value), task.equation.x0))
+    stretch = frozen(jnp.maximum(chart.stretch(value - error), chart.stretch(value + error)))
     return Solution(
-        value=trust * outcome.value,
-        error=error,
-        error_parts=errors,
-        estimate=outcome.value,
-        scheme_value=outcome.scheme_value + sensitivity,
+        value=trust * chart.outer_value(value),
+        error=stretch * error,
+        error_parts=jax.tree.map(lambda part: stretch * part, errors),
+        estimate=chart.outer_value(value),
+        scheme_value=chart.outer_value(outcome.scheme_value + sensitivity),
         analysis=analysis,
         result=result,
         steps=task.steps,
         method=method,
-        _surface=outcome.surface,
-        _x0=task.equation.x0,
+        _surface=Natural(outcome.surface, chart, obstacle),
+        _x0=chart.outer(task.equation.x0),
         _sensitivity=sensitivity,
         _horizon=equation.horizon,
     )

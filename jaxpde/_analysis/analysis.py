@@ -14,7 +14,7 @@ from jaxpde._analysis.recommend import DEGENERATE
 from jaxpde._core import linalg
 from jaxpde._core.checks import concrete
 from jaxpde._core.equation import Equation
-from jaxpde._core.pattern import Pattern
+from jaxpde._core.pattern import Jet
 from jaxpde._core.scheme import AnyScheme, Scheme
 from jaxpde._core.summary import brief, table
 
@@ -32,8 +32,10 @@ class Witness(eqx.Module):
     gamma: Float[Array, "d d"]
 
     @classmethod
-    def of(cls, probe: Probes, pattern: Pattern) -> "Witness":
-        return cls(probe.t, probe.x, probe.jet.y, probe.jet.z, pattern.matrix(probe.jet.gamma))
+    def of(cls, equation: Equation, t: Array, w: Array, jet: Jet) -> "Witness":
+        """In the user's variables."""
+        y, z, gamma = equation.chart.outer_jet(w, jet, equation.pattern)
+        return cls(t, equation.chart.outer(w), y, z, equation.pattern.matrix(gamma))
 
     def describe(self) -> str:
         return ", ".join(f"{name}={brief(value)}" for name, value in vars(self).items())
@@ -82,6 +84,8 @@ class Analysis(eqx.Module):
             "Lambda": brief(self.Lambda),
             "monotone": f"{brief(self.monotone)} (least weight {brief(self.margin, 3)})",
         }
+        if isinstance(scheme, Scheme) and scheme.coordinates is not None:
+            rows["solved in"] = repr(scheme.coordinates)
         if regularised:
             rows["degenerate"] = f"regularised with epsilon = {brief(scheme.epsilon)}"  # type: ignore[union-attr]
         elif np.any(concrete(self.degenerate)):
@@ -147,7 +151,7 @@ def assess(equation: Equation, scheme: AnyScheme, probes: Probes, h: Array) -> A
         h_max=root**2,
         monotone=margins[0] >= -slack,
         degenerate=ellipticity(equation, probes).min() < max(DEGENERATE, slack / 16),
-        witness=Witness.of(probes.pick(worst[0]), equation.pattern),
+        witness=Witness.of(equation, *probes.pick(worst[0])[:3]),
         scheme=scheme,
     )
 

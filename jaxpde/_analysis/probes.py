@@ -17,6 +17,7 @@ from jaxpde._analysis.region import Bounds, Region, fill
 from jaxpde._core.equation import Equation, times
 from jaxpde._core.pattern import Jet
 from jaxpde._core.stream import Stream
+from jaxpde._core.traced import finite
 
 # Enough steps for Euler's method to follow mean reversion up to about 60 / horizon.
 _STEPS = 32
@@ -99,7 +100,7 @@ def keep(probes: Probes, usable: Bool[Array, " n"]) -> Probes:
 def terminal_jet(equation: Equation, x: Array) -> Jet:
     """g's jet, with zero for derivatives that do not exist."""
     y, z, gamma = equation.pattern.jet(equation.terminal, x)
-    return Jet(y, jnp.where(jnp.isfinite(z), z, 0), jnp.where(jnp.isfinite(gamma), gamma, 0))
+    return Jet(y, finite(z), finite(gamma))
 
 
 def _guesses(equation: Equation, t: Array, x: Array, jet: Jet, noise: Array | None) -> tuple[Jet, Jet, Array, Array]:
@@ -124,9 +125,20 @@ def _guesses(equation: Equation, t: Array, x: Array, jet: Jet, noise: Array | No
     # `G_y` and `G_z` may grow with γ, which is harmless unless γ is far out.
     rank = jnp.arange(count)
     plausible = constant(slopes.gamma[:, :d]) & ((rank > 3) | (constant(slopes.y) & constant(slopes.z)))
-    plausible &= (slope.gamma[:, :d] >= 0).all(axis=1)
+    # Where the control is inside its bounds at the jet itself, the bounds say nothing about the solution.
+    plausible &= (slope.gamma[:, :d] >= 0).all(axis=1) & (constant(slopes.gamma[:, :d])[0] | ~all_finite(values[0]))
     usable = jax.vmap(all_finite)(values[:count], *slope) & ((rank == 0) | plausible)
     return jax.vmap(lambda gamma: jet._replace(gamma=gamma))(gammas), slope, usable, values[0]
+
+
+def diffusions(equation: Equation, t: Array, x: Array) -> tuple[Float[Array, "3 entries"], Bool[Array, " 3"]]:
+    """G's slopes in γ at g's own jet and at the two extreme Hessians, and which of them are usable."""
+    _, slopes, usable, _ = _guesses(equation, t, x, terminal_jet(equation, x), None)
+    return jnp.where(usable[:, None], slopes.gamma, 0), usable
+
+
+def largest_diffusion(equation: Equation, t: Array, x: Array) -> Float[Array, " d"]:
+    return diffusions(equation, t, x)[0][:, : equation.d].max(axis=0)
 
 
 def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[Array, "times paths d"], Cloud]:
@@ -161,7 +173,7 @@ def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[A
 
 def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -> Survey:
     """Probes along paths that start in the box `starts`. An argument that `region` bounds is drawn from there."""
-    pattern, d, dtype = equation.pattern, equation.d, equation.dtype
+    pattern, d, dtype, chart = equation.pattern, equation.d, equation.dtype, equation.chart
     streams = {name: stream.child(i) for i, name in enumerate(["paths", "noise", "t", "x", "y", "z", "gamma"])}
     paths, cloud = _wander(equation, starts, streams["paths"])
     sites = _SITES if pattern.size < _DENSE else _SITES_WHEN_DENSE
@@ -174,13 +186,18 @@ def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -
         box = region.box(name, shape, dtype)
         if box is None:
             return default
-        values = fill(streams[name], box, count)
-        return jax.vmap(pattern.take)(values) if name == "gamma" else values
+        return jax.vmap({"x": chart.inner, "gamma": pattern.take}.get(name, lambda a: a))(
+            fill(streams[name], box, count)
+        )
 
     t = override("t", (), (rank // sites).astype(dtype) * equation.horizon / _STEPS)
     x = override("x", (d,), paths[rank // sites, rank % _PATHS])
-    y, z, gamma = jax.vmap(lambda x: terminal_jet(equation, x))(x)
-    jet = Jet(override("y", (), y), override("z", (d,), z), override("gamma", (d, d), gamma))
+    jet = jax.vmap(lambda x: terminal_jet(equation, x))(x)
+    terminal_finite = jnp.isfinite(jet.y)
+    if jax.tree.leaves((region.y, region.z, region.gamma)):  # These bounds are in the user's variables.
+        y, z, gamma = jax.vmap(lambda x, jet: chart.outer_jet(x, jet, pattern))(x, jet)
+        jet = Jet(override("y", (), y), override("z", (d,), z), override("gamma", (d, d), gamma))
+        jet = jax.vmap(lambda x, jet: chart.inner_jet(chart.outer(x), jet, pattern))(x, jet)
     noise = streams["noise"].normal(dtype, count, pattern.size)
     jets, slopes, usable, values = jax.vmap(lambda *site: _guesses(equation, *site))(t, x, jet, noise)
     base = Probes(t, x, jet, jax.tree.map(lambda a: a[:, 0], slopes))
@@ -194,4 +211,4 @@ def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -
         root = equation.volatility(jax.tree.map(lambda a: a.mean(axis=0), probes.slope))
         lengths = jnp.linalg.norm(root, axis=1, keepdims=True)
         cloud = Cloud(cloud.mean, cloud.variance, jnp.where(lengths > 0, root / lengths, jnp.eye(d, dtype=dtype)))
-    return Survey(probes, cloud, base, values, jnp.isfinite(y), usable[:, 0])
+    return Survey(probes, cloud, base, values, terminal_finite, usable[:, 0])

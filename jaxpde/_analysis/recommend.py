@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._analysis.margin import Whitened, cross_losses, separable_margin, whiten
 from jaxpde._analysis.probes import Survey
+from jaxpde._core.coordinates import Chart
 from jaxpde._core.equation import Equation
 from jaxpde._core.scheme import Scheme
 
@@ -32,14 +33,15 @@ def recommend(equation: Equation, found: Survey, h: Array, *, sampled: bool) -> 
     diffusion, which is linearly stable. `sampled` says that ξ will be drawn at random, not enumerated.
     """
     lengths = found.cloud.scale / jnp.sqrt(equation.horizon)
+    coordinates = None if type(equation.chart) is Chart else equation.chart
     if not equation.pattern.cross:
         _, p, sigma0, epsilon = _in_frame(equation, found, h, lengths, sampled)
-        return Scheme(p, sigma0, epsilon=epsilon)
+        return Scheme(p, sigma0, epsilon=epsilon, coordinates=coordinates)
     frames = _frames(equation, found, lengths)
     costs, *choices = jax.lax.map(lambda frame: _in_frame(equation, found, h, frame, sampled), frames)
     best = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
     p, sigma0, epsilon = (choice[best] for choice in choices)
-    return Scheme(p, sigma0, epsilon=epsilon)
+    return Scheme(p, sigma0, epsilon=epsilon, coordinates=coordinates)
 
 
 def _frames(equation: Equation, found: Survey, lengths: Array) -> Float[Array, "3 d d"]:

@@ -87,6 +87,11 @@ def prng_key(key: Any) -> Array:
     raise TypeError(f"`key` must be one JAX random key, such as jax.random.key(0), but is {key!r}.")
 
 
+def point_shapes(d: int, dtype: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
+    """Those of `(t, x, y, z, gamma)`."""
+    return tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in [(), (d,), (), (d,), (d, d)])
+
+
 def returns_scalar(name: str, function: Callable[..., Any], d: int, *arguments: Any) -> None:
     try:
         output = jax.eval_shape(lambda *values: function(*values), *arguments)

@@ -1,4 +1,4 @@
-"""The equation as the numerics use it: traced, in one dtype, and on the Hessian entries that it reads."""
+"""The equation as the numerics use it: traced, in inner coordinates, and on the Hessian entries that it reads."""
 
 from typing import Any
 
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._core import linalg
+from jaxpde._core.coordinates import Chart
 from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.problem import Problem
 from jaxpde._core.structure import compress
-from jaxpde._core.traced import Traced, refuse_derivative
+from jaxpde._core.traced import Traced, frozen, refuse_derivative
 
 _MOVING_JUMP = (
     "The terminal function compares a parameter that is being differentiated, such as the strike of a digital "
@@ -21,24 +22,43 @@ _MOVING_JUMP = (
 
 
 class Equation(eqx.Module):
+    """With an obstacle, `terminal` is the larger of it and g."""
+
     generator: Traced
     terminal: Traced
+    obstacle: Traced | None
+    chart: Chart
     x0: Float[Array, " d"]
     horizon: Float[Array, ""]
     pattern: Pattern = eqx.field(static=True)
 
     def __init__(self, problem: Problem) -> None:
         d, dtype = problem.dimension, problem.x0.dtype
-        self.pattern, compact = compress(lambda *point: jnp.reshape(problem.generator(*point), ()), d, dtype)
-        self.generator = Traced(compact, dtype, (), (d,), (), (d,), (self.pattern.size,))
-        terminal = Traced(lambda x: jnp.reshape(problem.terminal(x), ()), dtype, (d,))
+        chart = self.chart = (problem.coordinates or Chart()).traced(d, dtype)
+        read, compact = compress(lambda *point: jnp.reshape(problem.generator(*point), ()), d, dtype)
+        pattern = self.pattern = chart.inner_pattern(read)
+        self.x0, self.horizon = chart.inner(problem.x0), jnp.asarray(problem.horizon, dtype)
+
+        def generator(t: Array, w: Array, *jet: Array) -> Array:
+            y, z, gamma = chart.outer_jet(w, Jet(*jet), pattern)
+            return compact(t, chart.outer(w), y, z, pattern.select(gamma, read)) / chart.stretch(jet[0])
+
+        def obstacle(t: Array, w: Array) -> Array:
+            assert problem.obstacle is not None
+            return jnp.reshape(problem.obstacle(t, chart.outer(w)), ())
+
+        def payoff(w: Array) -> Array:
+            value = chart.inner_value(jnp.reshape(problem.terminal(chart.outer(w)), ()))
+            return value if problem.obstacle is None else jnp.maximum(value, obstacle(self.horizon, w))
+
+        self.generator = Traced(generator, dtype, (), (d,), (), (d,), (pattern.size,))
+        self.obstacle = None if problem.obstacle is None else Traced(obstacle, dtype, (), (d,))
+        terminal = Traced(payoff, dtype, (d,))
         guarded = [
             refuse_derivative(constant, _MOVING_JUMP) if jumps else constant
             for constant, jumps in zip(terminal.constants, terminal.jumps_in_constants(), strict=True)
         ]
         self.terminal = eqx.tree_at(lambda traced: traced.constants, terminal, guarded)
-        self.x0 = problem.x0
-        self.horizon = jnp.asarray(problem.horizon, dtype)
 
     @property
     def d(self) -> int:
@@ -55,6 +75,31 @@ class Equation(eqx.Module):
     def linearise(self, t: Array, x: Array, jet: Jet) -> tuple[Float[Array, ""], Jet]:
         """G, and its derivatives in `y`, `z` and the entries of `γ`."""
         return jax.value_and_grad(lambda jet: self(t, x, jet))(jet)
+
+    def diffusion_varies(self, *arguments: str) -> bool:
+        """Whether the trace lets `G_γ` change smoothly with any of these arguments of G, as opposed to switching.
+
+        An optimiser inside G hides that from autodiff, so its `stop_gradient` counts too.
+        """
+        found: list[None] = []
+
+        @jax.custom_jvp
+        def watched(array: Array) -> Array:
+            return array
+
+        @watched.defjvp
+        def notice(primals: Any, tangents: Any) -> Any:  # JAX calls it only if a tangent reaches it.
+            found.append(None)
+            return primals[0], tangents[0]
+
+        def diffusion(varied: dict[str, Array]) -> Array:
+            t, x, *jet = (point | varied).values()
+            return watched(frozen(self).linearise(t, x, Jet(*jet))[1].gamma)
+
+        shapes = {"t": (), "x": (self.d,), "y": (), "z": (self.d,), "gamma": (self.pattern.size,)}
+        point = {name: jnp.zeros(shape, self.dtype) for name, shape in shapes.items()}
+        jax.eval_shape(lambda varied: jax.jvp(diffusion, (varied,), (varied,)), {a: point[a] for a in arguments})
+        return bool(found) or self.generator.uses("stop_gradient")
 
     def volatility(self, slope: Jet) -> Float[Array, " d"] | Float[Array, "d d"]:
         """A root of `2 G_γ`: its diagonal when G reads no cross derivative, else a Cholesky factor."""

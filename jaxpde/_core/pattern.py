@@ -67,6 +67,10 @@ class Pattern:
     def take(self, matrix: Float[Array, "d d"]) -> Float[Array, " entries"]:
         return matrix[self.rows, self.columns]
 
+    def select(self, entries: Float[Array, " entries"], fewer: "Pattern") -> Array:
+        """Those of these entries that are in `fewer`."""
+        return entries if fewer == self else entries[self.position[fewer.rows, fewer.columns]]
+
     def outer(self, a: Float[Array, "*batch d"], b: Float[Array, "*batch d"]) -> Float[Array, "*batch entries"]:
         """The entries of `a bᵀ`."""
         return a[..., self.rows] * b[..., self.columns] if self.cross else a * b

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._core import checks
+from jaxpde._core.coordinates import Chart, LogCoordinates, as_chart
 from jaxpde._core.summary import brief
 
 
@@ -21,40 +21,71 @@ class Problem(eqx.Module):
         terminal: `g(x)` at one point `x` of shape `(d,)`. It returns a scalar.
         x0: Where `u(0, ·)` is wanted. A scalar means `d = 1`. Its dtype is the working precision.
         horizon: The terminal time.
+        obstacle: `ψ(t, x)`, a lower bound on `u`: what stopping early pays. It should be continuous in `t`.
+        coordinates: `LogCoordinates` or `Coordinates`, the variables to solve in. By default `solve` takes
+            logarithms where the diffusion calls for them. Results are in `x` either way.
     """
 
     generator: Callable[..., Any]
     terminal: Callable[..., Any]
     x0: Float[Array, " d"]
     horizon: Float[Array, ""]
+    obstacle: Callable[..., Any] | None
+    coordinates: Chart | None
 
-    def __init__(self, generator: Callable[..., Any], terminal: Callable[..., Any], *, x0: Any, horizon: Any) -> None:
+    def __init__(
+        self,
+        generator: Callable[..., Any],
+        terminal: Callable[..., Any],
+        *,
+        x0: Any,
+        horizon: Any,
+        obstacle: Callable[..., Any] | None = None,
+        coordinates: Chart | None = None,
+    ) -> None:
         self.generator = checks.function("generator", generator, "t, x, y, z, gamma")
         self.terminal = checks.function("terminal", terminal, "x")
-        self.x0 = _start(x0)
+        self.x0 = start(x0)
         self.horizon = _horizon(horizon, self.x0.dtype)
-        d = self.dimension
-        scalar, vector, matrix = (jax.ShapeDtypeStruct(s, self.x0.dtype) for s in [(), (d,), (d, d)])
-        checks.returns_scalar("terminal", self.terminal, d, vector)
-        checks.returns_scalar("generator", self.generator, d, scalar, vector, scalar, vector, matrix)
+        self.obstacle = None if obstacle is None else checks.function("obstacle", obstacle, "t, x")
+        self.coordinates = as_chart(coordinates)
+        d, point = self.dimension, checks.point_shapes(self.dimension, self.x0.dtype)
+        checks.returns_scalar("terminal", self.terminal, d, point[1])
+        checks.returns_scalar("generator", self.generator, d, *point)
+        if self.obstacle is not None:
+            checks.returns_scalar("obstacle", self.obstacle, d, *point[:2])
+        self._check(self.coordinates)
+
+    def _check(self, chart: Chart | None) -> None:
+        if chart is not None:
+            chart.check("x0", self.x0)
+        if self.obstacle is not None and isinstance(chart, LogCoordinates) and chart.value is not None:
+            raise ValueError("An `obstacle` cannot go with the logarithm of the value. Use LogCoordinates(value=0).")
+
+    def _in(self, chart: Chart | None) -> "Problem":
+        """The same problem in other coordinates."""
+        self._check(chart)
+        return eqx.tree_at(lambda problem: problem.coordinates, self, chart, is_leaf=lambda node: node is None)
 
     @property
     def dimension(self) -> int:
         return self.x0.shape[-1]
 
     def __repr__(self) -> str:
-        return f"Problem(d={self.dimension}, x0={brief(self.x0)}, horizon={brief(self.horizon)})"
+        more = "" if self.obstacle is None else ", with an obstacle"
+        more += "" if self.coordinates is None else f", in {self.coordinates!r}"
+        return f"Problem(d={self.dimension}, x0={brief(self.x0)}, horizon={brief(self.horizon)}{more})"
 
 
-def _start(x0: Any) -> Float[Array, " d"]:
-    array = checks.real_array("x0", x0)
+def start(x0: Any, name: str = "x0") -> Float[Array, " d"]:
+    array = checks.real_array(name, x0)
     if array.ndim > 1 or array.size == 0:
         raise ValueError(
-            f"`x0` must be a scalar or a vector, but has shape {array.shape}. For many starts, use jax.vmap."
+            f"`{name}` must be a scalar or a vector, but has shape {array.shape}. For many starts, use jax.vmap."
         )
     known = checks.concrete(array)
     if known is not None and not np.isfinite(known).all():
-        raise ValueError(f"`x0` must be finite, but is {known}.")
+        raise ValueError(f"`{name}` must be finite, but is {known}.")
     return array.reshape(-1)
 
 

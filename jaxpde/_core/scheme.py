@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._core import checks
+from jaxpde._core.coordinates import Chart, as_chart
 from jaxpde._core.step import Local
 
 Parameter = Array | Callable[..., Any]
@@ -21,13 +22,17 @@ class Scheme(eqx.Module):
         p: The probability that a coordinate of ξ is not zero, in (0, 1). A constant or a function of `(t, x)`.
         sigma0: An invertible matrix, a vector for its diagonal, or a scalar. A constant or a function of `(t, x)`.
         epsilon: Regularises a degenerate equation: the scheme is applied to `G + Σ_i epsilon_i γ_ii`.
+        coordinates: The variables in which the steps are taken, if not the problem's. The other parameters, and
+            the `x` that they are given, are in those variables.
     """
 
     p: Parameter
     sigma0: Parameter
     epsilon: Array
+    coordinates: Chart | None
 
-    def __init__(self, p: Any, sigma0: Any, *, epsilon: Any = 0.0) -> None:
+    def __init__(self, p: Any, sigma0: Any, *, epsilon: Any = 0.0, coordinates: Chart | None = None) -> None:
+        self.coordinates = as_chart(coordinates)
         self.p = _probability(p)
         self.sigma0 = _sigma0(sigma0)
         self.epsilon = checks.real_array("epsilon", epsilon)

@@ -86,6 +86,7 @@ class Local(eqx.Module):
         return Moments(jnp.zeros_like(self.p), times(self.inverse.T, first), gamma, jnp.sum(second))
 
     def step(self, equation: Equation, t: Array, x: Array, h: Array, moments: Moments) -> Float[Array, ""]:
-        """`T_h φ(x) = D0 + h F(t, x, D0, D1, D2)`, where `F = G - σ0 σ0ᵀ : γ / 2`."""
+        """`T_h φ(x) = D0 + h F(t, x, D0, D1, D2)`, where `F = G - σ0 σ0ᵀ : γ / 2`; or the obstacle, if larger."""
         viscosity = total(self.epsilon * moments.gamma[: equation.d])
-        return moments.y + h * (equation(t, x, moments.jet) + viscosity - moments.trace / 2)
+        value = moments.y + h * (equation(t, x, moments.jet) + viscosity - moments.trace / 2)
+        return value if equation.obstacle is None else jnp.maximum(value, equation.obstacle(t, x))

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
+from jaxpde._core.checks import point_shapes
 from jaxpde._core.pattern import Pattern, total
 
 # Their first operand is data, and the others say where it goes.
@@ -116,8 +117,8 @@ def _evaluate(closed: Any, point: Sequence[Array], d: int, fetch: Callable[[np.n
 
 def compress(generator: Callable[..., Array], d: int, dtype: Any) -> tuple[Pattern, Callable[..., Array]]:
     """The entries that `generator` reads, and the same function of `(t, x, y, z, entries)`."""
-    scalar, vector, matrix = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(), (d,), (d, d)])
-    closed = jax.make_jaxpr(generator)(scalar, vector, scalar, vector, matrix)
+    shapes = point_shapes(d, dtype)
+    closed = jax.make_jaxpr(generator)(*shapes)
     seen = np.zeros(d * d, bool)
 
     def survey(t: Array, *point: Array) -> Array:
@@ -127,7 +128,7 @@ def compress(generator: Callable[..., Array], d: int, dtype: Any) -> tuple[Patte
 
         return _evaluate(closed, (t, *point), d, record)
 
-    jax.eval_shape(survey, scalar, vector, scalar, vector)
+    jax.eval_shape(survey, *shapes[:4])
     read = seen.reshape(d, d)
     pattern = Pattern(d, tuple((int(i), int(j)) for i, j in np.argwhere(np.triu(read | read.T, 1))))
 

@@ -46,6 +46,9 @@ class Traced(eqx.Module):
         """Regularity in the arguments at these positions."""
         return _regularity(self.jaxpr, [self.jaxpr.invars[i] for i in arguments])
 
+    def uses(self, primitive: str) -> bool:
+        return _uses(self.jaxpr, primitive)
+
     def jumps_in_constants(self) -> list[bool]:
         return [_regularity(self.jaxpr, [variable]) == Regularity.JUMPS for variable in self.jaxpr.constvars]
 
@@ -53,6 +56,11 @@ class Traced(eqx.Module):
 def frozen(tree: Any) -> Any:
     """`stop_gradient` on every array of a pytree."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def finite(array: Array) -> Array:
+    """Zero in place of NaN and infinity."""
+    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 def refuse_derivative(array: Array, reason: str) -> Array:
@@ -94,6 +102,13 @@ def _regularity(jaxpr: Jaxpr, sources: Sequence[Any]) -> Regularity:
     return max(
         (level[v] for v in jaxpr.outvars if not isinstance(v, Literal) and v in level),
         default=Regularity.SMOOTH,
+    )
+
+
+def _uses(jaxpr: Jaxpr, primitive: str) -> bool:
+    return any(
+        equation.primitive.name == primitive or any(_uses(inner, primitive) for inner in inner_jaxprs(equation.params))
+        for equation in jaxpr.eqns
     )
 
 

@@ -12,7 +12,7 @@ from jaxpde._core.compiling import compiled
 from jaxpde._core.pattern import Jet
 from jaxpde._core.sampling import sample_moments
 from jaxpde._core.stream import Stream
-from jaxpde._methods.base import Task
+from jaxpde._methods.base import MET, Task
 from jaxpde._methods.design import Design, start_points
 from jaxpde._methods.dynamics import follow
 from jaxpde._methods.slices import Coverage, Exact, Slice
@@ -22,8 +22,6 @@ _DRAWS, _TERMINAL_DRAWS = 4, 16
 # Up to this dimension it pays to evaluate the model at all 2d neighbours of a point.
 _LARGEST_AXIAL = 20
 _PATHS, _PATH_STEPS = 1024, 32
-# Points of each step at which monotonicity is checked again.
-_MET = 16
 
 
 class Learner(eqx.Module):
@@ -97,7 +95,7 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
             targets, jets = jax.lax.switch(jnp.select([i == count, i < count - 1], [0, 1], len(branches) - 1), branches)
             state, loss = learner.fit(state, t, x, targets, (round_ == 0) & (i == count))
             task.progress.report("fitting", (round_ + 2 * (1 - i / count) / (2 - round_)) / 3)
-            return state, (targets[0], loss, (jnp.full(_MET, t), x[:_MET], pick(jets, slice(_MET))))
+            return state, (targets[0], loss, (jnp.full(MET, t), x[:MET], pick(jets, slice(MET))))
 
         def guarded(state: Any, i: Array) -> tuple[Any, tuple[Any, Any]]:
             nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
@@ -112,9 +110,7 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
             i = jnp.clip(jnp.round(t / h), 0, count - 1).astype(int)
             return learner.slice(pick(states, i), i * h).jets(x, pattern)
 
-        paths, _, _ = follow(
-            equation, jets_at, start_points(task, _PATHS, stream.child(-1)), _PATH_STEPS, stream.child(-2)
-        )
+        paths = follow(equation, jets_at, start_points(task, _PATHS, stream.child(-1)), _PATH_STEPS, stream.child(-2))
         # A path that a poor model has sent far astray keeps its old course.
         sane = (jnp.abs(paths - design.paths) < 20 * design.scale).all(axis=(0, 2), keepdims=True)
         design = Design(jnp.where(sane, paths, design.paths), design.scale)

@@ -20,6 +20,9 @@ from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.stream import Stream
 from jaxpde._core.traced import frozen, refuse_derivative
 
+# Points of each step at which monotonicity is checked again.
+MET = 16
+
 
 class ErrorParts(eqx.Module):
     """The three parts of `Solution.error`, which is their sum.
@@ -93,6 +96,11 @@ class Method(eqx.Module):
 
     random: ClassVar[bool]
 
+    @property
+    def any_value_scale(self) -> bool:
+        """Whether `log u` may be solved for in place of `u`. Not so if the user chose the functions to fit `u` with."""
+        return True
+
     def functions(self) -> list[Any]:
         """The user's functions of `(t, x)` that the method holds."""
         return []
@@ -109,5 +117,5 @@ class Method(eqx.Module):
         """Called outside `jit`, so that one compiled stage can run while the next is compiling."""
 
     @abc.abstractmethod
-    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple["Method", int] | None:
-        """Settings and steps that shrink this field of `ErrorParts`, ideally `excess` times; None if none do."""
+    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple["Method", int]:
+        """Settings and steps that shrink this field of `ErrorParts`, ideally `excess` times."""

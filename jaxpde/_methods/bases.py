@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._core import checks
+from jaxpde._core.equation import Equation
 from jaxpde._core.traced import Regularity, Traced, frozen
 
 # Singular values below this many roundings of the largest carry no information.
@@ -49,7 +50,7 @@ class Basis(eqx.Module):
     def layout(self, t: Array, x: Float[Array, "n d"]) -> Layout:
         """The basis at time `t`, adapted to this sample of the state."""
 
-    def traced(self, d: int, dtype: Any) -> "Basis":
+    def traced(self, equation: Equation) -> "Basis":
         """The same basis with nothing but arrays for leaves. `layout` needs this form."""
         return self
 
@@ -150,8 +151,11 @@ class FunctionBasis(Basis):
             raise ValueError(f"`basis` must return a vector of shape (J,) at one point, but returned shape {shape}.")
         return 1, shape[0]
 
-    def traced(self, d: int, dtype: Any) -> "FunctionBasis":
-        return FunctionBasis(frozen(Traced(self.function, dtype, (), (d,))))
+    def traced(self, equation: Equation) -> "FunctionBasis":
+        def inner(t: Array, w: Array) -> Array:
+            return self.function(t, equation.chart.outer(w))
+
+        return FunctionBasis(frozen(Traced(inner, equation.dtype, (), (equation.d,))))
 
     def layout(self, t: Array, x: Array) -> Layout:
         assert isinstance(self.function, Traced)

@@ -29,9 +29,9 @@ def scatter(centre: Array, offsets: Float[Array, "n d"], scale: Array, stream: S
     return centre + stretch * offsets + _JITTER * jnp.tanh(noise[:, 1:2]) * scale * noise[:, 2:]
 
 
-def widened(cloud: Cloud) -> Cloud:
+def widened(cloud: Cloud, scale: Array) -> Cloud:
     """About the spread that `scatter` gives to points of this cloud."""
-    return Cloud(cloud.mean, cloud.variance + (_JITTER * cloud.scale) ** 2 / 2)
+    return Cloud(cloud.mean, cloud.variance + (_JITTER * scale) ** 2 / 2)
 
 
 class Design(eqx.Module):
@@ -42,7 +42,7 @@ class Design(eqx.Module):
 
     @property
     def cloud(self) -> Cloud:
-        return Cloud(self.paths.mean(axis=1), self.paths.var(axis=1) + (_JITTER * self.scale) ** 2 / 2)
+        return widened(Cloud(self.paths.mean(axis=1), self.paths.var(axis=1)), self.scale)
 
     def draw(self, fractions: Float[Array, " n"], stream: Stream) -> Float[Array, "n d"]:
         """One point at each of these fractions of the horizon."""

@@ -33,15 +33,16 @@ def follow(
     starts: Float[Array, "paths d"],
     steps: int,
     stream: Stream,
-) -> tuple[Float[Array, "steps+1 paths d"], Jet, Coefficients]:
-    """Euler paths on equal steps, with the jet and the coefficients at every node."""
+) -> Float[Array, "steps+1 paths d"]:
+    """Euler paths on equal steps."""
     h = equation.horizon / steps
 
-    def move(t: Array, x: Array, jet: Jet, noise: Array) -> tuple[Array, tuple[Array, Jet, Coefficients]]:
+    def move(t: Array, x: Array, jet: Jet, noise: Array) -> Array:
         local = Coefficients.of(equation, equation.linearise(t, x, jet)[1])
-        return x + h * local.drift + local.shock(h, noise), (x, jet, local)
+        return x + h * local.drift + local.shock(h, noise)
 
-    def advance(x: Array, i: Array) -> tuple[Array, tuple[Array, Jet, Coefficients]]:
-        return jax.vmap(move, (None, 0, 0, 0))(i * h, x, jets_at(i * h, x), stream.child(i).normal(x.dtype, *x.shape))
+    def advance(x: Array, i: Array) -> tuple[Array, Array]:
+        noise = stream.child(i).normal(x.dtype, *x.shape)
+        return jax.vmap(move, (None, 0, 0, 0))(i * h, x, jets_at(i * h, x), noise), x
 
     return jax.lax.scan(advance, starts, jnp.arange(steps + 1))[1]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxpde._analysis.probes import Cloud, terminal_jet
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Pattern
-from jaxpde._core.traced import Regularity, Traced
+from jaxpde._core.traced import Regularity, Traced, finite
 
 # Units see at most this many directions, so that their cost does not grow with the dimension.
 MOST_DIRECTIONS = 20
@@ -73,7 +73,7 @@ class Features(eqx.Module):
             - self.trends[:, None] * t
         )
         if self.terminal is not None:
-            curved = jnp.concatenate([curved, self.gate * _finite(jax.vmap(self.terminal)(x)[None] - self.level)])
+            curved = jnp.concatenate([curved, self.gate * finite(jax.vmap(self.terminal)(x)[None] - self.level)])
         terms = jnp.concatenate([jnp.ones_like(w[:1]), w, w**2 / len(w), curved])
         return jnp.concatenate([self.projection @ w, curved]), terms
 
@@ -82,13 +82,9 @@ class Features(eqx.Module):
         hessians = list((2 * jax.vmap(pattern.take)(self.forms) / pattern.outer(self.scale, self.scale))[:, :, None])
         if self.terminal is not None:
             _, z, gamma = jax.vmap(lambda x: pattern.jet(self.terminal, x))(x)  # type: ignore[arg-type]
-            gradients.append(self.gate * _finite(z.T))
-            hessians.append(self.gate * _finite(gamma.T))
+            gradients.append(self.gate * finite(z.T))
+            hessians.append(self.gate * finite(gamma.T))
         return Sites(t, *self.values(t, x), gradients, hessians)
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 def _unit(array: Array) -> Array:
@@ -116,9 +112,9 @@ def choose_features(
     jets = jax.tree.map(lambda a: a[: len(x)], jets)
     sources, pulls = jax.vmap(jax.value_and_grad(lambda x, t, jet: equation(t, x, jet)))(x, t, jets)
     sources, pulls, values = (
-        equation.horizon * _finite(sources),
-        equation.horizon * _finite(pulls) * scale,
-        _finite(jets.y),
+        equation.horizon * finite(sources),
+        equation.horizon * finite(pulls) * scale,
+        finite(jets.y),
     )
     height = jnp.maximum(values.std(), jnp.median(jnp.abs(sources - jnp.median(sources))) / 4)
     height = jnp.maximum(height, jnp.sqrt(jnp.finfo(dtype).eps) * (jnp.abs(values) + jnp.abs(sources)).mean())
@@ -132,7 +128,7 @@ def choose_features(
 
     # The squared distance, g's mean Hessian, and its square, which a quadratic term in G gives rise to.
     hessian = jax.vmap(jax.hessian(equation.terminal))(x[:_HESSIANS])
-    hessian = _unit(_finite(hessian).mean(axis=0) * jnp.outer(scale, scale))
+    hessian = _unit(finite(hessian).mean(axis=0) * jnp.outer(scale, scale))
     forms = jnp.stack([jnp.eye(d, dtype=dtype) / d**0.5, hessian, _unit(hessian @ hessian)]) / 2**0.5
     gaps = cloud.mean[jnp.array([0, -1])] - centre
     squares = (cloud.variance[jnp.array([0, -1])] + gaps**2) / scale**2

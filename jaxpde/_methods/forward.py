@@ -7,6 +7,9 @@ Along the dynamics that a model φ implies, discounted by `G_y`,
 and what is left is of second order in the model's error. A φ with kinks or jumps has no such residual, so it
 gets the same step in its direct form, `E[∫ (G - G_y y - G_z·z - G_γ:γ) dt - ∫ z·√(2 G_γ) dW + g(X_T)]`.
 
+With an obstacle ψ a path ends where the model stops, with ψ in place of g. Stopping instead at the best time in
+hindsight gives an upper bound (Rogers, 2002), whose distance from the value measures what the rule loses.
+
 The paths and the model are held fixed under differentiation. By the envelope theorem, the derivative of either
 formula is then that of `u(0, x0)`, and no derivative passes through the fitting.
 """
@@ -25,6 +28,7 @@ from jaxpde._core.stream import Stream
 from jaxpde._core.traced import Regularity, frozen
 from jaxpde._methods.base import ErrorParts, Surface, Task
 from jaxpde._methods.dynamics import Coefficients
+from jaxpde._methods.stopping import pressure
 
 # Mirrored pairs of paths in a chunk, and how many of them have a twin that takes steps twice as long.
 _PAIRS, _TWINS = 256, 64
@@ -43,6 +47,8 @@ _STANDARD_ERRORS = 2.5
 _HESSIAN_DOUBT = 1.5
 # That estimate is made about the model's own jets, so it is trusted less the worse the model fits.
 _MISFIT_DOUBT = 5.0
+# The upper bound errs at first order in the model's error and the value at second, so the value is the nearer.
+_REGRET_SHARE = 0.5
 
 
 class Correction(NamedTuple):
@@ -66,8 +72,16 @@ class _Tally(NamedTuple):
     doubt: Array
 
 
+class _Exercise(NamedTuple):
+    """Whether a path has stopped, its total when it did, and the largest total that stopping has offered."""
+
+    done: Array
+    paid: Array
+    best: Array
+
+
 class _Walker(NamedTuple):
-    """One path. `held` and `source` stay as they were last refreshed."""
+    """One path. `held` and `source` stay as they were last refreshed. It walks on after it has stopped."""
 
     x: Array
     discount: Array
@@ -75,6 +89,7 @@ class _Walker(NamedTuple):
     variation: Array
     held: Coefficients
     source: Array
+    exercise: _Exercise
 
 
 class _Visit(NamedTuple):
@@ -108,13 +123,15 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
         # Each group's offsets are symmetric about one half, and later groups fill the gaps of earlier ones.
         shift = ((c // _GROUP).astype(dtype) * _GOLDEN + 0.5) % 1 - 0.5
         offset = (c % _GROUP + 0.5 + jnp.where(c % 2, shift, -shift)) / _GROUP
-        totals, variation, miss, visits = _walk(equation, surface, smooth, steps, offset, c % 2, stream.child(c))
+        totals, regret, variation, miss, visits = _walk(
+            equation, surface, smooth, steps, offset, c % 2, stream.child(c)
+        )
         fine, coarse = totals[: 2 * _PAIRS].reshape(2, _PAIRS), totals[2 * _PAIRS :].reshape(2, _TWINS)
         pairs, gaps = fine.mean(axis=0), (fine[:, :_TWINS] - coarse).mean(axis=0)
         spread = frozen(fine).std()
         if not smooth:
             visits = visits._replace(residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon)))
-        doubt = _second_order(frozen(task), visits, frozen(miss), spread, stream.child(-1 - c))
+        doubt = _second_order(frozen(task), visits, frozen(miss), spread, stream.child(-1 - c)) + _REGRET_SHARE * regret
         noise, gap_noise = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))
         return _Tally(jnp.ones_like(spread), pairs.mean(), gaps.mean(), noise, gap_noise, spread**2, variation, doubt)
 
@@ -162,7 +179,7 @@ def _walk(
     offset: Array,
     parity: Array,
     stream: Stream,
-) -> tuple[Array, Array, Array, _Visit]:
+) -> tuple[Array, Array, Array, Array, _Visit]:
     """One chunk. The nodes are `s = 0`, then `(j + offset) / steps`, then 1; only the middle ones weigh."""
     fixed, d, dtype = frozen(equation), equation.d, equation.dtype
     s = jnp.clip((jnp.arange(-1, steps + 1, dtype=dtype) + offset) / steps, 0, 1)
@@ -190,6 +207,16 @@ def _walk(
         shock = held.shock(dt, noise)
         hedge = jnp.sum(frozen(jet.z) * shock)
         gain = weights[j] * source if smooth else span * held_source * (1 + held.rate * dt / 2) - hedge
+        exercise = walker.exercise
+        if equation.obstacle is not None:
+            wanted = pressure(fixed, t, x, frozen(jet.y)) > frozen(value + rate)
+            reward = equation.obstacle(fractions[j] * equation.horizon, x + shift) - (jet.y if smooth else 0)
+            offer, stops = walker.total + walker.discount * reward, wanted & refresh & ~exercise.done
+            paid = jnp.where(stops, offer, exercise.paid)
+            exercise = _Exercise(exercise.done | stops, paid, jnp.maximum(exercise.best, frozen(offer)))
+            if smooth:  # A residual is charged only where the equation holds, so waiting for a node costs nothing.
+                gain = jnp.where(wanted & twin, 0, gain)
+        weight = jnp.where(exercise.done, 0, walker.discount * weights[j] * fixed.horizon)
         moved = _Walker(
             x + dt * held.drift + shock,
             walker.discount * jnp.exp(dt * held.rate),
@@ -197,8 +224,9 @@ def _walk(
             walker.variation + (walker.discount * hedge) ** 2,
             held,
             held_source,
+            exercise,
         )
-        return moved, _Visit(t, x, jet, source / fixed.horizon, walker.discount * weights[j] * fixed.horizon)
+        return moved, _Visit(t, x, jet, source / fixed.horizon, weight)
 
     def advance(walkers: _Walker, j: Array) -> tuple[_Walker, _Visit]:
         jets, rates = surface.jets(fractions[j] * fixed.horizon, walkers.x + (shift if smooth else 0), equation.pattern)
@@ -211,11 +239,14 @@ def _walk(
     idle = Coefficients(zero, jnp.zeros(d, dtype), jnp.zeros((d, d) if equation.pattern.cross else d, dtype))
     start = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (len(is_twin), *a.shape)),
-        _Walker(fixed.x0, zero + 1, zero, zero, idle, zero),
+        _Walker(fixed.x0, zero + 1, zero, zero, idle, zero, _Exercise(jnp.zeros((), bool), zero, zero - jnp.inf)),
     )
     end, visits = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, jnp.arange(steps + 1))
     miss = jax.vmap(lambda x: equation.terminal(x) - (surface(fixed.horizon, x) if smooth else 0))(end.x + shift)
-    return end.total + end.discount * miss, frozen(end.variation.mean()), miss[:_INSPECTED] * smooth, visits
+    last, (done, paid, best) = end.total + end.discount * miss, end.exercise
+    totals = jnp.where(done, paid, last)
+    regret = (jnp.maximum(best, last) - totals)[: 2 * _PAIRS].mean()
+    return totals, frozen(regret), frozen(end.variation.mean()), miss[:_INSPECTED] * smooth, visits
 
 
 def _second_order(task: Task, visits: _Visit, miss: Array, spread: Array, stream: Stream) -> Float[Array, ""]:

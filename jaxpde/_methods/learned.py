@@ -86,6 +86,10 @@ class Learned(Method):
         self.paths = None if paths is None else checks.whole_number("paths", paths)
         self.iterations = None if iterations is None else checks.whole_number("iterations", iterations, least=0)
 
+    @property
+    def any_value_scale(self) -> bool:
+        return self.model is None
+
     def default_steps(self, d: int, dtype: Any) -> int:
         return _STEPS
 
@@ -107,7 +111,7 @@ class Learned(Method):
         if needed > _MEMORY:
             raise ValueError(f"This fit would need about {needed / 1e9:.3g} GB of memory. Lower `units` or `points`.")
 
-    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int] | None:
+    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int]:
         units, points, paths, iterations = self._sizes(problem.dimension, True)
         if part == "time_step":
             return dataclasses.replace(self, paths=2 * paths), 2 * steps

@@ -17,11 +17,12 @@ _FLOOR = 0.03
 
 
 class Fit(NamedTuple):
-    """`loss` is the mean squared residual."""
+    """`loss` is the mean squared residual, and `curvature` the lower triangle of the last `JᵀJ` with the prior's."""
 
     parameters: Any
     damping: Float[Array, ""]
     loss: Float[Array, ""]
+    curvature: Float[Array, "n n"]
 
 
 def normal_equations(jacobian: Any, residuals: Float[Array, " rows"]) -> tuple[Array, Array]:
@@ -42,15 +43,23 @@ def minimise(
     scales: Any,
     damping: Array,
     iterations: Array | int,
+    prior: Float[Array, "n n"] | None = None,
 ) -> tuple[Fit, Float[Array, ""]]:
     """The fit, and the loss that it started from.
 
     `residuals(parameters)` also returns whatever `jacobian(parameters, that)` needs. The Jacobian is a pytree
     like the parameters, with one more axis, the last, for the rows. `scales` is a large change in each parameter.
+    `prior` is the lower triangle of a matrix P: moving the parameters by δ then adds `δ·Pδ` to the sum of squares.
     """
     start, unravel = ravel_pytree(parameters)
     residuals = jax.jit(residuals)  # Each is traced once, for its shapes and for the loop.
-    linearise = jax.jit(lambda flat, found: normal_equations(jacobian(unravel(flat), found[1]), found[0]))
+    held = None if prior is None else jnp.tril(prior) + jnp.tril(prior, -1).T
+
+    @jax.jit
+    def linearise(flat: Array, found: tuple[Array, Any]) -> tuple[Array, Array]:
+        matrix, gradient = normal_equations(jacobian(unravel(flat), found[1]), found[0])
+        return (matrix, gradient) if held is None else (matrix + held, gradient + held @ (flat - start))
+
     found = jax.eval_shape(lambda flat: residuals(unravel(flat)), start)
     shapes = jax.eval_shape(linearise, start, found)
     floor = _FLOOR * found[0].size / ravel_pytree(scales)[0] ** 2
@@ -61,6 +70,8 @@ def minimise(
         flat, trial, loss, first, damping, system, accepted, rejected = state
         found = residuals(unravel(trial))
         trial_loss = jnp.mean(found[0] ** 2)
+        if held is not None:
+            trial_loss += (trial - start) @ held @ (trial - start) / len(found[0])
         better = trial_loss < loss
         first = jnp.where(accepted + rejected == 0, trial_loss, first)
         flat, loss = jnp.where(better, trial, flat), jnp.where(better, trial_loss, loss)
@@ -91,7 +102,7 @@ def minimise(
         jnp.int32(0),
         jnp.int32(0),
     )
-    flat, _, loss, first, damping, *_ = jax.lax.while_loop(
+    flat, _, loss, first, damping, (curvature, _), *_ = jax.lax.while_loop(
         lambda state: (state[-2] <= iterations) & (state[-1] <= _RETRIES), advance, state
     )
-    return Fit(unravel(flat), damping, loss), first
+    return Fit(unravel(flat), damping, loss, curvature), first

@@ -14,9 +14,13 @@ from jaxpde._methods.base import Task
 from jaxpde._methods.forward import clock
 from jaxpde._methods.least_squares import minimise
 from jaxpde._methods.ridges import Ridges
+from jaxpde._methods.stopping import URGENCY, pressure
 
 # Gauss-Newton iterations on one set of points. Each round draws a new set, which tests the last round's fit.
-ITERATIONS, _COPYING = 8, 4
+_ITERATIONS, _COPYING = 8, 4
+# Beside a kink the residual lives in thin layers, which one set of points overfits. So a round there draws several
+# sets, with a few iterations on each, and keeps this share of the earlier sets' normal equations.
+_KINKED_DRAWS, _KINKED_ITERATIONS, _MEMORY = 3, 2, 0.5
 # At this relative residual the forward pass leaves a relative error under 1e-6, so the remaining rounds are skipped.
 _GOOD_ENOUGH = 5e-5
 _DAMPING_RANGE = (1e-12, 1e-3)
@@ -38,10 +42,11 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
     height, horizon = model.features.height, equation.horizon
     at_horizon = jnp.arange(points) % _TERMINAL_EVERY == 0
     # Rows come in equal groups, so that in the first round each group can read one slice.
-    groups = 16
+    groups, kinked = 16, model.features.kinked
+    rounds, per_draw = (_KINKED_DRAWS * rounds, _KINKED_ITERATIONS) if kinked else (rounds, _ITERATIONS)
 
     def one_round(carry: tuple[Any, ...], round_: Array) -> tuple[tuple[Any, ...], Any]:
-        parameters, damping, last = carry
+        parameters, damping, last, prior = carry
         stream, copying = task.stream.child(2 + round_), round_ == 0
         fractions, speeds = clock(equation, (jnp.arange(points) + stream.uniform(dtype, points)) / points)
         nodes = jnp.round(fractions.reshape(groups, -1)[:, 0] * task.steps).astype(int)
@@ -57,28 +62,35 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
         is_value = at_horizon | copying
         weights = jnp.where(is_value, 1, speeds * horizon)
 
-        def residuals(parameters: Any) -> tuple[Array, Jet]:
+        def residuals(parameters: Any) -> tuple[Array, tuple[Jet, Array]]:
             jets, rates = model.with_parameters(parameters).jets_at(sites, pattern)
             values, slopes = jax.vmap(equation.linearise)(t, x, jets)
-            return weights * jnp.where(is_value, jets.y - targets, rates + values) / height, slopes
+            misses, by_value, evolves = rates + values, slopes.y, ~is_value
+            if equation.obstacle is not None:
+                pressures = jax.vmap(lambda *point: pressure(equation, *point))(t, x, jets.y)
+                evolves &= ~(pressures > misses)
+                misses, by_value = jnp.maximum(misses, pressures), jnp.where(evolves, by_value, -URGENCY / horizon)
+            z, gamma = (jnp.where(evolves[:, None], weights[:, None] * part, 0) for part in slopes[1:])
+            operator = Jet(weights * jnp.where(is_value, 1, by_value), z, gamma), jnp.where(evolves, weights, 0)
+            return weights * jnp.where(is_value, jets.y - targets, misses) / height, operator
 
-        def jacobian(parameters: Any, slopes: Jet) -> Any:
-            z, gamma = (jnp.where(is_value[:, None], 0, weights[:, None] * part) for part in slopes[1:])
-            operator = Jet(weights * jnp.where(is_value, 1, slopes.y), z, gamma)
-            return model.with_parameters(parameters).jacobian(sites, operator, jnp.where(is_value, 0, weights), pattern)
+        def jacobian(parameters: Any, operator: tuple[Jet, Array]) -> Any:
+            return model.with_parameters(parameters).jacobian(sites, *operator, pattern)
 
-        iterations = jnp.select([copying, (round_ > rounds) | (last < _GOOD_ENOUGH**2)], [_COPYING, 0], ITERATIONS)
+        iterations = jnp.select([copying, (round_ > rounds) | (last < _GOOD_ENOUGH**2)], [_COPYING, 0], per_draw)
         damping = jnp.where(round_ == 1, _DAMPING_RANGE[1], jnp.clip(damping, *_DAMPING_RANGE))
         fit, held_out = minimise(
-            residuals, jacobian, parameters, model.with_parameters(parameters).scales(), damping, iterations
+            residuals, jacobian, parameters, model.with_parameters(parameters).scales(), damping, iterations, prior
         )
         task.progress.report("polishing", round_ / (rounds + 1))
-        return (fit.parameters, fit.damping, jnp.where(copying, jnp.inf, jnp.sqrt(held_out * fit.loss))), (
-            parameters,
-            held_out,
-        )
+        last = jnp.where(copying, jnp.inf, jnp.sqrt(held_out * fit.loss))
+        prior = None if prior is None else jnp.where(copying, 0, _MEMORY) * fit.curvature
+        return (fit.parameters, fit.damping, last, prior), (parameters, held_out)
 
-    start = (model.shape, model.motion), jnp.asarray(_DAMPING_RANGE[1], dtype), jnp.asarray(jnp.inf, dtype)
+    first = model.shape, model.motion
+    size = sum(leaf.size for leaf in jax.tree.leaves(first))
+    prior = jnp.zeros((size, size), dtype) if kinked else None
+    start = first, jnp.asarray(_DAMPING_RANGE[1], dtype), jnp.asarray(jnp.inf, dtype), prior
     _, (candidates, losses) = jax.lax.scan(one_round, start, jnp.arange(rounds + 2))
     # Candidate 1 is the copy of the scheme, and the later ones are polished.
     candidates, losses = pick((candidates, losses), slice(1, None))

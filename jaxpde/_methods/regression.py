@@ -21,7 +21,7 @@ from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.step import Moments
 from jaxpde._core.stream import Stream
 from jaxpde._core.traced import frozen
-from jaxpde._methods.base import Method, Outcome, Task
+from jaxpde._methods.base import MET, Method, Outcome, Task
 from jaxpde._methods.bases import Basis, Expansion, FunctionBasis, Projection
 from jaxpde._methods.chain import chain_sampler
 from jaxpde._methods.design import scatter, widened
@@ -38,8 +38,6 @@ _VALUE_CHUNKS = 4
 _PLAIN_SHARE, _FEWEST_FORWARD_PATHS = 64, 2**13
 # Bytes that one chunk's features and the stored coefficients may take.
 _MEMORY = 4e9
-# Points of each step at which monotonicity is checked again.
-_MET = 16
 
 
 class Regression(Method):
@@ -65,6 +63,10 @@ class Regression(Method):
         self.paths = checks.whole_number("paths", paths)
         self.variance_reduction = bool(variance_reduction)
 
+    @property
+    def any_value_scale(self) -> bool:
+        return False
+
     def functions(self) -> list[Any]:
         return [self.basis.function] if isinstance(self.basis, FunctionBasis) else []
 
@@ -87,7 +89,7 @@ class Regression(Method):
                 "Use a smaller one, or `Learned`."
             )
 
-    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int] | None:
+    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int]:
         """Part of the model's error is the fit's noise and the scheme's step; the rest needs a better basis."""
         if part == "sampling":
             return dataclasses.replace(self, paths=4 * self.paths), steps
@@ -135,7 +137,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
     """At each time, projects the three moments of the later value on the basis, and takes the step with them."""
     equation, steps, d, pattern = task.equation, task.steps, task.equation.d, task.equation.pattern
     h, reduced = equation.horizon / steps, method.variance_reduction
-    basis = method.basis.traced(d, equation.dtype)
+    basis = method.basis.traced(equation)
     size = _chunk_size(method.paths, math.prod(basis.size(d, equation.dtype)))
     chunks = math.ceil(method.paths / size)
     # The plain estimator's points lie on a lattice, between whose nodes the fit is not determined.
@@ -194,7 +196,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
         few = min(chunks, _VALUE_CHUNKS)
         fitted = _Fitted(regress(lambda x, _: [value(i, moments, x)[:, None]], 1, few, few * size), moments, smooth)
         task.progress.report("regressing", 1 - i / steps)
-        return fitted, (fitted, first[:_MET], _unpack(jax.vmap(moments)(first[:_MET]), d).jet)
+        return fitted, (fitted, first[:MET], _unpack(jax.vmap(moments)(first[:MET]), d).jet)
 
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), layout)
     shape = basis.size(d, equation.dtype)
@@ -205,7 +207,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
     moments = jax.tree.map(lambda a: a.at[-1].set(a[-2]), slices.moments)
     surface = Slices(
         _Fitted(slices.value, moments, smooth),
-        Coverage(widened(task.cloud) if reduced else task.cloud, equation.horizon),
+        Coverage(widened(task.cloud, task.cloud.scale) if reduced else task.cloud, equation.horizon),
         steps,
     )
     t = jnp.arange(steps, dtype=h.dtype).repeat(x.shape[1]) * h

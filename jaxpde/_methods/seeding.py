@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._core.equation import Equation
 from jaxpde._core.stream import Stream
-from jaxpde._core.traced import Regularity
+from jaxpde._core.traced import Regularity, finite
 from jaxpde._methods.design import Design
 from jaxpde._methods.features import Features, choose_features
 from jaxpde._methods.ridges import Motion, Ridges, Shape
@@ -55,7 +55,7 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
     else:
         nudges = features.scale * stream.child(1).normal(dtype, *x.shape)
         gradients, bends = jax.vmap(lambda x, nudge: jax.jvp(jax.grad(equation.terminal), (x,), (nudge,)))(x, nudges)
-        gradients, bends = (jnp.nan_to_num(a * features.scale, posinf=0, neginf=0) for a in (gradients, bends))
+        gradients, bends = (finite(a * features.scale) for a in (gradients, bends))
         candidates = jnp.concatenate([bends, pulls]) @ features.projection.T / features.height
         chosen = _spread_out(candidates, units, stream.child(2))
         directions = _normalised(candidates[chosen] + 1e-3 * noise[:flat].T)
@@ -93,7 +93,7 @@ def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Arra
 
     def look(x: Array) -> tuple[Array, Array, Array]:
         value, gradient = jax.vmap(jax.value_and_grad(equation.terminal))(x)
-        return x, value, jnp.nan_to_num(gradient * features.scale, posinf=0, neginf=0)
+        return x, value, finite(gradient * features.scale)
 
     def change(a: tuple[Array, ...], b: tuple[Array, ...]) -> Array:
         return jnp.linalg.norm(a[2] - b[2], axis=1) + (jnp.abs(a[1] - b[1]) if jumps else 0)

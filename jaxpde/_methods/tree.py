@@ -18,13 +18,13 @@ from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, first_failure
 from jaxpde._core.scheme import AnyScheme, GaussianScheme
 from jaxpde._core.traced import Regularity, frozen
-from jaxpde._methods.base import ErrorParts, Method, Outcome, Task
+from jaxpde._methods.base import MET, ErrorParts, Method, Outcome, Task
 from jaxpde._methods.lattice import Grid, Lattice
 from jaxpde._methods.snapshots import REACH, Extrapolated, Snapshots
 
 # By dimension, the last entry serving all higher ones. Each default solve takes a few seconds. A width of
 # 3.1 is some five standard deviations under the recommended scheme; lower dimensions can afford room for drift.
-_STEPS = (4096, 1024, 192, 32)
+_STEPS = (4096, 1024, 320, 32)
 _WIDTHS = (7.0, 4.5, 3.1, 3.1)
 _SNAPSHOTS = (128, 32, 16, 8)
 # Points at which g is averaged around each node. For a kink that costs about as much as the solve.
@@ -35,8 +35,6 @@ _FLOAT32_STEPS = 2048
 _KEPT = 0.6
 # If the state reaches the edge more often than this, the lattice is too narrow whatever the values there.
 _LARGEST_EXIT = 1e-3
-# Nodes of each snapshot at which monotonicity is checked again.
-_MET = 16
 
 
 def _by_dimension(table: tuple[Any, ...], d: int) -> Any:
@@ -267,6 +265,6 @@ def _met(task: Task, level: Snapshots) -> tuple[Array, Array, Jet]:
             jet,
         )
 
-    noise = np.random.default_rng(0).normal(size=(len(level.times), _MET, equation.d)).astype(equation.dtype)
+    noise = np.random.default_rng(0).normal(size=(len(level.times), MET, equation.d)).astype(equation.dtype)
     found = jax.vmap(jax.vmap(at, (None, None, 0)))(level.times, level.values, jnp.asarray(noise))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Callable
 from functools import partial
 
-from jaxpde.gallery import _benchmarks, _paper
+from jaxpde.gallery import _benchmarks, _models, _paper
 from jaxpde.gallery._entry import Entry
 
 __all__ = ["Entry", "describe", "load", "names"]
@@ -39,6 +39,18 @@ _ENTRIES: dict[str, tuple[str, Callable[[], Entry]]] = {
     "quadratic-control-1": ("d=100, drift control with λ=1", partial(_benchmarks.quadratic_control, 1)),
     "quadratic-control-10": ("d=100, drift control with λ=10", partial(_benchmarks.quadratic_control, 10)),
     "allen-cahn": ("d=100, the Allen-Cahn equation", _benchmarks.allen_cahn),
+    "outperformer": ("d=2, uncertain volatilities and correlation", _models.outperformer),
+    "outperformer-spread": ("d=2, uncertain volatilities, correlation -0.5", _models.outperformer_spread),
+    "call-spread-upper": ("d=1, upper price with interest", partial(_models.call_spread, "upper")),
+    "call-spread-lower": ("d=1, lower price with interest", partial(_models.call_spread, "lower")),
+    "barenblatt": ("d=100, upper price of the sum of squared prices", _models.barenblatt),
+    "merton": ("d=1, portfolio choice with exponential utility", _models.merton),
+    "no-leverage": ("d=10, portfolio choice with nine volatility factors", _models.no_leverage),
+    **{f"bender-zhang-{d}": (f"d={d}, a coupled FBSDE", partial(_models.bender_zhang, d)) for d in (10, 100)},
+    **{
+        f"american-put-{d}": (f"d={d}, American put on the product of the prices", partial(_models.american_put, d))
+        for d in (1, 5, 10, 20)
+    },
 }
 
 

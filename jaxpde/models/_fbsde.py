@@ -1,0 +1,54 @@
+"""Coupled forward-backward stochastic differential equations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxpde._core.dynamics import Dynamics, Model
+from jaxpde._core.equation import times
+from jaxpde._core.problem import Problem
+from jaxpde.models._coefficients import Coefficient, coefficient, diffusion_at, drift_at, scalar_at
+
+
+class ForwardBackward(Model):
+    drift: Coefficient
+    diffusion: Coefficient
+    driver: Coefficient
+
+    def dynamics(self, t: Array, x: Array, y: Array, z: Array, gamma: Array) -> Dynamics:
+        sigma = diffusion_at(self.diffusion, t, x, y)
+        point = t, x, y, times(sigma.T, z)
+        return Dynamics(
+            drift_at(self.drift, *point), sigma, scalar_at("driver", self.driver, *point), jnp.zeros_like(y)
+        )
+
+
+def fbsde(
+    drift: Any,
+    diffusion: Any,
+    driver: Any,
+    terminal: Callable[..., Any],
+    *,
+    x0: Any,
+    horizon: Any,
+    obstacle: Callable[..., Any] | None = None,
+) -> Problem:
+    """`dX = b dt + σ dW` and `dY = -f dt + Z·dW`, with `X_0 = x0` and `Y_T = g(X_T)`. Z is as in `Paths`.
+
+    Args:
+        drift: `b(t, x, y, z)`, of shape `(d,)`. Its `z` is Z, of shape `(m,)`. Each coefficient may be a constant.
+        diffusion: `σ(t, x, y)`, of shape `(d, m)`; or, much faster, a vector or a scalar if it is diagonal.
+        driver: `f(t, x, y, z)`, a scalar.
+        terminal: `g(x)`.
+        x0: The start.
+        horizon: The terminal time.
+        obstacle: A barrier `ψ(t, x)` at which Y is reflected upwards.
+    """
+    generator = ForwardBackward(
+        coefficient("drift", drift, "t, x, y, z"),
+        coefficient("diffusion", diffusion, "t, x, y"),
+        coefficient("driver", driver, "t, x, y, z"),
+    )
+    return Problem(generator, terminal, x0=x0, horizon=horizon, obstacle=obstacle)

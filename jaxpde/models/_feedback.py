@@ -1,0 +1,41 @@
+"""What a solution says about its model at one point."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._core.dynamics import Dynamics, Model
+from jaxpde._core.equation import times
+from jaxpde._core.problem import Problem
+from jaxpde._simulate import check_solution
+from jaxpde._solution import Solution
+
+
+def feedback(problem: Problem, solution: Solution, t: Any = 0.0, x: Any = None, *, extrapolate: bool = False) -> Any:
+    """The best control at `(t, x)`, by default at the start. It is NaN outside the region that the solve covered.
+
+    For a game it is the pair `(a, b)`; under uncertain volatility, a `Volatility`; for a G-expectation, the covariance.
+    """
+    y, _, local = _look(problem, solution, t, x, extrapolate)
+    if local.control is None:
+        raise TypeError("An FBSDE has no control. `models.pair` gives its Y and Z.")
+    return jax.tree.map(lambda a: jnp.where(jnp.isnan(y), jnp.nan, a), local.control)
+
+
+def pair(
+    problem: Problem, solution: Solution, t: Any = 0.0, x: Any = None, *, extrapolate: bool = False
+) -> tuple[Float[Array, ""], Float[Array, " m"]]:
+    """Y and Z at `(t, x)`. With no point it gives `Y_0`, which is `solution.value`, and `Z_0`."""
+    y, z, local = _look(problem, solution, t, x, extrapolate)
+    return y if x is not None else jnp.where(jnp.asarray(t) == 0, solution.value, y), times(local.diffusion.T, z)
+
+
+def _look(problem: Problem, solution: Solution, t: Any, x: Any, extrapolate: bool) -> tuple[Array, Array, Dynamics]:
+    check_solution(problem, solution)
+    if not isinstance(problem.generator, Model):
+        raise TypeError("`problem` must come from a builder in jaxpde.models: a plain generator names no control.")
+    t, x = solution._point(t, problem.x0 if x is None else x)
+    y, z, gamma = solution.derivatives(t, x, extrapolate=extrapolate)
+    return y, z, problem.generator.dynamics(t, x, y, z, gamma)
