@@ -14,6 +14,7 @@ from jaxpde._methods.tree import Tree
 from jaxpde._simulate import Paths, simulate
 from jaxpde._solution import Solution
 from jaxpde._solve import analyse, solve
+from jaxpde._tuning.tune import tune
 
 __version__ = "0.1.0"
 
@@ -41,4 +42,5 @@ __all__ = [
     "models",
     "simulate",
     "solve",
+    "tune",
 ]

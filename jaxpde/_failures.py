@@ -1,13 +1,13 @@
 """Turning result codes into exceptions, and doubts into warnings, with the detail that concrete values allow."""
 
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpde._analysis.analysis import Witness
+from jaxpde._analysis.analysis import Analysis, Witness
 from jaxpde._analysis.probes import terminal_jet
 from jaxpde._core.checks import concrete
 from jaxpde._core.equation import Equation
@@ -16,6 +16,8 @@ from jaxpde._core.results import RESULTS, AccuracyWarning, BadInputError, Monoto
 from jaxpde._core.summary import brief
 from jaxpde._plan import Plan
 from jaxpde._solution import Solution
+
+Result = TypeVar("Result")
 
 # A model this far off, relative to the solution's own variation, has missed part of its shape.
 _POOR_FIT = 0.2
@@ -39,12 +41,20 @@ def raise_bad_input(plan: Plan) -> None:
         raise BadInputError(f"{message_of(plan.result)} Seen at {where}.", plan.result)
 
 
+def checked(plan: Plan, result: Result) -> Result:
+    """`result`, unless the plan found bad input: that raises, under `jit` too."""
+    raise_bad_input(plan)
+    if known_to_be(plan.result, RESULTS.successful):
+        return result
+    return plan.result.error_if(result, plan.result != RESULTS.successful)
+
+
 def raise_failure(problem: Problem, plan: Plan, solution: Solution) -> None:
     result = solution.result
     if not known_failure(result):
         return
     message = message_of(result)
-    if known_to_be(result, RESULTS.diverged):
+    if known_to_be(result, plan.suspect):
         message += _nearest_nan(problem, plan)
     elif known_to_be(result, RESULTS.tolerance_not_met):
         message += f" It reached {brief(solution.estimate, 8)} ± {brief(solution.error, 2)}."
@@ -68,6 +78,17 @@ def _nearest_nan(problem: Problem, plan: Plan) -> str:
     i = jnp.argmin(finite)
     witness = Witness.of(equation, *jax.tree.map(lambda a: a[i], (t, x, jets)))
     return f" The generator is NaN or infinite at {witness.describe()}."
+
+
+def warn_of_best_margin(analysis: Analysis) -> None:
+    if concrete(~analysis.monotone):
+        warnings.warn(
+            f"No monotone scheme was found. This one has the best margin, {brief(analysis.margin, 3)}, at "
+            f"{analysis.witness.describe()}. It may be less accurate than the default. More `steps` help if the "
+            "drift is the cause.",
+            MonotonicityWarning,
+            stacklevel=3,
+        )
 
 
 def warn_of_doubts(solution: Solution, misfit: Any) -> None:

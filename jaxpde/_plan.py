@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._analysis.analysis import Witness, ellipticity
 from jaxpde._analysis.charting import find_logarithms
+from jaxpde._analysis.drift import frame_velocity, reversion
 from jaxpde._analysis.probes import Cloud, Probes, survey
 from jaxpde._analysis.recommend import recommend
 from jaxpde._analysis.region import Bounds, Region, fill
@@ -24,10 +25,15 @@ from jaxpde._core.traced import frozen
 
 # Points of a region's box whose images bound it in the inner coordinates.
 _BOX_POINTS = 256
+# Beyond this rate times the horizon, mean reversion and not diffusion sets how far the state goes.
+STRONG_REVERSION = 4.0
 
 
 class Plan(NamedTuple):
-    """`size` is the magnitude that g and G give to `u`. `fault` is the probe to blame if `result` is a failure."""
+    """`size` is the magnitude that g and G give to `u`. `fault` is the probe to blame if `result` is a failure.
+
+    `reversion` is the rate of mean reversion times the horizon. `suspect` is the likeliest cause of a blow-up.
+    """
 
     scheme: AnyScheme
     probes: Probes
@@ -36,6 +42,8 @@ class Plan(NamedTuple):
     size: Float[Array, ""]
     result: RESULTS
     fault: Witness
+    reversion: Float[Array, ""]
+    suspect: RESULTS
 
 
 def make_plan(
@@ -46,8 +54,12 @@ def make_plan(
     region: Region,
     key: Array,
     sampled: bool,
-) -> Plan:
-    """Nothing in a plan is differentiated: a derivative is that of the solve under fixed choices."""
+) -> tuple[Plan, Equation]:
+    """The plan, and the equation in the scheme's frame.
+
+    Nothing in a plan is differentiated: a derivative is that of the solve under fixed choices.
+    """
+    live = equation
     equation, scheme, starts, region = frozen((equation, scheme, starts, region))
     stream, box = Stream.from_key(key), (equation.x0, equation.x0)
     if (wanted := starts.box("x", (equation.d,), equation.dtype)) is not None:
@@ -55,6 +67,9 @@ def make_plan(
         points = jnp.concatenate([jax.vmap(equation.chart.inner)(points), equation.x0[None]])
         box = points.min(axis=0), points.max(axis=0)
     found = survey(equation, box, region, stream)
+    live = live.moving(frame_velocity(equation, found) if scheme is None else getattr(scheme, "drift", None))
+    equation = frozen(live)
+    found, box = found.seen_from(equation), (equation.in_motion(0, box[0]), equation.in_motion(0, box[1]))
     if scheme is None:
         scheme = recommend(equation, found, equation.horizon / steps, sampled=sampled)
     base, finite = found.base, found.generator_finite
@@ -70,7 +85,10 @@ def make_plan(
     ]
     blamed = jnp.select([check[0] for check in checks], [check[2] for check in checks])
     source = jnp.where(finite, found.generator, 0)
-    return Plan(
+    pull = reversion(equation, found)
+    # Central differences of the drift are stable if a step's drift is less than its standard deviation.
+    outrun = (usable.slope.z**2 * equation.horizon / steps > 2 * usable.slope.gamma[:, : equation.d]).any()
+    plan = Plan(
         scheme=scheme,
         probes=found.probes,
         cloud=found.cloud,
@@ -78,7 +96,14 @@ def make_plan(
         size=jnp.abs(usable.jet.y).max() + equation.horizon * jnp.abs(source).max(),
         result=first_failure(*(check[:2] for check in checks)),
         fault=Witness.of(equation, *base.pick(blamed)[:3]),
+        reversion=pull,
+        suspect=first_failure(
+            (~finite.all(), RESULTS.generator_not_finite),
+            (outrun | (pull > STRONG_REVERSION), RESULTS.drift_too_strong),
+            (True, RESULTS.diverged),
+        ),
     )
+    return plan, live
 
 
 @compiled(optimise=False)
@@ -90,8 +115,7 @@ def plan_solve(
     The equation is traced here, under `jit`, so that a second solve gets the same trace and compiles nothing.
     A new fingerprint, the last argument, gives a new trace, which every later stage sees in its task.
     """
-    equation = Equation(problem)
-    plan = make_plan(equation, scheme, steps, starts, Region(), jax.random.key(0), sampled)
+    plan, equation = make_plan(Equation(problem), scheme, steps, starts, Region(), jax.random.key(0), sampled)
     return plan, equation, Stream.from_key(key)
 
 

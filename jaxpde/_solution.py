@@ -12,11 +12,12 @@ from jaxpde._analysis.analysis import Analysis
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
 from jaxpde._core.coordinates import Chart
+from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.results import RESULTS, AccuracyWarning, message_of
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.summary import brief, table
-from jaxpde._core.traced import Traced, refuse_derivative
+from jaxpde._core.traced import refuse_derivative
 from jaxpde._methods.base import ErrorParts, Surface
 
 _ONLY_VALUE = (
@@ -29,20 +30,25 @@ class Natural(Surface):
     """A method's surface in the user's variables. Its values, though not its jets, respect the obstacle."""
 
     surface: Surface
-    chart: Chart
-    obstacle: Traced | None
+    equation: Equation
+
+    @property
+    def chart(self) -> Chart:
+        return self.equation.chart
 
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
-        w = self.chart.inner(x)
+        w, obstacle = self.equation.in_motion(t, self.chart.inner(x)), self.equation.obstacle
         value = self.surface(t, w)
-        return self.chart.outer_value(value if self.obstacle is None else jnp.maximum(value, self.obstacle(t, w)))
+        return self.chart.outer_value(value if obstacle is None else jnp.maximum(value, obstacle(t, w)))
 
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
-        return self.surface.covers(t, self.chart.inner(x))
+        return self.surface.covers(t, self.equation.in_motion(t, self.chart.inner(x)))
 
     def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         w, needed = jax.vmap(self.chart.inner)(x), self.chart.inner_pattern(pattern)
-        inner, rates = self.surface.jets(t, w, needed)
+        inner, rates = self.surface.jets(t, self.equation.in_motion(t, w), needed)
+        if self.equation.velocity is not None:
+            rates -= inner.z @ self.equation.velocity
         y, z, gamma = jax.vmap(lambda w, jet: self.chart.outer_jet(w, jet, needed))(w, inner)
         gamma = jax.vmap(lambda gamma: needed.select(gamma, pattern))(gamma)
         return Jet(y, z, gamma), rates * self.chart.stretch(inner.y)

@@ -1,5 +1,6 @@
 """The two entry points, `solve` and `analyse`."""
 
+import functools
 import time
 from typing import Any
 
@@ -19,11 +20,11 @@ from jaxpde._core.progress import Progress
 from jaxpde._core.results import RESULTS, first_failure
 from jaxpde._core.scheme import AnyScheme, Scheme
 from jaxpde._core.traced import frozen
-from jaxpde._failures import known_failure, known_to_be, raise_bad_input, raise_failure, warn_of_doubts
+from jaxpde._failures import checked, known_failure, known_to_be, raise_bad_input, raise_failure, warn_of_doubts
 from jaxpde._methods.base import Method, Outcome, Task
 from jaxpde._methods.learned import Learned
 from jaxpde._methods.tree import Tree
-from jaxpde._plan import Plan, check_arguments, make_plan, plan_solve, settle
+from jaxpde._plan import STRONG_REVERSION, Plan, check_arguments, make_plan, plan_solve, settle
 from jaxpde._solution import Natural, Solution
 
 _LARGEST_DEFAULT_TREE = 3
@@ -62,13 +63,13 @@ def solve(
         budget: Seconds that refining towards `tol` may take. No solve starts that is expected to overrun them.
     """
     check_arguments(problem, scheme)
-    method = _default_method(problem, scheme) if method is None else method
+    method = default_method(problem, scheme) if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be an instance such as Tree(), Learned() or Regression(basis), not {method!r}.")
     if method.random and key is None:
         raise ValueError(f"{type(method).__name__} is a random method, so it needs `key`: pass key=jax.random.key(0).")
     key = checks.prng_key(key) if method.random else jax.random.key(0)
-    steps = _steps(problem, method, steps)
+    free, steps = steps is None, _steps(problem, method, steps)
     starts = as_region(region)
     if any(bounds is not None for bounds in (starts.t, starts.y, starts.z, starts.gamma)):
         raise ValueError("The `region` of a solve may bound only `x`. The other bounds are for `analyse`.")
@@ -76,21 +77,30 @@ def solve(
         tol, budget = checks.positive_number("tol", tol), checks.positive_number("budget", budget)
     method.check(problem, scheme, steps)
     problem, digest = settle(problem, scheme, starts, *method.functions(), log_value=method.any_value_scale)
-    bar = Progress(bool(progress))
+    bar, random = Progress(bool(progress)), method.random
 
-    def attempt(method: Method, steps: int) -> tuple[Plan, Solution, Array]:
-        plan, equation, stream = plan_solve(problem, scheme, steps, starts, key, method.random, digest)
+    @functools.cache
+    def prepare(steps: int) -> tuple[Plan, Task]:
+        plan, equation, stream = plan_solve(problem, scheme, steps, starts, key, random, digest)
         if throw:
             raise_bad_input(plan)
-        task = Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar)
+        return plan, Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar)
+
+    def attempt(method: Method, steps: int) -> tuple[Plan, Solution, Array]:
+        plan, task = prepare(steps)
         outcome = method.run(task)
         return plan, _conclude(task, plan, outcome, type(method).__name__, method.random), outcome.misfit
 
+    widenings = _WIDENINGS if isinstance(method, Tree) and method.width is None else 0
     bar.begin()
     try:
         started = time.monotonic()
+        plan, task = prepare(steps)
+        if checks.concrete(plan.reversion > STRONG_REVERSION):
+            method, wanted = method.for_reversion(task, float(plan.reversion))
+            steps = max(steps, wanted) if free else steps
         plan, solution, misfit = attempt(method, steps)
-        for _ in range(_WIDENINGS if isinstance(method, Tree) and method.width is None else 0):
+        for _ in range(widenings):
             narrow = known_to_be(solution.result, RESULTS.lattice_too_narrow)
             wider = narrow and _refined(problem, method, solution, "model", 1)
             if not wider:
@@ -138,18 +148,15 @@ def analyse(
         key: Varies the probes. Without one, they are the same each time.
     """
     check_arguments(problem, scheme)
-    method = _default_method(problem, scheme)
+    method = default_method(problem, scheme)
     key = jax.random.key(0) if key is None else checks.prng_key(key)
     steps, region = _steps(problem, method, steps), as_region(region)
     problem, digest = settle(problem, scheme, region)
     plan, analysis = _analyse(problem, scheme, steps, region, key, method.random, digest)
-    raise_bad_input(plan)
-    if known_to_be(plan.result, RESULTS.successful):
-        return analysis
-    return plan.result.error_if(analysis, plan.result != RESULTS.successful)
+    return checked(plan, analysis)
 
 
-def _default_method(problem: Problem, scheme: AnyScheme | None) -> Method:
+def default_method(problem: Problem, scheme: AnyScheme | None) -> Method:
     recombines = scheme is None or (isinstance(scheme, Scheme) and scheme.constant)
     return Tree() if recombines and problem.dimension <= _LARGEST_DEFAULT_TREE else Learned()
 
@@ -183,8 +190,7 @@ def _refined(
 def _analyse(
     problem: Problem, scheme: AnyScheme | None, steps: int, region: Region, key: Array, sampled: bool, _: bytes
 ) -> tuple[Plan, Analysis]:
-    equation = frozen(Equation(problem))
-    plan = make_plan(equation, scheme, steps, Region(), region, key, sampled)
+    plan, equation = make_plan(frozen(Equation(problem)), scheme, steps, Region(), region, key, sampled)
     return plan, assess(equation, plan.scheme, plan.probes, equation.horizon / steps)
 
 
@@ -200,7 +206,7 @@ def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str, random: boo
     blown_up = (doubt > _BLOW_UP * plan.size) & (doubt > jnp.abs(outcome.value) / 2)
     result = first_failure(
         (plan.result != RESULTS.successful, plan.result),
-        (~all_finite(outcome.value, outcome.scheme_value, error) | blown_up, RESULTS.diverged),
+        (~all_finite(outcome.value, outcome.scheme_value, error) | blown_up, plan.suspect),
         (outcome.result != RESULTS.successful, outcome.result),
     )
     # A product, so that the derivatives of a failed solve are NaN too, not zero.
@@ -221,8 +227,8 @@ def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str, random: boo
         result=result,
         steps=task.steps,
         method=method,
-        _surface=Natural(outcome.surface, chart, obstacle),
-        _x0=chart.outer(task.equation.x0),
+        _surface=Natural(outcome.surface, task.equation),
+        _x0=chart.outer(task.equation.at_rest(0, task.equation.x0)),
         _sensitivity=sensitivity,
         _horizon=equation.horizon,
     )

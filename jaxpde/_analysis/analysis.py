@@ -34,6 +34,7 @@ class Witness(eqx.Module):
     @classmethod
     def of(cls, equation: Equation, t: Array, w: Array, jet: Jet) -> "Witness":
         """In the user's variables."""
+        w = equation.at_rest(t, w)
         y, z, gamma = equation.chart.outer_jet(w, jet, equation.pattern)
         return cls(t, equation.chart.outer(w), y, z, equation.pattern.matrix(gamma))
 
@@ -86,6 +87,8 @@ class Analysis(eqx.Module):
         }
         if isinstance(scheme, Scheme) and scheme.coordinates is not None:
             rows["solved in"] = repr(scheme.coordinates)
+        if isinstance(scheme, Scheme) and scheme.drift is not None and np.any(concrete(scheme.drift)):
+            rows["drift"] = brief(scheme.drift)
         if regularised:
             rows["degenerate"] = f"regularised with epsilon = {brief(scheme.epsilon)}"  # type: ignore[union-attr]
         elif np.any(concrete(self.degenerate)):

@@ -63,6 +63,27 @@ def cross_losses(g: Whitened) -> Float[Array, "2 d"]:
     return jnp.stack([jnp.abs(g.cross).sum(axis=1), (1 - least_correlation(g)) * g.alpha])
 
 
+def rescaled(g: Whitened, variance: Float[Array, " d"]) -> Whitened:
+    """The same probes once the columns of σ0 are multiplied by the roots of `variance`."""
+    root = jnp.sqrt(variance)
+    return Whitened(
+        g.rate, g.drift / root, g.alpha / variance, None if g.cross is None else g.cross / jnp.outer(root, root)
+    )
+
+
+def rescaled_margin(g: Whitened, eigen_loss: Array, variance: Array, p: Array, h: Array) -> Float[Array, ""]:
+    """A lower bound on the least margin of many probes after `rescaled`, cheap enough to search with.
+
+    `eigen_loss` is the last of each probe's `cross_losses`, before rescaling.
+    """
+    losses = (eigen_loss / variance)[None]
+    if g.cross is not None:
+        by_rows = jnp.abs(g.cross) @ (1 / jnp.sqrt(variance)) / jnp.sqrt(variance)
+        losses = jnp.concatenate([losses, by_rows[None]])
+    bound = jax.vmap(lambda g, loss: separable_margin(p, h, g, loss))
+    return jax.vmap(bound, (None, 0))(rescaled(g._replace(cross=None), variance), losses).max(axis=0).min()
+
+
 def _enumerated_margin(local: Local, h: Array, g: Whitened, cross: Array) -> Float[Array, ""]:
     signs = np.array(list(itertools.product((-1, 0, 1), repeat=len(g.alpha))), g.alpha.dtype)
     first, second = local.factors(h, signs / jnp.sqrt(local.p))

@@ -6,7 +6,7 @@ counts only where `G_γ` is locally constant, as it is when the optimal control 
 out the points where a generator such as `-z²/γ` is singular or flat, which its solution never visits.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -81,6 +81,20 @@ class Survey(NamedTuple):
     generator: Float[Array, " n"]
     terminal_finite: Bool[Array, " n"]
     generator_finite: Bool[Array, " n"]
+
+    def seen_from(self, moving: Equation) -> "Survey":
+        """The same survey in the frame of that equation."""
+        if moving.velocity is None:
+            return self
+
+        def moved(probes: Probes) -> Probes:
+            slope = probes.slope._replace(z=probes.slope.z - moving.velocity)
+            return probes._replace(x=moving.in_motion(probes.t[:, None], probes.x), slope=slope)
+
+        t = jnp.linspace(0, moving.horizon, len(self.cloud.mean), dtype=moving.dtype)[:, None]
+        cloud = Cloud(moving.in_motion(t, self.cloud.mean), self.cloud.variance, self.cloud.mixing)
+        generator = self.generator - self.base.jet.z @ moving.velocity
+        return self._replace(probes=moved(self.probes), cloud=cloud, base=moved(self.base), generator=generator)
 
 
 def all_finite(*arrays: Array) -> Bool[Array, ""]:
@@ -181,14 +195,13 @@ def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -
         sites *= 4
     rank = jnp.arange((_STEPS + 1) * sites)
     count = len(rank)
+    adapters: dict[str, Any] = {"x": chart.inner, "gamma": pattern.take}
 
     def override(name: str, shape: tuple[int, ...], default: Array) -> Array:
         box = region.box(name, shape, dtype)
         if box is None:
             return default
-        return jax.vmap({"x": chart.inner, "gamma": pattern.take}.get(name, lambda a: a))(
-            fill(streams[name], box, count)
-        )
+        return jax.vmap(adapters.get(name, lambda a: a))(fill(streams[name], box, count))
 
     t = override("t", (), (rank // sites).astype(dtype) * equation.horizon / _STEPS)
     x = override("x", (d,), paths[rank // sites, rank % _PATHS])

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._analysis.margin import Whitened, cross_losses, separable_margin, whiten
+from jaxpde._analysis.margin import Whitened, cross_losses, rescaled_margin, whiten
 from jaxpde._analysis.probes import Survey
 from jaxpde._core.coordinates import Chart
-from jaxpde._core.equation import Equation
+from jaxpde._core.equation import Equation, times
 from jaxpde._core.scheme import Scheme
+from jaxpde._core.traced import finite
 
 # A direction whose diffusion falls below this share of its largest value is degenerate. The same share is
 # then added to it as ε, small enough that the bias stays under every other error.
@@ -21,7 +22,9 @@ _P_SHARES = (1.0, 0.95, 0.85, 0.7, 0.55, 0.4, 0.25)
 # Values of `2 α_min` above 1, which leave room for drift.
 _WIDE_KAPPAS = (1.05, 1.1, 1.2, 1.35, 1.6, 2.0, 3.0)
 # A sampled ξ that moves fewer coordinates than this on average says too little about the Hessian.
-_FEWEST_MOVES = 1 / 30
+FEWEST_MOVES = 1 / 30
+# Nor may a sampled move span more than this many radians of g's own waves along that axis.
+_LONGEST_MOVE = 1.5
 # Costs, in rising order, that rank whole classes of schemes ahead of their accuracy.
 _NO_SLACK, _ONLY_FOR_SMALLER_STEPS = 1e3, 1e4
 
@@ -33,15 +36,15 @@ def recommend(equation: Equation, found: Survey, h: Array, *, sampled: bool) -> 
     diffusion, which is linearly stable. `sampled` says that ξ will be drawn at random, not enumerated.
     """
     lengths = found.cloud.scale / jnp.sqrt(equation.horizon)
-    coordinates = None if type(equation.chart) is Chart else equation.chart
-    if not equation.pattern.cross:
+    if equation.pattern.cross:
+        frames = _frames(equation, found, lengths)
+        costs, *choices = jax.lax.map(lambda frame: _in_frame(equation, found, h, frame, sampled), frames)
+        best = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
+        p, sigma0, epsilon = (choice[best] for choice in choices)
+    else:
         _, p, sigma0, epsilon = _in_frame(equation, found, h, lengths, sampled)
-        return Scheme(p, sigma0, epsilon=epsilon, coordinates=coordinates)
-    frames = _frames(equation, found, lengths)
-    costs, *choices = jax.lax.map(lambda frame: _in_frame(equation, found, h, frame, sampled), frames)
-    best = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
-    p, sigma0, epsilon = (choice[best] for choice in choices)
-    return Scheme(p, sigma0, epsilon=epsilon, coordinates=coordinates)
+    coordinates = None if type(equation.chart) is Chart else equation.chart
+    return Scheme(p, sigma0, epsilon=epsilon, drift=equation.velocity, coordinates=coordinates)
 
 
 def _frames(equation: Equation, found: Survey, lengths: Array) -> Float[Array, "3 d d"]:
@@ -86,24 +89,25 @@ def _in_frame(
     )
     eigen_loss = jax.vmap(cross_losses)(g)[:, -1]
 
+    _, z, gamma = found.base.jet
+    # The floor on the slope covers a start at the top of a wave, and an axis that g hardly depends on.
+    slopes = jnp.mean(z**2, axis=0)
+    slopes += jnp.mean(slopes * found.cloud.scale**2) / found.cloud.scale**2 / 10
+    squared_frequency = finite(jnp.mean(gamma[:, :d] ** 2, axis=0) / slopes)
+
     def rate(variance: Array) -> tuple[Array, Array]:
-        scaled = Whitened(g.rate, g.drift / jnp.sqrt(variance), g.alpha / variance, None)
-        losses = (eigen_loss / variance)[None]
-        if g.cross is not None:
-            by_rows = jnp.abs(g.cross) @ (1 / jnp.sqrt(variance)) / jnp.sqrt(variance)
-            losses = jnp.concatenate([losses, by_rows[None]])
+        turn = (squared_frequency * times(frame**2, variance)).max()
         largest = jnp.minimum(1 / (1 + jnp.maximum(2 * high / variance - 1, 0).sum()), 1 / 3)
 
         def worst(p: Array, h: Array) -> Array:
-            bound = jax.vmap(lambda g, loss: separable_margin(p, h, g, loss))
-            return jax.vmap(bound, (None, 0))(scaled, losses).max(axis=0).min()
+            return rescaled_margin(g, eigen_loss, variance, p, h)
 
         def cost(p: Array) -> Array:
             # An axis has a Gaussian's kurtosis when it moves a third of the time, and F is small when 2α = 1.
             ratio = 2 * typical / variance
             inaccuracy = jnp.mean(jnp.log(3 * p * ratio) ** 2 + min(d - 1, 2) * (1 - 1 / ratio) ** 2)
             now, in_the_limit = jax.vmap(worst, (None, 0))(p, jnp.stack([h, 0 * h]))
-            allowed = p * d >= _FEWEST_MOVES if sampled else True
+            allowed = (p * d >= FEWEST_MOVES) & (turn * h <= _LONGEST_MOVE**2 * p) if sampled else True
             rank = jnp.select(
                 [now >= _SLACK, now >= 0, in_the_limit > 0], [0, _NO_SLACK, _ONLY_FOR_SMALLER_STEPS], jnp.inf
             )

@@ -152,12 +152,13 @@ class Coordinates(Chart):
             if (shape := jax.eval_shape(lambda x, function=function: jnp.asarray(function(x)), x).shape) != x.shape:
                 raise ValueError(f"`{label}` must return shape {x.shape}, like `{name}`, but returned shape {shape}.")
         point, back = checks.concrete(x), checks.concrete(self.outer(self.inner(x)))
-        if point is not None and back is not None:
-            if not (np.abs(back - point) <= _ROUND_TRIP * (np.abs(point).max() or 1)).all():
-                raise ValueError(
-                    f"`inverse` must undo `forward`, but they take `{name}` from {brief(point)} to {brief(back)}. "
-                    "Check both maps, and that the point lies in their domain."
-                )
+        if point is None or back is None:
+            return
+        if not (np.abs(back - point) <= _ROUND_TRIP * (np.abs(point).max() or 1)).all():
+            raise ValueError(
+                f"`inverse` must undo `forward`, but they take `{name}` from {brief(point)} to {brief(back)}. "
+                "Check both maps, and that the point lies in their domain."
+            )
 
     def traced(self, d: int, dtype: Any) -> "Coordinates":
         return Coordinates(*(frozen(Traced(function, dtype, (d,))) for function in self.functions()))

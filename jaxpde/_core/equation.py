@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._core import linalg
 from jaxpde._core.coordinates import Chart
-from jaxpde._core.pattern import Jet, Pattern
+from jaxpde._core.pattern import Jet, Pattern, total
 from jaxpde._core.problem import Problem
 from jaxpde._core.structure import compress
 from jaxpde._core.traced import Traced, frozen, refuse_derivative
@@ -22,12 +22,13 @@ _MOVING_JUMP = (
 
 
 class Equation(eqx.Module):
-    """With an obstacle, `terminal` is the larger of it and g."""
+    """With an obstacle, `terminal` is the larger of it and g. `velocity` is that of the frame: see `moving`."""
 
     generator: Traced
     terminal: Traced
     obstacle: Traced | None
     chart: Chart
+    velocity: Float[Array, " d"] | None
     x0: Float[Array, " d"]
     horizon: Float[Array, ""]
     pattern: Pattern = eqx.field(static=True)
@@ -36,6 +37,7 @@ class Equation(eqx.Module):
         d, dtype = problem.dimension, problem.x0.dtype
         chart = self.chart = (problem.coordinates or Chart()).traced(d, dtype)
         read, compact = compress(lambda *point: jnp.reshape(problem.generator(*point), ()), d, dtype)
+        self.velocity = None
         pattern = self.pattern = chart.inner_pattern(read)
         self.x0, self.horizon = chart.inner(problem.x0), jnp.asarray(problem.horizon, dtype)
 
@@ -59,6 +61,40 @@ class Equation(eqx.Module):
             for constant, jumps in zip(terminal.constants, terminal.jumps_in_constants(), strict=True)
         ]
         self.terminal = eqx.tree_at(lambda traced: traced.constants, terminal, guarded)
+
+    def moving(self, velocity: Array | None) -> "Equation":
+        """The equation for `w + velocity · (horizon - t)`, which has that much less drift and the same g."""
+        if velocity is None:
+            return self
+        if velocity.shape not in ((), self.x0.shape):
+            raise ValueError(
+                f"The scheme's `drift` must be a scalar or have shape {self.x0.shape}, not {velocity.shape}."
+            )
+        d, dtype = self.d, self.dtype
+        velocity = jnp.broadcast_to(frozen(velocity).astype(dtype), (d,))
+
+        def generator(t: Array, w: Array, *jet: Array) -> Array:
+            return self.generator(t, moved.at_rest(t, w), *jet) - total(velocity * jet[1])
+
+        def obstacle(t: Array, w: Array) -> Array:
+            assert self.obstacle is not None
+            return self.obstacle(t, moved.at_rest(t, w))
+
+        moved = eqx.tree_at(
+            lambda e: (e.velocity, e.x0), self, (velocity, self.x0 + velocity * self.horizon), is_leaf=_none
+        )
+        functions = (
+            Traced(generator, dtype, (), (d,), (), (d,), (self.pattern.size,)),
+            self.obstacle and Traced(obstacle, dtype, (), (d,)),
+        )
+        return eqx.tree_at(lambda e: (e.generator, e.obstacle), moved, functions, is_leaf=_none)
+
+    def at_rest(self, t: Array, w: Array) -> Array:
+        """A point of the moving frame, in the chart's inner coordinates."""
+        return w if self.velocity is None else w - self.velocity * (self.horizon - t)
+
+    def in_motion(self, t: Array, w: Array) -> Array:
+        return w if self.velocity is None else w + self.velocity * (self.horizon - t)
 
     @property
     def d(self) -> int:
@@ -113,6 +149,10 @@ class Equation(eqx.Module):
         lifted = jnp.where(identity > 0, 1 + 16 * self.d * jnp.finfo(self.dtype).eps, correlation)
         factor = linalg.cholesky(lifted)
         return deviation[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
+
+
+def _none(node: Any) -> bool:
+    return node is None
 
 
 def times(matrix: Array, vector: Float[Array, " d"]) -> Float[Array, " d"]:

@@ -29,6 +29,10 @@ class RESULTS(eqx.Enumeration):
         "The computation blew up. Raise `steps`, leave `scheme` out if you gave one, and check that the "
         "generator and the terminal function stay finite wherever the state can go."
     )
+    drift_too_strong = (
+        "The computation blew up because the drift, or its mean reversion, is too strong for the time step. Raise "
+        "`steps`. With mean reversion, also lower `Tree(width=...)`, so that the lattice stays where the state goes."
+    )
     lattice_too_narrow = (
         "The edge of the truncated lattice affects the answer, because the drift or the diffusion "
         "carries the state that far. Raise `Tree(width=...)`."

@@ -22,6 +22,8 @@ class Scheme(eqx.Module):
         p: The probability that a coordinate of ξ is not zero, in (0, 1). A constant or a function of `(t, x)`.
         sigma0: An invertible matrix, a vector for its diagonal, or a scalar. A constant or a function of `(t, x)`.
         epsilon: Regularises a degenerate equation: the scheme is applied to `G + Σ_i epsilon_i γ_ii`.
+        drift: A constant velocity that is added to each move, and taken out of G. Functions `p` and `sigma0` are
+            then given `x + drift · (horizon - t)`.
         coordinates: The variables in which the steps are taken, if not the problem's. The other parameters, and
             the `x` that they are given, are in those variables.
     """
@@ -29,9 +31,13 @@ class Scheme(eqx.Module):
     p: Parameter
     sigma0: Parameter
     epsilon: Array
+    drift: Array | None
     coordinates: Chart | None
 
-    def __init__(self, p: Any, sigma0: Any, *, epsilon: Any = 0.0, coordinates: Chart | None = None) -> None:
+    def __init__(
+        self, p: Any, sigma0: Any, *, epsilon: Any = 0.0, drift: Any = None, coordinates: Chart | None = None
+    ) -> None:
+        self.drift = None if drift is None else checks.real_array("drift", drift)
         self.coordinates = as_chart(coordinates)
         self.p = _probability(p)
         self.sigma0 = _sigma0(sigma0)

@@ -46,6 +46,11 @@ class Traced(eqx.Module):
         """Regularity in the arguments at these positions."""
         return _regularity(self.jaxpr, [self.jaxpr.invars[i] for i in arguments])
 
+    def reads(self, argument: int) -> bool:
+        """Whether the argument at this position is used at all."""
+        variable = self.jaxpr.invars[argument]
+        return any(v is variable for v in (*self.jaxpr.outvars, *(v for e in self.jaxpr.eqns for v in e.invars)))
+
     def uses(self, primitive: str) -> bool:
         return _uses(self.jaxpr, primitive)
 

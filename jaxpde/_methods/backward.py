@@ -56,7 +56,7 @@ def pick(stack: Any, i: Array | int | slice) -> Any:
 def first_design(task: Task) -> Design:
     """Straight paths through the cloud that the probes found."""
     cloud, dtype = task.cloud, task.equation.dtype
-    mean, variance = jax.vmap(cloud.at)(jnp.linspace(0, 1, _PATH_STEPS + 1, dtype=dtype))
+    mean, variance = jax.vmap(cloud.at)(jnp.linspace(0, 1, max(_PATH_STEPS, task.steps) + 1, dtype=dtype))
     return Design(mean[:, None] + jnp.sqrt(variance)[:, None] * cloud.draw(task.stream.child(-2), _PATHS), cloud.scale)
 
 
@@ -110,7 +110,9 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
             i = jnp.clip(jnp.round(t / h), 0, count - 1).astype(int)
             return learner.slice(pick(states, i), i * h).jets(x, pattern)
 
-        paths = follow(equation, jets_at, start_points(task, _PATHS, stream.child(-1)), _PATH_STEPS, stream.child(-2))
+        paths = follow(
+            equation, jets_at, start_points(task, _PATHS, stream.child(-1)), len(design.paths) - 1, stream.child(-2)
+        )
         # A path that a poor model has sent far astray keeps its old course.
         sane = (jnp.abs(paths - design.paths) < 20 * design.scale).all(axis=(0, 2), keepdims=True)
         design = Design(jnp.where(sane, paths, design.paths), design.scale)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -22,6 +23,8 @@ from jaxpde._core.traced import frozen, refuse_derivative
 
 # Points of each step at which monotonicity is checked again.
 MET = 16
+# Steps for each time constant of mean reversion, up to a number that takes a minute or so.
+_STEPS_PER_REVERSION, _MOST_STEPS = 2, 128
 
 
 class ErrorParts(eqx.Module):
@@ -104,6 +107,10 @@ class Method(eqx.Module):
     def functions(self) -> list[Any]:
         """The user's functions of `(t, x)` that the method holds."""
         return []
+
+    def for_reversion(self, task: Task, strength: float) -> tuple["Method", int]:
+        """Settings, and the fewest steps, for mean reversion at the rate `strength / horizon`. Values are concrete."""
+        return self, min(2 ** math.ceil(math.log2(_STEPS_PER_REVERSION * strength)), _MOST_STEPS)
 
     @abc.abstractmethod
     def default_steps(self, d: int, dtype: Any) -> int: ...

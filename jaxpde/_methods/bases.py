@@ -153,7 +153,7 @@ class FunctionBasis(Basis):
 
     def traced(self, equation: Equation) -> "FunctionBasis":
         def inner(t: Array, w: Array) -> Array:
-            return self.function(t, equation.chart.outer(w))
+            return self.function(t, equation.chart.outer(equation.at_rest(t, w)))
 
         return FunctionBasis(frozen(Traced(inner, equation.dtype, (), (equation.d,))))
 

@@ -82,10 +82,10 @@ class Lattice(eqx.Module):
         return Moments(whitened(), jnp.stack(z), jnp.stack(gamma), trace)
 
     def step(self, equation: Equation, t: Array, u: Grid) -> Grid:
-        """`T_h u`. An outermost node changes as its inner neighbour does, which keeps g's shape out there."""
+        """`T_h u`. The change is extrapolated linearly to the outermost nodes, which keeps g's curvature there."""
         apply = on_nodes(lambda x, moments: self.local.step(equation, t, x, self.h, moments), u.ndim)
         inner = apply(self.nodes(self.radius - 1), self.moments(u, equation.pattern))
-        return u + jnp.pad(inner - u[(slice(1, -1),) * u.ndim], 1, mode="edge")
+        return u + jnp.pad(inner - u[(slice(1, -1),) * u.ndim], 1, mode="reflect", reflect_type="odd")
 
     def sample(self, function: Callable[[Array], Array], offset: Array | None = None) -> Grid:
         """A function at every node, each shifted by `offset` cells."""

@@ -26,6 +26,10 @@ from jaxpde._methods.snapshots import REACH, Extrapolated, Snapshots
 # 3.1 is some five standard deviations under the recommended scheme; lower dimensions can afford room for drift.
 _STEPS = (4096, 1024, 320, 32)
 _WIDTHS = (7.0, 4.5, 3.1, 3.1)
+# Standard deviations of the state that a lattice keeps under strong mean reversion.
+_DEVIATIONS = 5.0
+# How many times the work of a default solve may then be spent on more steps: in one dimension, and in more.
+_MOST_WORK = (30, 4)
 _SNAPSHOTS = (128, 32, 16, 8)
 # Points at which g is averaged around each node. For a kink that costs about as much as the solve.
 _KINK_POINTS, _JUMP_POINTS = (1024, 256, 64), (16384, 1024, 256)
@@ -92,6 +96,22 @@ class Tree(Method):
                 f"The tree would have {side}^{d} nodes and need about {size} GB of memory, above its limit of "
                 f"{self.memory / 1e9:.3g} GB. Lower `steps`, raise `Tree(memory=...)`, or use `Learned`."
             )
+
+    def for_reversion(self, task: Task, strength: float) -> tuple[Method, int]:
+        """The lattice stops where the state does, since further out the drift would outrun any step."""
+        if self.width is not None:
+            return self, task.steps
+        equation, cloud, scheme = frozen((task.equation, task.cloud, task.scheme))
+        local = scheme.at(0 * equation.horizon, equation.x0)
+        reach = jnp.abs(cloud.mean - equation.x0).max(axis=0) + _DEVIATIONS * cloud.scale
+        width = float(times(jnp.abs(local.inverse), reach).max() * jnp.sqrt(local.p / equation.horizon))
+        d, width = equation.d, math.ceil(20 * width) / 20
+        if width >= self._width(d):
+            return self, task.steps
+        # The coarsest level, of n/8 steps, is stable if the drift at its edge is under a step's standard deviation.
+        stable = 24 * (strength * width) ** 2
+        affordable = _by_dimension(_STEPS, d) * (_MOST_WORK[d > 1] * (self._width(d) / width) ** d) ** (2 / (2 + d))
+        return Tree(width, memory=self.memory), 64 * math.ceil(min(stable, affordable) / 64)
 
     def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int]:
         if part == "model":

@@ -132,7 +132,8 @@ def _envelope(search: Callable[..., Array], gain: Callable[[Array], Array], low:
 
 
 def following_bounds(best: Array, low: Array, high: Array) -> Array:
-    return jnp.where(best >= high, high, jnp.where(best <= low, low, frozen(best)))
+    rounding = 4 * jnp.finfo(best.dtype).eps * (jnp.abs(low) + jnp.abs(high))
+    return jnp.where(best >= high - rounding, high, jnp.where(best <= low + rounding, low, frozen(best)))
 
 
 def _for_each_coordinate(value: Array, x: Array) -> Array:
