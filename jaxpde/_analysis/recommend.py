@@ -32,7 +32,7 @@ _NO_SLACK, _ONLY_FOR_SMALLER_STEPS = 1e3, 1e4
 def recommend(equation: Equation, found: Survey, h: Array, *, sampled: bool) -> Scheme:
     """The most accurate constant scheme that is monotone on the probes.
 
-    Failing that, one that is monotone for smaller steps; failing that too, `p = 1/3` with σ0 as large as the
+    Failing that, one that is monotone for smaller steps; failing that too, `p = 1/3` with σ0 near the
     diffusion, which is linearly stable. `sampled` says that ξ will be drawn at random, not enumerated.
     """
     lengths = found.cloud.scale / jnp.sqrt(equation.horizon)
@@ -126,7 +126,10 @@ def _in_frame(
     cost, exists = costs[best], jnp.isfinite(costs[best])
     # Among frames with no monotone scheme, the one with the weakest cross terms comes first.
     cost = jnp.where(exists, cost, 10 * _ONLY_FOR_SMALLER_STEPS * (1 + (eigen_loss / high).max()))
-    sigma0 = frame * jnp.sqrt(jnp.where(exists, variances[best], 2 * high))
+    # Sampling is quietest when F is small, and the step stays linearly stable down to a third of the diffusion.
+    usual = jax.vmap(lambda slope: whiten(inverse, jnp.zeros(d, dtype), slope, equation.pattern).alpha)(found.base.slope)
+    fallback = jnp.clip(finite(usual).mean(axis=0), high / 3, high) if sampled else high
+    sigma0 = frame * jnp.sqrt(jnp.where(exists, variances[best], 2 * fallback))
     diagonal = frame if frame.ndim == 1 else jnp.diag(frame)
     epsilon = jnp.where(cost < _ONLY_FOR_SMALLER_STEPS, epsilon * diagonal**2, 0)
     return cost, jnp.where(exists, ps[best], 1 / 3), sigma0, epsilon
