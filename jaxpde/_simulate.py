@@ -154,8 +154,9 @@ def _simulate(problem: Problem, solution: Solution, key: Array, paths: int, step
         return state, (x, y, z, noise, jets.z, local.drift, local.diffusion, local.control)
 
     one = jnp.ones(paths, dtype)
-    start = one[:, None] * equation.x0, one, 0 * one, jnp.inf * one
-    (_, _, totals, stopping_time), nodes = jax.lax.scan(advance, start, jnp.arange(steps + 1))
+    start: tuple[Array, ...] = one[:, None] * equation.x0, one, 0 * one, jnp.inf * one
+    end, nodes = jax.lax.scan(advance, start, jnp.arange(steps + 1))
+    totals, stopping_time = end[2:]
     x, y, z, noise, *rest = jax.tree.map(lambda a: a.swapaxes(0, 1), nodes)
     fields = x, y, z, noise.cumsum(axis=1) - noise, *rest, stopping_time, totals.mean(), totals.std(ddof=1) / paths**0.5
     trust = jnp.where(solution.result == RESULTS.successful, 1, jnp.nan).astype(dtype)

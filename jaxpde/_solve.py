@@ -77,14 +77,14 @@ def solve(
         tol, budget = checks.positive_number("tol", tol), checks.positive_number("budget", budget)
     method.check(problem, scheme, steps)
     problem, digest = settle(problem, scheme, starts, *method.functions(), log_value=method.any_value_scale)
-    bar, random = Progress(bool(progress)), method.random
+    bar, random, team = Progress(bool(progress)), method.random, method.team
 
     @functools.cache
     def prepare(steps: int) -> tuple[Plan, Task]:
         plan, equation, stream = plan_solve(problem, scheme, steps, starts, key, random, digest)
         if throw:
             raise_bad_input(plan)
-        return plan, Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar)
+        return plan, Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar, team)
 
     def attempt(method: Method, steps: int) -> tuple[Plan, Solution, Array]:
         plan, task = prepare(steps)

@@ -52,7 +52,7 @@ def test_simulated_paths_follow_the_optimal_volatility(example):
     phase = paths.times + paths.X.sum(axis=2)
     assert paths.X.shape == (500, 11, 12) and paths.diffusion.shape == (500, 11, 12, 12)
     assert np.sqrt(np.mean((paths.Y - np.sin(phase)) ** 2)) < 1e-4
-    assert np.sqrt(np.mean((paths.Z - np.cos(phase)[..., None]) ** 2)) < 1e-3
+    assert np.sqrt(np.mean((paths.gradient - np.cos(phase)[..., None]) ** 2)) < 1e-3
     assert np.mean(np.isclose(paths.volatility[..., 0] ** 2, np.where(np.sin(phase) < 0, 2, 1))) > 0.99
     shocks = np.diff(paths.X, axis=1) / paths.volatility[:, :-1] / math.sqrt(0.02)
     assert abs(shocks.std() - 1) < 0.02 and not paths.drift.any()

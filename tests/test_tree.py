@@ -86,12 +86,13 @@ def test_the_error_holds_wherever_a_kink_or_a_jump_falls(payoff):
 
 def test_a_strong_drift_widens_the_lattice_or_is_named():
     problem = jp.Problem(lambda t, x, y, z, g: g / 2 + 15 * z, lambda x: jax.nn.sigmoid(x - 15), x0=0, horizon=1)
-    solution = jp.solve(problem)
+    at_rest = jp.Scheme(1 / 3, 1)
+    solution = jp.solve(problem, scheme=at_rest)
     assert abs(solution.value - 0.5) <= solution.error < 1e-3
-    narrow = jp.solve(problem, jp.Tree(width=7.0), throw=False)
+    narrow = jp.solve(problem, jp.Tree(width=7.0), scheme=at_rest, throw=False)
     assert narrow.result == jp.RESULTS.lattice_too_narrow and np.isnan(narrow.value)
     with pytest.raises(jp.SolveError, match="width"):
-        jp.solve(problem, jp.Tree(width=7.0))
+        jp.solve(problem, jp.Tree(width=7.0), scheme=at_rest)
 
 
 def test_a_degenerate_diffusion_is_regularised_and_says_so():

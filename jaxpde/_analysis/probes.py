@@ -84,11 +84,11 @@ class Survey(NamedTuple):
 
     def seen_from(self, moving: Equation) -> "Survey":
         """The same survey in the frame of that equation."""
-        if moving.velocity is None:
+        if (velocity := moving.velocity) is None:
             return self
 
         def moved(probes: Probes) -> Probes:
-            slope = probes.slope._replace(z=probes.slope.z - moving.velocity)
+            slope = probes.slope._replace(z=probes.slope.z - velocity)
             return probes._replace(x=moving.in_motion(probes.t[:, None], probes.x), slope=slope)
 
         t = jnp.linspace(0, moving.horizon, len(self.cloud.mean), dtype=moving.dtype)[:, None]

@@ -127,7 +127,9 @@ def _in_frame(
     # Among frames with no monotone scheme, the one with the weakest cross terms comes first.
     cost = jnp.where(exists, cost, 10 * _ONLY_FOR_SMALLER_STEPS * (1 + (eigen_loss / high).max()))
     # Sampling is quietest when F is small, and the step stays linearly stable down to a third of the diffusion.
-    usual = jax.vmap(lambda slope: whiten(inverse, jnp.zeros(d, dtype), slope, equation.pattern).alpha)(found.base.slope)
+    usual = jax.vmap(lambda slope: whiten(inverse, jnp.zeros(d, dtype), slope, equation.pattern).alpha)(
+        found.base.slope
+    )
     fallback = jnp.clip(finite(usual).mean(axis=0), high / 3, high) if sampled else high
     sigma0 = frame * jnp.sqrt(jnp.where(exists, variances[best], 2 * fallback))
     diagonal = frame if frame.ndim == 1 else jnp.diag(frame)

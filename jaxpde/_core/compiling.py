@@ -43,13 +43,13 @@ class _Rest:
     leaves: tuple[Any, ...]
 
 
-def _split(tree: Any) -> tuple[list[Any], _Rest]:
+def split_arrays(tree: Any) -> tuple[list[Any], _Rest]:
     leaves, structure = jax.tree.flatten(tree)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     return arrays, _Rest(structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
 
 
-def _join(arrays: list[Any], rest: _Rest) -> Any:
+def join_arrays(arrays: list[Any], rest: _Rest) -> Any:
     return jax.tree.unflatten(rest.structure, [b if a is None else a for a, b in zip(arrays, rest.leaves, strict=True)])
 
 
@@ -63,7 +63,7 @@ def compiled(*, optimise: bool = True) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         def on_arrays(arrays: list[Any], rest: _Rest) -> tuple[list[Any], _Rest]:
             with jax.default_matmul_precision("highest"):
-                return _split(function(*_join(arrays, rest)))
+                return split_arrays(function(*join_arrays(arrays, rest)))
 
         on_arrays.__name__ = function.__name__
         nested = jax.jit(on_arrays)
@@ -71,7 +71,9 @@ def compiled(*, optimise: bool = True) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return _join(*(outermost if _outside_all_transformations() and _accepted() else nested)(*_split(arguments)))
+            return join_arrays(
+                *(outermost if _outside_all_transformations() and _accepted() else nested)(*split_arrays(arguments))
+            )
 
         return call  # type: ignore[return-value]
 

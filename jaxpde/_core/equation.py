@@ -89,11 +89,11 @@ class Equation(eqx.Module):
         )
         return eqx.tree_at(lambda e: (e.generator, e.obstacle), moved, functions, is_leaf=_none)
 
-    def at_rest(self, t: Array, w: Array) -> Array:
+    def at_rest(self, t: Array | int, w: Array) -> Array:
         """A point of the moving frame, in the chart's inner coordinates."""
         return w if self.velocity is None else w - self.velocity * (self.horizon - t)
 
-    def in_motion(self, t: Array, w: Array) -> Array:
+    def in_motion(self, t: Array | int, w: Array) -> Array:
         return w if self.velocity is None else w + self.velocity * (self.horizon - t)
 
     @property

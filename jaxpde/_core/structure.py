@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
+from jaxpde._core import extremes
 from jaxpde._core.checks import point_shapes
 from jaxpde._core.pattern import Pattern, total
 
@@ -52,6 +53,11 @@ def _on_arrays(jaxpr: Jaxpr, equation: JaxprEqn, values: Sequence[Any]) -> list[
         return _Replay(jnp.asarray).run(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, values)
     if name == "reduce_sum" and not output.shape:
         return [total(values[0]).astype(output.dtype)]
+    if name in ("reduce_max", "reduce_min") and jnp.issubdtype(output.dtype, jnp.floating):
+        return [extremes.over_axes(values[0], tuple(equation.params["axes"]), name == "reduce_max")]
+    if name in ("max", "min") and jnp.issubdtype(output.dtype, jnp.floating):
+        a, b = (jnp.asarray(value, output.dtype) for value in values)
+        return [extremes.of_two(a, b, name == "max")]
     if name == "dot_general" and not output.shape and values[0].ndim == 1:
         return [total(values[0] * values[1]).astype(output.dtype)]
     return _apply(jaxpr, equation, values)

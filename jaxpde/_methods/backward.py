@@ -12,6 +12,7 @@ from jaxpde._core.compiling import compiled
 from jaxpde._core.pattern import Jet
 from jaxpde._core.sampling import sample_moments
 from jaxpde._core.stream import Stream
+from jaxpde._core.team import Share, on_every_device
 from jaxpde._methods.base import MET, Task
 from jaxpde._methods.design import Design, start_points
 from jaxpde._methods.dynamics import follow
@@ -31,7 +32,9 @@ class Learner(eqx.Module):
     def start(self) -> Any: ...
 
     @abc.abstractmethod
-    def fit(self, state: Any, t: Array, x: Array, targets: Array, first: Array) -> tuple[Any, Float[Array, ""]]:
+    def fit(
+        self, state: Any, t: Array, x: Array, targets: Array, first: Array, share: Share
+    ) -> tuple[Any, Float[Array, ""]]:
         """The new state and its mean squared misfit. `first` marks a fit that has no warm start."""
 
     @abc.abstractmethod
@@ -61,31 +64,30 @@ def first_design(task: Task) -> Design:
 
 
 @compiled()
+@on_every_device
 def backward(task: Task, learner: Learner, design: Design, points: int, kinked: bool) -> Sweep:
     """A pilot sweep with half the steps finds where the dynamics go. The real one samples there."""
     equation, steps, pattern = task.equation, task.steps, task.equation.pattern
-
-    axial = equation.d <= _LARGEST_AXIAL
+    axial, share = equation.d <= _LARGEST_AXIAL, task.team.share(points, MET)
 
     def operate(t: Array, h: Array, x: Array, phi: Slice, draws: int, stream: Stream) -> tuple[Array, Jet]:
         local = jax.vmap(task.scheme.at, (None, 0))(t, x)
-        bits = stream.bits(len(x), draws, equation.d)
+        bits = share.of(stream.bits(points, draws, equation.d))
         moments = sample_moments(local, phi.values, phi.values, phi.jets, x, h, bits, pattern, axial)
-        return jax.vmap(lambda local, x, moments: local.step(equation, t, x, h, moments))(
-            local, x, moments
-        ), moments.jet
+        stepped = jax.vmap(lambda local, x, moments: local.step(equation, t, x, h, moments))(local, x, moments)
+        return stepped, moments.jet
 
     def sweep(carry: tuple[Design, Any], round_: Array) -> tuple[tuple[Design, Any], tuple[Any, ...]]:
         design, at_horizon = carry
         count = jnp.where(round_ == 0, max(steps // 2, 1), steps)
         h, stream = equation.horizon / count, task.stream.child(round_)
 
-        def step(state: Any, i: Array) -> tuple[Any, tuple[Array, Array, tuple[Array, Array, Jet]]]:
+        def step(state: Any, i: Array) -> tuple[Any, tuple[Array, Array, tuple[Any, ...]]]:
             t, noise = i * h, stream.child(i)
             x = design.draw(jnp.full(points, i / count, equation.dtype), noise.child(0))
-            x = x.at[0].set(jnp.where(i == 0, equation.x0, x[0]))
+            x = share.of(x.at[0].set(jnp.where(i == 0, equation.x0, x[0])))
             later = learner.slice(state, t + h)
-            idle = Jet(*(jnp.zeros((points, *shape), x.dtype) for shape in [(), (equation.d,), (pattern.size,)]))
+            idle = Jet(*(jnp.zeros((len(x), *shape), x.dtype) for shape in [(), (equation.d,), (pattern.size,)]))
             branches = [
                 lambda: (jax.vmap(equation.terminal)(x), idle),
                 lambda: operate(t, h, x, later, _DRAWS, noise.child(1)),
@@ -93,9 +95,10 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
             if kinked:
                 branches.append(lambda: operate(t, h, x, Exact(equation.terminal), _TERMINAL_DRAWS, noise.child(1)))
             targets, jets = jax.lax.switch(jnp.select([i == count, i < count - 1], [0, 1], len(branches) - 1), branches)
-            state, loss = learner.fit(state, t, x, targets, (round_ == 0) & (i == count))
+            state, loss = learner.fit(state, t, x, targets, (round_ == 0) & (i == count), share)
             task.progress.report("fitting", (round_ + 2 * (1 - i / count) / (2 - round_)) / 3)
-            return state, (targets[0], loss, (jnp.full(MET, t), x[:MET], pick(jets, slice(MET))))
+            value, *met = task.team.leader((targets[0], x[:MET], pick(jets, slice(MET))))
+            return state, (value, loss, (jnp.full(MET, t), *met))
 
         def guarded(state: Any, i: Array) -> tuple[Any, tuple[Any, Any]]:
             nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)

@@ -19,6 +19,7 @@ from jaxpde._core.progress import Progress
 from jaxpde._core.results import Code
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.stream import Stream
+from jaxpde._core.team import Team
 from jaxpde._core.traced import frozen, refuse_derivative
 
 # Points of each step at which monotonicity is checked again.
@@ -71,6 +72,7 @@ class Task(eqx.Module):
     stream: Stream
     steps: int = eqx.field(static=True)
     progress: Progress = eqx.field(static=True)
+    team: Team = eqx.field(static=True)
 
     def for_sampling(self) -> "Task":
         """The task as a fit sees it: nothing in it is differentiated, and the scheme may not be."""
@@ -103,6 +105,11 @@ class Method(eqx.Module):
     def any_value_scale(self) -> bool:
         """Whether `log u` may be solved for in place of `u`. Not so if the user chose the functions to fit `u` with."""
         return True
+
+    @property
+    def team(self) -> Team:
+        """The devices that share the work."""
+        return Team()
 
     def functions(self) -> list[Any]:
         """The user's functions of `(t, x)` that the method holds."""

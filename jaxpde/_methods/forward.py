@@ -8,7 +8,7 @@ and what is left is of second order in the model's error. A φ with kinks or jum
 gets the same step in its direct form, `E[∫ (G - G_y y - G_z·z - G_γ:γ) dt - ∫ z·√(2 G_γ) dW + g(X_T)]`.
 
 With an obstacle ψ a path ends where the model stops, with ψ in place of g. Stopping instead at the best time in
-hindsight gives an upper bound (Rogers, 2002), whose distance from the value measures what the rule loses.
+hindsight gives an upper bound (Rogers, 2002). The value is the middle of the two, and half their gap is an error.
 
 The paths and the model are held fixed under differentiation. By the envelope theorem, the derivative of either
 formula is then that of `u(0, x0)`, and no derivative passes through the fitting.
@@ -19,12 +19,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Jet
 from jaxpde._core.stream import Stream
+from jaxpde._core.team import on_every_device
 from jaxpde._core.traced import Regularity, frozen
 from jaxpde._methods.base import ErrorParts, Surface, Task
 from jaxpde._methods.dynamics import Coefficients
@@ -47,8 +49,6 @@ _STANDARD_ERRORS = 2.5
 _HESSIAN_DOUBT = 1.5
 # That estimate is made about the model's own jets, so it is trusted less the worse the model fits.
 _MISFIT_DOUBT = 5.0
-# The upper bound errs at first order in the model's error and the value at second, so the value is the nearer.
-_REGRET_SHARE = 0.5
 
 
 class Correction(NamedTuple):
@@ -108,18 +108,19 @@ def clock(equation: Equation, s: Array) -> tuple[Array, Array]:
 
 
 @compiled()
+@on_every_device
 def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, thrifty: bool = False) -> Correction:
     """`smooth` says that `surface.jets` gives the true derivatives of the surface.
 
     If `thrifty`, only the first few chunks are run when their noise is already negligible.
     """
     equation, surface, dtype = task.equation, frozen(surface), task.equation.dtype
-    groups = math.ceil(paths / (2 * _PAIRS * _GROUP))
+    chunks, team = _GROUP * math.ceil(paths / (2 * _PAIRS * _GROUP)), task.team
     stream, tiny = task.stream.child(-1), jnp.finfo(dtype).tiny
 
     @jax.checkpoint
     def chunk(c: Array) -> _Tally:
-        task.progress.report("correcting", (c + 1) / (groups * _GROUP))
+        task.progress.report("correcting", (c + 1) / chunks)
         # Each group's offsets are symmetric about one half, and later groups fill the gaps of earlier ones.
         shift = ((c // _GROUP).astype(dtype) * _GOLDEN + 0.5) % 1 - 0.5
         offset = (c % _GROUP + 0.5 + jnp.where(c % 2, shift, -shift)) / _GROUP
@@ -131,24 +132,25 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
         spread = frozen(fine).std()
         if not smooth:
             visits = visits._replace(residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon)))
-        doubt = _second_order(frozen(task), visits, frozen(miss), spread, stream.child(-1 - c)) + _REGRET_SHARE * regret
+        doubt = _second_order(frozen(task), visits, frozen(miss), spread, stream.child(-1 - c)) + regret / 2
         noise, gap_noise = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))
-        return _Tally(jnp.ones_like(spread), pairs.mean(), gaps.mean(), noise, gap_noise, spread**2, variation, doubt)
+        total = pairs.mean() + regret / 2
+        return _Tally(jnp.ones_like(spread), total, gaps.mean(), noise, gap_noise, spread**2, variation, doubt)
 
-    def add(tally: _Tally, c: Array) -> tuple[_Tally, None]:
-        def more(tally: _Tally) -> _Tally:
-            return jax.tree.map(jnp.add, tally, chunk(c))
+    # Each turn gives a chunk to every device, or -1 to those left over. The first group has turns of its own.
+    runs = np.arange(_GROUP), np.arange(_GROUP, chunks)
+    turns = np.concatenate([np.pad(run, (0, -len(run) % team.size), constant_values=-1) for run in runs])
+    nothing = _Tally(*jnp.zeros(len(_Tally._fields), dtype))
 
-        if not thrifty:
-            return more(tally), None
-        enough = (
-            (c >= _GROUP)
-            & (tally.chunks == _GROUP)
-            & (tally.noise < (_NEGLIGIBLE * _GROUP) ** 2 * tally.variation / _GROUP)
-        )
-        return jax.lax.cond(enough, lambda tally: tally, more, tally), None
+    def add(tally: _Tally, turn: Array) -> tuple[_Tally, None]:
+        c, quiet = turn[team.index], tally.noise < _NEGLIGIBLE**2 * _GROUP * tally.variation
+        if thrifty or turns.min() < 0:
+            found = jax.lax.cond((c < 0) | (thrifty & (tally.chunks == _GROUP) & quiet), lambda _: nothing, chunk, c)
+        else:
+            found = chunk(c)
+        return jax.tree.map(jnp.add, tally, team.sum(found)), None
 
-    summed, _ = jax.lax.scan(add, _Tally(*jnp.zeros(len(_Tally._fields), dtype)), jnp.arange(groups * _GROUP))
+    summed, _ = jax.lax.scan(add, nothing, jnp.asarray(turns).reshape(-1, team.size))
     count = frozen(summed.chunks)
     mean = _Tally(*(field / count for field in summed))
     # Euler's bias is about `gap`. It is removed as far as it stands clear of its own noise.

@@ -7,12 +7,14 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS
 from jaxpde._core.scheme import AnyScheme
+from jaxpde._core.team import Team, as_team
 from jaxpde._core.traced import Regularity, Traced, frozen
 from jaxpde._methods.backward import backward, first_design
 from jaxpde._methods.base import Method, Outcome, Surface, Task
@@ -50,6 +52,7 @@ class Learned(Method):
         points: Points at which the model is fitted at each time.
         paths: Paths in the forward pass. By default 32,768, or 4,096 if their noise is already negligible.
         iterations: Rounds of the polish; or, with `model`, optimiser steps at each time.
+        mesh: Devices over which to split the points and the paths.
     """
 
     model: Any
@@ -58,6 +61,7 @@ class Learned(Method):
     points: int | None = eqx.field(static=True)
     paths: int | None = eqx.field(static=True)
     iterations: int | None = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
     random: ClassVar[bool] = True
 
     def __init__(
@@ -69,6 +73,7 @@ class Learned(Method):
         points: int | None = None,
         paths: int | None = None,
         iterations: int | None = None,
+        mesh: Mesh | None = None,
     ) -> None:
         if model is None and optimiser is not None:
             raise ValueError("`optimiser` trains your own `model`. Pass one, or leave both out.")
@@ -85,6 +90,11 @@ class Learned(Method):
         self.points = None if points is None else checks.whole_number("points", points, least=64)
         self.paths = None if paths is None else checks.whole_number("paths", paths)
         self.iterations = None if iterations is None else checks.whole_number("iterations", iterations, least=0)
+        self.mesh = as_team(mesh).mesh
+
+    @property
+    def team(self) -> Team:
+        return Team(self.mesh)
 
     @property
     def any_value_scale(self) -> bool:

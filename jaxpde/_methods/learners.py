@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._core.pattern import Jet, Pattern
+from jaxpde._core.team import Share
 from jaxpde._methods.backward import Learner
 from jaxpde._methods.least_squares import minimise
 from jaxpde._methods.ridges import Ridges, Shape
@@ -47,7 +48,9 @@ class RidgeLearner(Learner):
     def slice(self, state: tuple[Shape, Array], t: Array) -> RidgeSlice:
         return RidgeSlice(self.model.with_parameters((state[0], self.model.motion)), t)
 
-    def fit(self, state: tuple[Shape, Array], t: Array, x: Array, targets: Array, first: Array) -> tuple[Any, Array]:
+    def fit(
+        self, state: tuple[Shape, Array], t: Array, x: Array, targets: Array, first: Array, share: Share
+    ) -> tuple[Any, Array]:
         t, height = t[None], self.model.features.height
         f, terms = self.model.features.values(t, x)
 
@@ -56,12 +59,12 @@ class RidgeLearner(Learner):
 
         fit, _ = minimise(
             lambda shape: ((model(shape).values(t, f, terms) - targets) / height, None),
-            # The targets are noisy and the steps well damped, so single precision loses nothing.
-            lambda shape, _: jax.tree.map(lambda a: a.astype(jnp.float32), model(shape).value_jacobian(t, f, terms)),
+            lambda shape, _: model(shape).value_jacobian(t, f, terms),
             state[0],
             model(state[0]).scales()[0],
             jnp.clip(state[1], *_DAMPING_RANGE),
             jnp.where(first, _COLD, _WARM),
+            share,
         )
         return (fit.parameters, fit.damping), fit.loss * height**2
 
@@ -94,7 +97,7 @@ class NetworkLearner(Learner):
     def slice(self, state: Any, t: Array) -> NetworkSlice:
         return eqx.tree_at(lambda piece: piece.parameters, self.initial, state)
 
-    def fit(self, state: Any, t: Array, x: Array, targets: Array, first: Array) -> tuple[Any, Array]:
+    def fit(self, state: Any, t: Array, x: Array, targets: Array, first: Array, share: Share) -> tuple[Any, Array]:
         import optax  # Here, since it takes a while to import and few solves need it.
 
         optimiser, height = (
@@ -103,8 +106,9 @@ class NetworkLearner(Learner):
         )
         trained, rest = eqx.partition(state, eqx.is_inexact_array)
 
+        @share.mean_of
         def loss(trained: Any) -> Array:
-            return jnp.mean(((jax.vmap(self.slice(eqx.combine(trained, rest), t))(x) - targets) / height) ** 2)
+            return ((jax.vmap(self.slice(eqx.combine(trained, rest), t))(x) - targets) / height) ** 2
 
         def improve(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             trained, memory, best, least = carry

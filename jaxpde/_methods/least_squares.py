@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from jaxpde._core.team import Share
+
 # Rejected steps, each with more damping, that one Jacobian may serve.
 _RETRIES = 5
 _RAISE, _LOWER = 6.0, 4.0
@@ -25,15 +27,14 @@ class Fit(NamedTuple):
     curvature: Float[Array, "n n"]
 
 
-def normal_equations(jacobian: Any, residuals: Float[Array, " rows"]) -> tuple[Array, Array]:
+def normal_equations(jacobian: Any, residuals: Float[Array, " rows"], share: Share) -> tuple[Array, Array]:
     """The lower triangle of `JᵀJ`, by blocks, which skips a third of the full product; and `Jᵀr`."""
     columns = jnp.concatenate([leaf.reshape(-1, len(residuals)) for leaf in jax.tree.leaves(jacobian)])
-    bands = jnp.array_split(columns, 3)
-    blocks = [
-        [a @ b.T if j <= i else jnp.zeros((len(a), len(b)), a.dtype) for j, b in enumerate(bands)]
-        for i, a in enumerate(bands)
-    ]
-    return jnp.block(blocks), jnp.concatenate([band @ residuals.astype(band.dtype) for band in bands])
+    bands = jnp.array_split(share.masked(columns), 3)
+    lower = [[a @ b.T for b in bands[: i + 1]] for i, a in enumerate(bands)]
+    lower, gradient = share.team.sum((lower, jnp.concatenate([band @ residuals for band in bands])))
+    upper = [[jnp.zeros((len(a), len(b)), a.dtype) for b in bands[i + 1 :]] for i, a in enumerate(bands)]
+    return jnp.block([left + right for left, right in zip(lower, upper, strict=True)]), gradient
 
 
 def minimise(
@@ -43,13 +44,14 @@ def minimise(
     scales: Any,
     damping: Array,
     iterations: Array | int,
+    share: Share,
     prior: Float[Array, "n n"] | None = None,
 ) -> tuple[Fit, Float[Array, ""]]:
     """The fit, and the loss that it started from.
 
     `residuals(parameters)` also returns whatever `jacobian(parameters, that)` needs. The Jacobian is a pytree
-    like the parameters, with one more axis, the last, for the rows. `scales` is a large change in each parameter.
-    `prior` is the lower triangle of a matrix P: moving the parameters by δ then adds `δ·Pδ` to the sum of squares.
+    like the parameters, with one more axis, the last, for the rows of `share`. `scales` is a large change in each
+    parameter. `prior` is the lower triangle of a matrix P: a move by δ then adds `δ·Pδ` to the sum of squares.
     """
     start, unravel = ravel_pytree(parameters)
     residuals = jax.jit(residuals)  # Each is traced once, for its shapes and for the loop.
@@ -57,21 +59,21 @@ def minimise(
 
     @jax.jit
     def linearise(flat: Array, found: tuple[Array, Any]) -> tuple[Array, Array]:
-        matrix, gradient = normal_equations(jacobian(unravel(flat), found[1]), found[0])
+        matrix, gradient = normal_equations(jacobian(unravel(flat), found[1]), found[0], share)
         return (matrix, gradient) if held is None else (matrix + held, gradient + held @ (flat - start))
 
     found = jax.eval_shape(lambda flat: residuals(unravel(flat)), start)
     shapes = jax.eval_shape(linearise, start, found)
-    floor = _FLOOR * found[0].size / ravel_pytree(scales)[0] ** 2
-    least = 2 * len(start) ** 0.5 * float(jnp.finfo(shapes[0].dtype).eps)
+    floor = _FLOOR * share.total / ravel_pytree(scales)[0] ** 2
+    least = 2 * len(start) ** 0.5 * float(jnp.finfo(start.dtype).eps)
 
     # One loop serves for the first evaluation, new Jacobians and retries, so each is compiled only once.
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         flat, trial, loss, first, damping, system, accepted, rejected = state
         found = residuals(unravel(trial))
-        trial_loss = jnp.mean(found[0] ** 2)
+        trial_loss = share.mean(found[0] ** 2)
         if held is not None:
-            trial_loss += (trial - start) @ held @ (trial - start) / len(found[0])
+            trial_loss += (trial - start) @ held @ (trial - start) / share.total
         better = trial_loss < loss
         first = jnp.where(accepted + rejected == 0, trial_loss, first)
         flat, loss = jnp.where(better, trial, flat), jnp.where(better, trial_loss, loss)
@@ -84,7 +86,7 @@ def minimise(
         def step() -> Array:
             matrix, gradient = system
             diagonal = jnp.diag(matrix)
-            damped = matrix + jnp.diag(damping.astype(matrix.dtype) * (diagonal + floor.astype(matrix.dtype)))
+            damped = matrix + jnp.diag(damping * (diagonal + floor))
             return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient)
 
         trial = flat - jax.lax.cond(more, step, lambda: jnp.zeros_like(system[1]))

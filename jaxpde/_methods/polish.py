@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxpde._core.compiling import compiled
 from jaxpde._core.pattern import Jet
+from jaxpde._core.team import on_every_device
 from jaxpde._methods.backward import Sweep, pick
 from jaxpde._methods.base import Task
 from jaxpde._methods.forward import clock
@@ -24,13 +25,15 @@ _KINKED_DRAWS, _KINKED_ITERATIONS, _MEMORY = 3, 2, 0.5
 # At this relative residual the forward pass leaves a relative error under 1e-6, so the remaining rounds are skipped.
 _GOOD_ENOUGH = 5e-5
 _DAMPING_RANGE = (1e-12, 1e-3)
-# One row in this many is a terminal condition.
-_TERMINAL_EVERY = 4
+# One row in this many is a terminal condition. Where the model can match g exactly, those rows get more weight:
+# otherwise it trades the shape of g, and so the late controls, for a smaller residual.
+_TERMINAL_EVERY, _TERMINAL_WEIGHT = 4, 10.0
 # The polished value may differ from the scheme's by this many times the scheme's own error.
 _AGREEMENT = 3.0
 
 
 @compiled()
+@on_every_device
 def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
     """The model with the least held-out residual, if it agrees with the scheme; else the scheme's own.
 
@@ -40,7 +43,8 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
     # The middle slice has met the directions of both g and the source.
     model = dataclasses.replace(pick(sweep.slices, task.steps // 2).model, coverage=sweep.coverage)
     height, horizon = model.features.height, equation.horizon
-    at_horizon = jnp.arange(points) % _TERMINAL_EVERY == 0
+    ends, share = jnp.arange(points) % _TERMINAL_EVERY == 0, task.team.share(points)
+    terminal_weight = 1 if model.features.kinked else jnp.where(model.features.gate > 0, _TERMINAL_WEIGHT, 1)
     # Rows come in equal groups, so that in the first round each group can read one slice.
     groups, kinked = 16, model.features.kinked
     rounds, per_draw = (_KINKED_DRAWS * rounds, _KINKED_ITERATIONS) if kinked else (rounds, _ITERATIONS)
@@ -51,16 +55,17 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
         fractions, speeds = clock(equation, (jnp.arange(points) + stream.uniform(dtype, points)) / points)
         nodes = jnp.round(fractions.reshape(groups, -1)[:, 0] * task.steps).astype(int)
         fractions = jnp.where(copying, nodes.repeat(points // groups).astype(dtype) / task.steps, fractions)
-        fractions = jnp.where(at_horizon, 1, fractions)
+        fractions = jnp.where(ends, 1, fractions)
         t, x = fractions * horizon, sweep.design.draw(fractions, stream.child(0))
-        sites = model.features.sites(t, x, pattern)
         copied = jax.lax.map(
             lambda at: pick(sweep.slices, at[0]).values(at[1]), (nodes, x.reshape(groups, -1, equation.d))
         )
-        targets = jnp.where(at_horizon, jax.vmap(equation.terminal)(x), copied.ravel())
+        t, x, speeds, copied, at_horizon = share.of((t, x, speeds, copied.ravel(), ends))
+        sites = model.features.sites(t, x, pattern)
+        targets = jnp.where(at_horizon, jax.vmap(equation.terminal)(x), copied)
         # Each row is a value's misfit or the equation's residual, weighted by the time that it stands for.
         is_value = at_horizon | copying
-        weights = jnp.where(is_value, 1, speeds * horizon)
+        weights = jnp.where(at_horizon, terminal_weight, jnp.where(copying, 1, speeds * horizon))
 
         def residuals(parameters: Any) -> tuple[Array, tuple[Jet, Array]]:
             jets, rates = model.with_parameters(parameters).jets_at(sites, pattern)
@@ -79,9 +84,8 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
 
         iterations = jnp.select([copying, (round_ > rounds) | (last < _GOOD_ENOUGH**2)], [_COPYING, 0], per_draw)
         damping = jnp.where(round_ == 1, _DAMPING_RANGE[1], jnp.clip(damping, *_DAMPING_RANGE))
-        fit, held_out = minimise(
-            residuals, jacobian, parameters, model.with_parameters(parameters).scales(), damping, iterations, prior
-        )
+        scales = model.with_parameters(parameters).scales()
+        fit, held_out = minimise(residuals, jacobian, parameters, scales, damping, iterations, share, prior)
         task.progress.report("polishing", round_ / (rounds + 1))
         last = jnp.where(copying, jnp.inf, jnp.sqrt(held_out * fit.loss))
         prior = None if prior is None else jnp.where(copying, 0, _MEMORY) * fit.curvature

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxpde._core import checks
@@ -20,6 +21,7 @@ from jaxpde._core.sampling import sample_moments
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.step import Moments
 from jaxpde._core.stream import Stream
+from jaxpde._core.team import Team, as_team, on_every_device
 from jaxpde._core.traced import frozen
 from jaxpde._methods.base import MET, Method, Outcome, Task
 from jaxpde._methods.bases import Basis, Expansion, FunctionBasis, Projection
@@ -49,19 +51,31 @@ class Regression(Method):
         variance_reduction: If False, the paper's plain estimator: one ξ per sample, at points of the scheme's own
             chain. If True, each ξ is mirrored, a Taylor polynomial is the control variate, and the points
             follow the equation's drift and diffusion.
+        mesh: Devices over which to split the paths, in chunks of about 2,048.
     """
 
     basis: Basis
     paths: int = eqx.field(static=True)
     variance_reduction: bool = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
     random: ClassVar[bool] = True
 
     def __init__(
-        self, basis: Basis | Callable[..., Any], paths: int = _PATHS, *, variance_reduction: bool = True
+        self,
+        basis: Basis | Callable[..., Any],
+        paths: int = _PATHS,
+        *,
+        variance_reduction: bool = True,
+        mesh: Mesh | None = None,
     ) -> None:
         self.basis = basis if isinstance(basis, Basis) else FunctionBasis(checks.function("basis", basis, "t, x"))
         self.paths = checks.whole_number("paths", paths)
         self.variance_reduction = bool(variance_reduction)
+        self.mesh = as_team(mesh).mesh
+
+    @property
+    def team(self) -> Team:
+        return Team(self.mesh)
 
     @property
     def any_value_scale(self) -> bool:
@@ -133,10 +147,11 @@ class _Fitted(Slice):
 
 
 @compiled()
+@on_every_device
 def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tuple[Array, Array, Jet]]:
     """At each time, projects the three moments of the later value on the basis, and takes the step with them."""
     equation, steps, d, pattern = task.equation, task.steps, task.equation.d, task.equation.pattern
-    h, reduced = equation.horizon / steps, method.variance_reduction
+    h, reduced, team = equation.horizon / steps, method.variance_reduction, task.team
     basis = method.basis.traced(equation)
     size = _chunk_size(method.paths, math.prod(basis.size(d, equation.dtype)))
     chunks = math.ceil(method.paths / size)
@@ -181,7 +196,8 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
         def regress(
             targets: Callable[[Array, Stream], list[Array]], outputs: int, chunks: Any, count: int
         ) -> Expansion:
-            def add(c: Array, sums: Array) -> Array:
+            def add(turn: Array, sums: Array) -> Array:
+                c = turn * team.size + team.index
                 x = draw(stream.child(c))
                 return sums + projection.sums(
                     x, targets(x, stream.child(c).child(-1)), c * size + jnp.arange(size) < count
@@ -189,7 +205,8 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
 
             functions = len(projection.whitening)
             zeros = jnp.zeros((projection.layout.cells, functions, functions + outputs), h.dtype)
-            return projection.solve(jax.lax.fori_loop(0, chunks, add, zeros), count)
+            turns = (chunks + team.size - 1) // team.size
+            return projection.solve(team.sum(jax.lax.fori_loop(0, turns, add, zeros)), count)
 
         needed = jnp.where(i < steps, chunks, 0)
         moments = regress(lambda x, stream: samples(i, later, x, stream), 2 + d + pattern.size, needed, method.paths)

@@ -40,7 +40,7 @@ class Frame(eqx.Module):
         return cls(jnp.diag(ones) if equation.pattern.cross else ones, equation, floor)
 
     def __call__(self, t: Array, x: Array) -> Array:
-        if self.equation is None:
+        if self.equation is None or self.floor is None:
             return self.matrix
         slopes, usable = diffusions(self.equation, t, x)
         weights = usable.at[0].set(usable[0] & ~usable[1:].all()).astype(slopes.dtype)

@@ -87,7 +87,7 @@ class Controlled(Model):
             def alone(own: Array) -> Array:
                 return at(self.reward, t, x, *(jnp.where(own, a, b) for a, b in zip(controls, members, strict=True)))
 
-            reward = jax.vmap(alone)(np.eye(len(x), dtype=bool)).reshape(x.shape)
+            reward = jax.vmap(alone)(jnp.eye(len(x), dtype=bool)).reshape(x.shape)
         return drift * z + diffusion**2 * diagonal / 2 + reward
 
     def check_separable(self, x0: Array, horizon: Array) -> None:
@@ -100,7 +100,7 @@ class Controlled(Model):
             mixed = tuple(jnp.where(some, a, b) for a, b in zip(first, second, strict=True))
             terms = [self._terms(*point[:2], z, diagonal, played, members) for played in (first, second, mixed)]
             wholes = [self._under(*point[:2], played).generator(y, z, diagonal) for played in (first, mixed)]
-            own = jnp.abs(terms[2] - jnp.where(some, *terms[:2])).sum()
+            own = jnp.abs(terms[2] - jnp.where(some, terms[0], terms[1])).sum()
             whole = jnp.abs(wholes[1] - wholes[0] - jnp.sum(terms[2] - terms[0]))
             size = jnp.abs(jnp.stack(terms)).sum() + jnp.abs(wholes[0])
             return own + whole > 1e3 * jnp.finfo(x.dtype).eps * size

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ _STEP_LENGTHS = (1.0, 0.3, 0.03)
 _EXACT, _SWEEPS = 3, 4
 
 
-def _where(condition: Array, new: tuple[Array, ...], old: tuple[Array, ...]) -> tuple[Array, ...]:
+def _where(condition: Any, new: tuple[Any, ...], old: tuple[Any, ...]) -> tuple[Array, ...]:
     return tuple(jnp.where(condition, a, b) for a, b in zip(new, old, strict=True))
 
 
@@ -82,7 +83,7 @@ def on_box(gain: Callable[[Array], Array], low: Float[Array, " m"], high: Float[
         better = reached > value
         return *_where(better, (trial, reached), (a, value)), better & ~landed, count + 1
 
-    start = *best_of(low + shares.astype(low.dtype) * width), jnp.asarray(True), jnp.int32(0)
+    start: tuple[Array, ...] = *best_of(low + shares.astype(low.dtype) * width), jnp.asarray(True), jnp.int32(0)
     return jax.lax.while_loop(lambda state: state[2] & (state[3] < _MOST_NEWTON_STEPS), improve, start)[0]
 
 
