@@ -141,7 +141,9 @@ def _simulate(problem: Problem, solution: Solution, key: Array, paths: int, step
             residuals = rates + jax.vmap(equation, (None, 0, 0))(t, x, jets)
             reward = jax.vmap(equation.obstacle, (None, 0))(t, x)
             payoff, y = jnp.where(stops, payoff, reward), jnp.maximum(y, reward)
-            stops |= jax.vmap(lambda x, y: pressure(equation, t, x, y))(x, jets.y) > residuals
+            # Where stopping pays nothing and waiting is free, the rule is decided by the solution's noise.
+            idle = (reward == 0) & (jax.vmap(equation, (None, 0, 0))(t, x, jax.tree.map(jnp.zeros_like, jets)) >= 0)
+            stops |= (jax.vmap(lambda x, y: pressure(equation, t, x, y))(x, jets.y) > residuals) & ~idle
         running = h * local.reward * (1 - h * local.discount / 2) - jnp.sum(z * noise, axis=1)
         state = (
             jax.vmap(_moved, (None, 0, 0, 0))(

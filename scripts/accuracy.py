@@ -1,11 +1,13 @@
 """Solves problems with the defaults under several keys, and prints in Markdown how far `error` can be trusted.
 
 Each problem runs in a fresh process, so that its first time includes compiling and its peak memory is its own.
+Single runs go to standard error.
 """
 
 import argparse
 import multiprocessing
 import resource
+import sys
 import time
 import warnings
 
@@ -26,13 +28,9 @@ def measure(name, keys, float32):
     for seed in range(keys):
         started = time.perf_counter()
         solution = jp.solve(entry.problem, key=jax.random.key(seed), throw=False)
-        runs.append(
-            (
-                abs(float(solution.value) - entry.reference),
-                float(solution.error),
-                time.perf_counter() - started,
-            )
-        )
+        miss, error, own = (float(a) for a in (solution.value - entry.reference, solution.error, solution.scheme_value))
+        runs.append((abs(miss), error, time.perf_counter() - started))
+        print(f"{name}, key {seed}: miss {miss:+.1e}, error {error:.1e}, scheme value {own:.6g}", file=sys.stderr)
         if solution.method == "Tree":  # It ignores the key.
             break
     misses, errors, seconds = np.array(runs).T

@@ -2,6 +2,7 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpde as jp
+from jaxpde._core import compiling
 
 KEY = jax.random.key(0)
 
@@ -97,3 +98,15 @@ class Compiles:
 
     def _listen(self, event, duration, **_):
         self.count += self.active and event.endswith("backend_compile_duration")
+
+
+def black_scholes(spot, strike, volatility, rate=0.0, horizon=1.0):
+    """A call's price and delta."""
+    deviation = volatility * math.sqrt(horizon)
+    s = (math.log(spot / strike) + rate * horizon) / deviation + deviation / 2
+    return spot * normal_cdf(s) - strike * math.exp(-rate * horizon) * normal_cdf(s - deviation), normal_cdf(s)
+
+
+def quick_jit(function):
+    """`jax.jit` with the options under which the package's own stages compile faster."""
+    return jax.jit(function, compiler_options=compiling._QUICKER if compiling._accepted() else None)

@@ -35,7 +35,7 @@ def test_jit_vmap_and_grad_compose_and_trace_once(name):
         solution = jp.solve(exponential(high, x0, horizon, slope), SMALL[name], steps=8, key=KEY)
         return solution.value, solution
 
-    run = jax.jit(jax.vmap(jax.value_and_grad(value, (0, 1), has_aux=True)))
+    run = helpers.quick_jit(jax.vmap(jax.value_and_grad(value, (0, 1), has_aux=True)))
     for shift in (0.0, 0.05):
         parameters, x0 = (
             np.array([[0.3, 0.5, 1], [0.35, 0.4, 0.8]]) + shift,
@@ -114,18 +114,8 @@ def test_a_failure_under_jit_raises_or_sets_the_result():
         problem = jp.Problem(lambda t, x, y, z, g: sign * g, helpers.wave, x0=0, horizon=1)
         return jp.solve(problem, steps=8, throw=throw)
 
-    quiet = jax.jit(jax.vmap(lambda sign: solve(sign, False)))(jnp.array([0.5, -0.5]))
+    quiet = helpers.quick_jit(jax.vmap(lambda sign: solve(sign, False)))(jnp.array([0.5, -0.5]))
     assert (quiet.result == jp.RESULTS.not_parabolic).tolist() == [False, True]
     assert np.isnan(quiet.value).tolist() == [False, True]
     with pytest.raises(eqx.EquinoxRuntimeError, match="not parabolic"):
         eqx.filter_jit(lambda sign: solve(sign, True).value)(jnp.array(-0.5))
-
-
-@pytest.mark.parametrize("name", SMALL)
-def test_the_float32_program_has_no_callback_and_no_float64(name):
-    def solve(x0):
-        return jp.solve(exponential(0.3, x0), SMALL[name], steps=8, key=jax.random.key(0), throw=False)
-
-    with jax.enable_x64(False):
-        text = jax.jit(solve).lower(jnp.zeros(2)).as_text()
-    assert "callback" not in text and "f64" not in text

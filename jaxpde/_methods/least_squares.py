@@ -65,7 +65,8 @@ def minimise(
     found = jax.eval_shape(lambda flat: residuals(unravel(flat)), start)
     shapes = jax.eval_shape(linearise, start, found)
     floor = _FLOOR * share.total / ravel_pytree(scales)[0] ** 2
-    least = 2 * len(start) ** 0.5 * float(jnp.finfo(start.dtype).eps)
+    eps = float(jnp.finfo(start.dtype).eps)
+    least = 2 * len(start) ** 0.5 * eps
 
     # One loop serves for the first evaluation, new Jacobians and retries, so each is compiled only once.
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -80,6 +81,8 @@ def minimise(
         damping = jnp.where(better, jnp.where(accepted > 0, damping / _LOWER, damping), damping * _RAISE)
         damping = jnp.clip(damping, least, 1e3)
         accepted, rejected = accepted + better, jnp.where(better, 0, rejected + 1)
+        # After an exact fit, rounding would decide which steps are accepted, and so the next fit's damping.
+        accepted = jnp.where(loss < eps**1.5, iterations + 1, accepted).astype(accepted.dtype)
         more = accepted <= iterations
         system = jax.lax.cond(better & more, lambda: linearise(flat, found), lambda: system)
 

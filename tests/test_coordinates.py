@@ -1,0 +1,71 @@
+"""Problems written in prices, and changes of variables."""
+
+import math
+
+import helpers
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpde as jp
+
+
+def in_prices(t, x, y, z, gamma):
+    q = x**2 * jnp.diag(gamma)
+    return jnp.sum(jnp.maximum(0.01 * q, 0.04 * q)) / 2 + 0.05 * (x @ z - y)
+
+
+def call(x):
+    return jnp.maximum(x[0] - 100, 0)
+
+
+def test_prices_need_no_settings_and_results_are_in_prices():
+    problem = jp.Problem(in_prices, call, x0=100, horizon=1)
+    solution = jp.solve(problem, steps=512, region=jp.Region(x=(80, 125)))
+    price, delta = helpers.black_scholes(100, 100, 0.2, 0.05)
+    assert isinstance(solution.scheme.coordinates, jp.LogCoordinates) and solution.analysis.monotone
+    assert abs(solution.value - price) <= solution.error < 1e-3
+    np.testing.assert_allclose(solution.gradient, [delta], rtol=1e-3)
+    np.testing.assert_allclose(solution.hessian, [[math.exp(-(0.35**2) / 2) / math.sqrt(2 * math.pi) / 20]], rtol=1e-2)
+    np.testing.assert_allclose(solution.evaluate(0, 120), helpers.black_scholes(120, 100, 0.2, 0.05)[0], rtol=1e-4)
+    # The scheme carries its coordinates, so it can be given back.
+    assert jp.analyse(problem, solution.scheme, steps=512).monotone
+
+
+def test_only_the_coordinates_that_call_for_it_are_changed_in_many_dimensions():
+    is_price = np.arange(30) % 3 == 0
+
+    def generator(t, x, y, z, gamma):
+        return 0.02 * jnp.sum(jnp.where(is_price, x**2, 1) * jnp.diag(gamma))
+
+    analysis = jp.analyse(jp.Problem(generator, call, x0=np.full(30, 100), horizon=1))
+    assert analysis.scheme.coordinates.state.tolist() == is_price.tolist()
+    assert analysis.monotone and analysis.Lambda == pytest.approx(1)
+
+
+def test_the_users_own_change_of_variables_and_the_derivative_through_it():
+    """`sinh W` solves `dX = X/2 dt + √(1 + X²) dW`."""
+
+    def value(x0):
+        problem = jp.Problem(
+            lambda t, x, y, z, gamma: ((1 + x**2) * gamma + x * z) / 2,
+            lambda x: jnp.cos(jnp.arcsinh(x)),
+            x0=x0,
+            horizon=1,
+            coordinates=jp.Coordinates(jnp.arcsinh, jnp.sinh),
+        )
+        return jp.solve(problem, steps=64).value
+
+    exact = jax.value_and_grad(lambda x0: math.exp(-0.5) * jnp.cos(jnp.arcsinh(x0)))
+    np.testing.assert_allclose(jax.value_and_grad(value)(2.0), exact(2.0), rtol=1e-4)
+
+
+def test_bad_coordinates_are_named():
+    with pytest.raises(ValueError, match="positive"):
+        jp.Problem(in_prices, call, x0=[100, 0], horizon=1, coordinates=jp.LogCoordinates())
+    with pytest.raises(ValueError, match="inverse"):
+        jp.Problem(in_prices, call, x0=2, horizon=1, coordinates=jp.Coordinates(jnp.log, jnp.sinh))
+    with pytest.raises(ValueError, match="positive.*`region`"):
+        problem = jp.Problem(in_prices, call, x0=100, horizon=1, coordinates=jp.LogCoordinates())
+        jp.solve(problem, region=jp.Region(x=(0, 200)))

@@ -1,0 +1,108 @@
+"""Several devices, several processes, and programs for accelerators."""
+
+import json
+import re
+import socket
+import subprocess
+import sys
+
+import equinox as eqx
+import helpers
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import KEY
+from jax.sharding import Mesh
+
+import jaxpde as jp
+from jaxpde import gallery
+from jaxpde._core.team import Team
+
+# Three devices divide none of the counts of points, chunks and paths below.
+MESH = Mesh(jax.devices(), "samples")
+SMALL = {"units": 8, "points": 256, "paths": 4096, "iterations": 2}
+WORKER = f"""
+import json, sys, jax
+jax.config.update("jax_enable_x64", True)
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+import jaxpde as jp
+method = jp.Learned(**{SMALL}, mesh=jax.sharding.Mesh(jax.devices(), "samples"))
+solution = jp.solve(jp.gallery.load("example-6.3").problem, method, steps=8, key=jax.random.key(0), throw=False)
+print(json.dumps([jax.device_count(), float(solution.value), float(solution.scheme_value), float(solution.error)]))
+"""
+
+
+def problem(high):
+    generator = helpers.Uncertain(jnp.asarray(0.2), jnp.asarray(high))
+    return jp.Problem(generator, helpers.wave, x0=jnp.array([0.5, 0.6]), horizon=0.5)
+
+
+def test_regression_and_its_gradient_on_a_mesh():
+    def run(mesh):
+        def value(high):
+            solution = jp.solve(problem(high), jp.Regression(jp.Polynomial(3), 10000, mesh=mesh), steps=4, key=KEY)
+            return solution.value, (solution.scheme_value, solution.error)
+
+        return jax.tree.leaves(helpers.quick_jit(jax.value_and_grad(value, has_aux=True))(0.3))
+
+    assert MESH.size == 3
+    np.testing.assert_allclose(run(MESH), run(None), rtol=1e-9)
+
+
+def test_the_gradient_that_trains_the_users_model_is_that_of_all_the_points():
+    team, x = Team(MESH), jnp.linspace(0, 1, 100)
+
+    def own(slope):
+        share = team.share(len(x))
+        return jax.value_and_grad(share.mean_of(lambda slope: jnp.sin(slope * share.of(x))))(slope)
+
+    np.testing.assert_allclose(team.run(own, jnp.array(2.0)), [np.sin(2 * x).mean(), (x * np.cos(2 * x)).mean()])
+    method = jp.Learned(eqx.nn.MLP(2, "scalar", 4, 1, jnp.tanh, key=KEY), optax.lbfgs(), points=64, mesh=MESH)
+    assert jax.eval_shape(lambda high: jp.solve(problem(high), method, steps=2, key=KEY).value, 0.3).shape == ()
+
+
+def test_two_processes_solve_example_3_as_one_does():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    workers = [
+        subprocess.Popen([sys.executable, "-c", WORKER, address, str(i)], stdout=subprocess.PIPE, text=True)
+        for i in range(2)
+    ]
+    try:
+        outputs = [json.loads(worker.communicate(timeout=400)[0].splitlines()[-1]) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    entry = gallery.load("example-6.3")
+    alone = jp.solve(entry.problem, jp.Learned(**SMALL), steps=8, key=KEY)
+    assert outputs[0] == outputs[1] and abs(alone.value - entry.reference) <= alone.error
+    np.testing.assert_allclose(outputs[0], [2, alone.value, alone.scheme_value, alone.error], atol=1e-10)
+
+
+def test_a_mesh_must_be_a_mesh():
+    with pytest.raises(TypeError, match="jax.sharding.Mesh"):
+        jp.Learned(mesh=jax.devices())
+
+
+@pytest.mark.parametrize(
+    "method", [jp.Tree(), jp.Regression(jp.Polynomial(2), 2048), jp.Learned(**SMALL)], ids=lambda m: type(m).__name__
+)
+def test_the_float32_solve_and_its_gradient_lower_for_accelerators(method):
+    def value(high):
+        solution = jp.solve(problem(high), method, steps=8, key=jax.random.key(0), throw=False)
+        return solution.value, (solution.error, solution.analysis.monotone)
+
+    with jax.enable_x64(False):
+        run = jax.jit(jax.value_and_grad(value, has_aux=True))
+        text = jax.export.export(run, platforms=["cuda", "tpu"])(jnp.float32(0.3)).mlir_module()
+    assert not re.search(r"f64|custom_call @\w*callback", text)
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert products and all("HIGHEST" in product for product in products)
+
+
+def test_importing_touches_no_device():
+    check = "import jaxpde; from jax._src import xla_bridge; assert not xla_bridge.backends_are_initialized()"
+    assert subprocess.run([sys.executable, "-c", check]).returncode == 0
