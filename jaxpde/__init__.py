@@ -1,6 +1,6 @@
 """High-dimensional fully nonlinear parabolic PDEs, `-u_t - G(t, x, u, Du, D²u) = 0` with `u(T) = g`."""
 
-from jaxpde import gallery, models
+from jaxpde import gallery, models, plot
 from jaxpde._analysis.analysis import Analysis
 from jaxpde._analysis.region import Region
 from jaxpde._core.coordinates import Coordinates, LogCoordinates
@@ -40,6 +40,7 @@ __all__ = [
     "analyse",
     "gallery",
     "models",
+    "plot",
     "simulate",
     "solve",
     "tune",

@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import json
 import math
+import os
 import sys
 import traceback
 import warnings
@@ -43,6 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--paths", type=int, help="paths, for --method learned or regression")
     solve.add_argument("--basis", help="for --method regression: a polynomial degree (default 2), local, or paper")
     solve.add_argument("--tol", type=float, help="refine until the error estimate is at most this")
+    solve.add_argument("--plot", type=Path, metavar="FILE", help="draw u along the first coordinate; needs Matplotlib")
     return parser
 
 
@@ -84,6 +86,20 @@ def _method(options: argparse.Namespace, entry: gallery.Entry | None) -> Any:
     return jp.Regression(basis, **sizes)
 
 
+def _blank_figure(path: Path) -> Any:
+    """Whatever could stop the picture is checked before the solve."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise _UsageError("--plot needs Matplotlib. Run `pip install matplotlib`.") from None
+    figure = Figure(figsize=(6, 3.8), layout="constrained")
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise _UsageError(f"--plot cannot write {path.name}. End the name in .png, .pdf or .svg.")
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise _UsageError(f"--plot cannot write {path}. Name a file in a folder that exists and is writable.")
+    return figure
+
+
 def _plain(value: Any) -> Any:
     """Arrays and modules as what JSON can hold."""
     if isinstance(value, jax.Array | np.ndarray):
@@ -111,7 +127,11 @@ def _run(options: argparse.Namespace) -> tuple[str, Any]:
         analysis = jp.analyse(problem, scheme, steps=options.steps, key=key)
         return repr(analysis), analysis
     method, bar = _method(options, entry), sys.stderr.isatty()
+    figure = options.plot and _blank_figure(options.plot)
     solution = jp.solve(problem, method, steps=options.steps, scheme=scheme, tol=options.tol, key=key, progress=bar)
+    if figure:
+        jp.plot.slice(solution, ax=figure.subplots()).set_title(options.problem)
+        figure.savefig(options.plot)
     text = repr(solution)
     data = {
         name: getattr(solution, name)

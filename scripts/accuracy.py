@@ -5,15 +5,13 @@ Single runs go to standard error.
 """
 
 import argparse
-import multiprocessing
-import resource
 import sys
 import time
-import warnings
 
 import jax
 import numpy as np
 import unseen
+from timing import configure, header, in_fresh_process, peak_gigabytes, row
 
 import jaxpde as jp
 
@@ -21,8 +19,7 @@ HEADER = "problem|d|target|worst miss|median `error`|within `error`|within 3×|f
 
 
 def measure(name, keys, float32):
-    jax.config.update("jax_enable_x64", not float32)
-    warnings.simplefilter("ignore", jp.MonotonicityWarning)
+    configure(float32)
     entry = unseen.PROBLEMS[name]() if name in unseen.PROBLEMS else jp.gallery.load(name)
     runs = []
     for seed in range(keys):
@@ -43,7 +40,7 @@ def measure(name, keys, float32):
     ]
     cells += [f"{count}/{len(runs)}" for count in counts[:2]]
     cells += [f"{seconds[0]:.0f}", f"{np.median(seconds[1:]):.0f}" if len(runs) > 1 else ""]
-    return [*cells, f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f}"], counts
+    return [*cells, f"{peak_gigabytes():.1f}"], counts
 
 
 def main():
@@ -55,13 +52,12 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.names) - set(known):
         parser.error(f"unknown problems {sorted(unknown)}; choose from {known}")
-    print(f"| {HEADER.replace('|', ' | ')} |\n|{'---|' * len(HEADER.split('|'))}")
+    header(*HEADER.split("|"))
     totals = 0
     for name in options.names or known:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            cells, counts = pool.apply(measure, (name, options.keys, options.float32))
+        cells, counts = in_fresh_process(measure, name, options.keys, options.float32)
         totals += counts
-        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+        row(*cells)
     print("\nWithin `error` in {} runs, and within three times `error` in {}, out of {}.".format(*totals))
 
 

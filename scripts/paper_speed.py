@@ -1,20 +1,12 @@
 """Times the paper's own runs. Give one case to each process, so that the peak memory is that case's own."""
 
 import argparse
-import resource
-import time
-import warnings
 
 import baselines
 import jax
+from timing import configure, peak_gigabytes, timed
 
 import jaxpde as jp
-
-
-def timed(run):
-    started = time.perf_counter()
-    result = jax.block_until_ready(run())
-    return result, time.perf_counter() - started
 
 
 def twice(run):
@@ -57,10 +49,9 @@ def main():
     parser.add_argument("--steps", type=int, default=160, help="for the largest run")
     parser.add_argument("--float32", action="store_true")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", not options.float32)
-    warnings.simplefilter("ignore", jp.MonotonicityWarning)
+    configure(options.float32)
     cases[options.case](options)
-    print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+    print(f"peak memory {peak_gigabytes():.2f} GB")
 
 
 if __name__ == "__main__":

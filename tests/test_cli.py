@@ -33,8 +33,9 @@ def test_list(capsys):
     assert "allen-cahn" in json.loads(capsys.readouterr().out)
 
 
-def test_solve_a_file_as_json(file, capsys):
-    assert _cli.main(["solve", f"{file}:problem", "--steps", "32", "--json"]) == 0
+def test_solve_a_file_as_json_with_a_picture(file, capsys, tmp_path):
+    assert _cli.main(["solve", f"{file}:problem", "--steps", "32", "--json", "--plot", str(tmp_path / "u.png")]) == 0
+    assert (tmp_path / "u.png").read_bytes().startswith(b"\x89PNG")
     out, err = capsys.readouterr()
     data = json.loads(out)
     assert abs(data["value"] - math.exp(-0.5)) <= data["error"] and data["analysis"]["monotone"] is True and not err
@@ -56,6 +57,8 @@ def test_analyse_a_gallery_problem(capsys):
         (["{}", "--steps", "0"], 2, "`steps` must be positive"),
         (["{}", "--p", "0.2"], 2, "together"),
         (["{}", "--method", "regression", "--basis", "paper"], 2, "--basis must be"),
+        (["{}", "--plot", "u.txt"], 2, ".png"),
+        (["{}", "--plot", "absent/u.png"], 2, "folder that exists"),
         (["{}:backward"], 1, "not parabolic"),
     ],
 )
@@ -63,6 +66,18 @@ def test_mistakes_get_one_line(file, capsys, arguments, status, message):
     assert _cli.main(["solve", *(argument.format(file) for argument in arguments)]) == status
     out, err = capsys.readouterr()
     assert not out and message in err and err.count("\n") == 1
+
+
+def test_ctrl_c_gets_one_line(tmp_path, capsys):
+    path = tmp_path / "interrupted.py"
+    path.write_text("import signal; signal.default_int_handler(signal.SIGINT, None)")
+    assert _cli.main(["solve", str(path)]) == 130
+    assert capsys.readouterr().err == "jaxpde: interrupted\n"
+
+
+def test_json_holds_a_scheme_with_coordinates(capsys):
+    assert _cli.main(["analyse", "call-spread-upper", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["scheme"]["coordinates"]["state"] == [True]
 
 
 def test_an_exception_in_the_users_function_keeps_its_traceback(tmp_path):
