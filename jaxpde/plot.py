@@ -130,7 +130,7 @@ def monotone_region(problem: Problem, scheme: Scheme | None = None, *, steps: in
 
     margins = np.asarray(jax.lax.map(lambda f: jax.vmap(margin, (0, None))(jnp.asarray(ps), f), jnp.asarray(factors)))
     # A σ0 that is one number is shown as it is.
-    sizes = () if callable(sigma0) or sigma0.ndim > 1 else np.asarray(sigma0).ravel()
+    sizes = np.empty(0) if callable(sigma0) or sigma0.ndim > 1 else np.asarray(sigma0).ravel()
     size, label = (sizes[0], "σ0") if len(sizes) and np.allclose(sizes, sizes[0], 1e-2) else (1, "factor on σ0")
     ax = _axes(ax)
     filled = ax.contourf(ps, size * factors, margins, np.linspace(-1, 1, 21), cmap="RdBu", extend="both")
@@ -157,7 +157,7 @@ def paths(simulated: Paths, coordinate: int = 0, *, control: int = 0, count: int
     count, (total, nodes, d) = checks.whole_number("count", count), simulated.X.shape
     name, third = ("Z", simulated.Z) if simulated.controls is None else ("control", simulated.controls)
     entries = np.concatenate([np.reshape(leaf, (total, nodes, -1)) for leaf in jax.tree.leaves(third)], axis=2)
-    panels = {
+    panels: dict[str, Any] = {
         f"X[{coordinate}]": simulated.X[..., _index("coordinate", coordinate, d)],
         "Y = u(t, X)": simulated.Y,
         f"{name}[{control}]": entries[..., _index("control", control, entries.shape[2])],

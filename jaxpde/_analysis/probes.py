@@ -93,7 +93,7 @@ class Survey(NamedTuple):
 
         t = jnp.linspace(0, moving.horizon, len(self.cloud.mean), dtype=moving.dtype)[:, None]
         cloud = Cloud(moving.in_motion(t, self.cloud.mean), self.cloud.variance, self.cloud.mixing)
-        generator = self.generator - self.base.jet.z @ moving.velocity
+        generator = self.generator - self.base.jet.z @ velocity
         return self._replace(probes=moved(self.probes), cloud=cloud, base=moved(self.base), generator=generator)
 
 
