@@ -36,7 +36,7 @@ def _known(value: Any) -> bool:
     return not isinstance(value, jax.core.Tracer | _Table)
 
 
-def _apply(jaxpr: Jaxpr, equation: JaxprEqn, values: Sequence[Any]) -> list[Any]:
+def apply_equation(jaxpr: Jaxpr, equation: JaxprEqn, values: Sequence[Any]) -> list[Any]:
     """Runs one equation through `eval_jaxpr`, whose interface is steadier than that of primitives."""
     bound = {v: x for v, x in zip(equation.invars, values, strict=True) if not isinstance(v, Literal)}
     single = jaxpr.replace(constvars=[], invars=list(bound), outvars=equation.outvars, eqns=[equation])
@@ -47,7 +47,7 @@ def _on_arrays(jaxpr: Jaxpr, equation: JaxprEqn, values: Sequence[Any]) -> list[
     name = equation.primitive.name
     if all(map(_known, values)) and not equation.effects and name != "platform_index":
         with jax.ensure_compile_time_eval():  # Masks and indices must be known when they meet a table.
-            return _apply(jaxpr, equation, values)
+            return apply_equation(jaxpr, equation, values)
     output: Any = equation.outvars[0].aval if equation.outvars else None
     if name == "jit":
         return _Replay(jnp.asarray).run(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, values)
@@ -60,7 +60,7 @@ def _on_arrays(jaxpr: Jaxpr, equation: JaxprEqn, values: Sequence[Any]) -> list[
         return [extremes.of_two(a, b, name == "max")]
     if name == "dot_general" and not output.shape and values[0].ndim == 1:
         return [total(values[0] * values[1]).astype(output.dtype)]
-    return _apply(jaxpr, equation, values)
+    return apply_equation(jaxpr, equation, values)
 
 
 class _Replay:

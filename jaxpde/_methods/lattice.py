@@ -1,8 +1,10 @@
 """The recombining lattice `x0 + √(h/p) σ0 k`: the scheme's step on all its nodes at once, by stencils."""
 
 import itertools
+import math
 from collections.abc import Callable
-from functools import cache
+from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,8 +15,14 @@ from jaxtyping import Array, Float
 from jaxpde._core.equation import Equation, times
 from jaxpde._core.pattern import Pattern
 from jaxpde._core.step import Local, Moments
+from jaxpde._core.unrolled import unrolled
+from jaxpde._methods import stencils
+from jaxpde._methods.stencils import Grid, Orders
 
-Grid = Float[Array, "*nodes"]
+
+def _orders(d: int, *axes: int) -> Orders:
+    """Those of the derivative along these axes."""
+    return tuple(axes.count(axis) for axis in range(d))
 
 
 def on_nodes(function: Callable[..., Array], d: int) -> Callable[..., Array]:
@@ -41,51 +49,62 @@ class Lattice(eqx.Module):
         """The `k`, not a whole number in general, at which `x` lies."""
         return times(self.local.inverse, x - self.x0) * jnp.sqrt(self.local.p / self.h)
 
-    def nodes(self, radius: int) -> Float[Array, "d *nodes"]:
+    def coordinates(self, radius: int) -> list[Grid]:
+        """Each coordinate of the nodes with `|k_i| ≤ radius`."""
         d = len(self.x0)
-        shape = (d, *[2 * radius + 1] * d)
-        axes = self.axes if self.axes.ndim == 2 else jnp.diag(self.axes)
-        column = (d, *[1] * d)
-        ks = (jax.lax.broadcasted_iota(self.x0.dtype, shape, 1 + j) - radius for j in range(d))
-        return self.x0.reshape(column) + sum(axes[:, j].reshape(column) * k for j, k in enumerate(ks))
+        ks = [jax.lax.broadcasted_iota(self.x0.dtype, [2 * radius + 1] * d, j) - radius for j in range(d)]
+        if self.axes.ndim == 1:
+            return [self.x0[i] + self.axes[i] * ks[i] for i in range(d)]
+        return [self.x0[i] + sum(self.axes[i, j] * k for j, k in enumerate(ks)) for i in range(d)]
 
-    def moments(self, u: Grid, pattern: Pattern) -> Moments:
-        """The exact `D0`, `D1` and `D2` at every node but the outermost, with components on the first axis."""
-        d, local = u.ndim, self.local
-        outcomes, probabilities = local.outcomes()
-        weights = [probabilities, *(probabilities * factor for factor in local.factors(self.h, outcomes))]
+    def nodes(self, radius: int) -> Float[Array, "d *nodes"]:
+        return jnp.stack(self.coordinates(radius))
 
-        @cache
-        def expectation(orders: tuple[int, ...]) -> Grid:
-            """ξ has independent coordinates, so an expectation is one three-point stencil along each axis."""
-            if not orders:
-                return u
-            inner, axis, order = expectation(orders[:-1]), len(orders) - 1, orders[-1]
-            size = inner.shape[axis] - 2
-            down, middle, up = (jax.lax.slice_in_dim(inner, i, i + size, axis=axis) for i in range(3))
-            # As differences, so that the weights of a derivative sum to zero in float32 too.
-            change = weights[order][2] * (up - down if order == 1 else (up - middle) + (down - middle))
-            return change if order else middle + change
+    def _differences(self, u: Grid, pattern: Pattern, reversible: bool) -> dict[Orders, Grid]:
+        """ξ has independent coordinates, so an expectation is one three-point stencil along each axis."""
+        d = u.ndim
+        pairs = (pattern if self.local.inverse.ndim == 1 else Pattern.full(d)).cross
+        wanted = tuple(_orders(d, *axes) for axes in [(), *((i,) * k for k in (1, 2) for i in range(d)), *pairs])
+        differences, _ = stencils.maps(reversible)
+        return dict(zip(wanted, differences(u, self.local.outcomes()[1][2], wanted), strict=True))
 
-        def whitened(*axes: int) -> Grid:
-            return expectation(tuple(axes.count(axis) for axis in range(d)))
+    def _moments(self, differences: dict[Orders, Array], pattern: Pattern) -> Moments:
+        """The exact `D0`, `D1` and `D2` at one node."""
+        d, inverse = pattern.d, self.local.inverse
+        outcomes, probabilities = self.local.outcomes()
+        weights = [1, *(probabilities[2] * factor for factor in self.local.factors(self.h, outcomes[2]))]
 
-        inverse, entries = local.inverse, list(zip(pattern.rows, pattern.columns, strict=True))
+        def whitened(*axes: int, factor: Any = 1) -> Array:
+            orders = _orders(d, *axes)
+            return math.prod([factor, *(weights[order] for order in orders)]) * differences[orders]
+
+        entries = list(zip(pattern.rows, pattern.columns, strict=True))
         if inverse.ndim == 1:
-            z = [inverse[i] * whitened(i) for i in range(d)]
-            gamma = [inverse[i] * inverse[j] * whitened(i, j) for i, j in entries]
+            z: list[Any] = [whitened(i, factor=inverse[i]) for i in range(d)]
+            gamma: list[Any] = [whitened(i, j, factor=inverse[i] * inverse[j]) for i, j in entries]
         else:
             pairs = list(itertools.product(range(d), repeat=2))
-            z = [sum(inverse[k, i] * whitened(k) for k in range(d)) for i in range(d)]  # type: ignore[misc]
-            gamma = [sum(inverse[k, i] * inverse[m, j] * whitened(k, m) for k, m in pairs) for i, j in entries]  # type: ignore[misc]
-        trace = sum((whitened(i, i) for i in range(1, d)), whitened(0, 0))
-        return Moments(whitened(), jnp.stack(z), jnp.stack(gamma), trace)
+            z = [sum(whitened(k, factor=inverse[k, i]) for k in range(d)) for i in range(d)]
+            gamma = [sum(whitened(k, m, factor=inverse[k, i] * inverse[m, j]) for k, m in pairs) for i, j in entries]
+        trace = weights[2] * sum(differences[_orders(d, i, i)] for i in range(d))
+        return Moments(differences[_orders(d)], jnp.stack(z), jnp.stack(gamma), jnp.asarray(trace))
 
-    def step(self, equation: Equation, t: Array, u: Grid) -> Grid:
+    def moments(self, patch: Grid, pattern: Pattern) -> Moments:
+        """At the middle of a patch of `3^d` nodes."""
+        return self._moments(jax.tree.map(jnp.squeeze, self._differences(patch, pattern, False)), pattern)
+
+    def step(self, equation: Equation, t: Array, u: Grid, reversible: bool = True) -> Grid:
         """`T_h u`. The change is extrapolated linearly to the outermost nodes, which keeps g's curvature there."""
-        apply = on_nodes(lambda x, moments: self.local.step(equation, t, x, self.h, moments), u.ndim)
-        inner = apply(self.nodes(self.radius - 1), self.moments(u, equation.pattern))
-        return u + jnp.pad(inner - u[(slice(1, -1),) * u.ndim], 1, mode="reflect", reflect_type="odd")
+
+        def at_node(x: list[Array], differences: dict[Orders, Array]) -> Array:
+            return self.local.step(equation, t, jnp.stack(x), self.h, self._moments(differences, equation.pattern))
+
+        everywhere = partial(unrolled, at_node)
+        for _ in range(u.ndim):
+            everywhere = jax.vmap(everywhere)  # type: ignore[assignment]
+        inner = everywhere(self.coordinates(self.radius - 1), self._differences(u, equation.pattern, reversible))
+        _, extended = stencils.maps(reversible)
+        return u + extended(inner - u[(slice(1, -1),) * u.ndim])
 
     def sample(self, function: Callable[[Array], Array], offset: Array | None = None) -> Grid:
         """A function at every node, each shifted by `offset` cells."""

@@ -19,8 +19,9 @@ from jaxpde._core.results import RESULTS, first_failure
 from jaxpde._core.scheme import AnyScheme, GaussianScheme
 from jaxpde._core.traced import Regularity, frozen
 from jaxpde._methods.base import MET, ErrorParts, Method, Outcome, Task
-from jaxpde._methods.lattice import Grid, Lattice
+from jaxpde._methods.lattice import Lattice
 from jaxpde._methods.snapshots import REACH, Extrapolated, Snapshots
+from jaxpde._methods.stencils import Grid
 
 # By dimension, the last entry serving all higher ones. Each default solve takes a few seconds. A width of
 # 3.1 is some five standard deviations under the recommended scheme; lower dimensions can afford room for drift.
@@ -262,7 +263,7 @@ def _edge_influence(task: Task, lattice: Lattice, steps: int) -> Array:
     edge = jnp.pad(jnp.zeros([2 * lattice.radius - 1] * equation.d, bool), 1, constant_values=True)
 
     def step(state: tuple[Grid, Grid], i: Array) -> tuple[tuple[Grid, Grid], None]:
-        u, tangent = jax.jvp(lambda u: lattice.step(equation, i * lattice.h, u), state[:1], state[1:])
+        u, tangent = jax.jvp(lambda u: lattice.step(equation, i * lattice.h, u, reversible=False), state[:1], state[1:])
         wrong = 1 + jnp.abs(u - terminal) / jnp.where(task.size > 0, task.size, 1)
         return (u, jnp.where(edge, wrong, tangent)), None
 
@@ -278,7 +279,7 @@ def _met(task: Task, level: Snapshots) -> tuple[Array, Array, Jet]:
         mean, variance = task.cloud.at(t / equation.horizon)
         node = level.nearest(mean + jnp.sqrt(variance) * noise, 1)
         patch = jax.lax.dynamic_slice(u, tuple(node + level.radius - 1), [3] * equation.d)
-        jet = jax.tree.map(lambda a: a[(..., *[0] * equation.d)], lattice.moments(patch, equation.pattern).jet)
+        jet = lattice.moments(patch, equation.pattern).jet
         return (
             jnp.maximum(t - lattice.h, 0),
             equation.x0 + times(lattice.axes, node.astype(equation.dtype)),
