@@ -6,6 +6,7 @@ import resource
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
@@ -30,8 +31,8 @@ def peak_gigabytes():
 
 def in_fresh_process(function, *arguments):
     """So that nothing is compiled yet, and the peak memory is the function's own."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def row(*cells):

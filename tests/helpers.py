@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import re
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -12,6 +14,12 @@ import jaxpde as jp
 from jaxpde._core import compiling
 
 KEY = jax.random.key(0)
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def code_blocks(page):
+    """Pairs of a language and its code."""
+    return re.findall(r"^```(\w*)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
 
 
 def heat(t, x, y, z, gamma):

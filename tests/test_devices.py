@@ -1,6 +1,5 @@
 """Several devices, several processes, and programs for accelerators."""
 
-import json
 import re
 import socket
 import subprocess
@@ -23,15 +22,6 @@ from jaxpde._core.team import Team
 # Three devices divide none of the counts of points, chunks and paths below.
 MESH = Mesh(jax.devices(), "samples")
 SMALL = {"units": 8, "points": 256, "paths": 4096, "iterations": 2}
-WORKER = f"""
-import json, sys, jax
-jax.config.update("jax_enable_x64", True)
-jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
-import jaxpde as jp
-method = jp.Learned(**{SMALL}, mesh=jax.sharding.Mesh(jax.devices(), "samples"))
-solution = jp.solve(jp.gallery.load("example-6.3").problem, method, steps=8, key=jax.random.key(0), throw=False)
-print(json.dumps([jax.device_count(), float(solution.value), float(solution.scheme_value), float(solution.error)]))
-"""
 
 
 def problem(high):
@@ -67,19 +57,20 @@ def test_two_processes_solve_example_3_as_one_does():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
+    ((_, program),) = helpers.code_blocks("docs/devices.md")
     workers = [
-        subprocess.Popen([sys.executable, "-c", WORKER, address, str(i)], stdout=subprocess.PIPE, text=True)
+        subprocess.Popen([sys.executable, "-c", program, address, "2", str(i)], stdout=subprocess.PIPE, text=True)
         for i in range(2)
     ]
     try:
-        outputs = [json.loads(worker.communicate(timeout=400)[0].splitlines()[-1]) for worker in workers]
+        outputs = [worker.communicate(timeout=400)[0].splitlines()[-1].split() for worker in workers]
     finally:
         for worker in workers:
             worker.kill()
     entry = gallery.load("example-6.3")
     alone = jp.solve(entry.problem, jp.Learned(**SMALL), steps=8, key=KEY)
     assert outputs[0] == outputs[1] and abs(alone.value - entry.reference) <= alone.error
-    np.testing.assert_allclose(outputs[0], [2, alone.value, alone.scheme_value, alone.error], atol=1e-10)
+    np.testing.assert_allclose(np.array(outputs[0], float), [2, alone.value, alone.scheme_value, alone.error], atol=1e-10)
 
 
 def test_a_mesh_must_be_a_mesh():

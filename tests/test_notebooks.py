@@ -1,12 +1,10 @@
 """Each notebook runs in a fresh kernel, draws its pictures, and finds what its text says."""
 
-from pathlib import Path
-
 import nbformat
 import pytest
+from helpers import ROOT
 from nbclient import NotebookClient
 
-FOLDER = Path(__file__).parents[1] / "notebooks"
 CLAIMS = {
     "1_first_pde": "abs(solution.value - 9.5535) <= min(solution.error, 2e-3)",
     "2_monotonicity": "failed.result == jp.RESULTS.diverged and misses[0] > misses[1] > misses[2]",
@@ -16,7 +14,7 @@ CLAIMS = {
 }
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell(f"assert {CLAIMS[path.stem]}"))

@@ -1,0 +1,23 @@
+site_name: jaxpde
+theme:
+  name: mkdocs
+  highlightjs: false
+nav:
+  - Getting started: index.md
+  - Guide:
+      - Choosing a method: methods.md
+      - Models: models.md
+      - Gradients and tuning: gradients.md
+      - Devices: devices.md
+      - Limits: limits.md
+  - Evidence:
+      - The scheme: scheme.md
+      - Accuracy: accuracy.md
+      - Benchmarks: benchmarks.md
+      - The paper: paper.md
+  - Interface: interface.md
+  - Architecture: architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn

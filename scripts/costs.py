@@ -1,0 +1,106 @@
+"""Measures where a solve's time goes, the hot loops against the machine's limit, and how the cost grows."""
+
+import collections
+import time
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from timing import compiled_seconds, configure, header, in_fresh_process, peak_gigabytes, row, run_cases, timed
+
+import jaxpde as jp
+from jaxpde import _solve
+from jaxpde._core.compiling import compiled
+from jaxpde._core.equation import Equation
+from jaxpde._methods import learned, least_squares
+from jaxpde._methods.lattice import Lattice
+
+STAGES = {
+    "probes and scheme": (_solve, "plan_solve"),
+    "seeding the units": (learned, "_seed_ridges"),
+    "backward fit": (learned, "backward"),
+    "polish": (learned, "polish"),
+    "forward pass": (learned, "correct"),
+    "last checks": (_solve, "_conclude"),
+}
+
+
+def _stage_seconds(problem, calls):
+    """Waiting for each stage stops it from overlapping with the compiling of the next."""
+    seconds = collections.defaultdict(list)
+
+    def clocked(label, stage):
+        def run(*arguments):
+            result, took = timed(stage, *arguments)
+            seconds[label].append(took)
+            return result
+
+        return run
+
+    for label, (module, name) in STAGES.items():
+        setattr(module, name, clocked(label, getattr(module, name)))
+    for _ in range(calls):
+        jp.solve(problem, key=jax.random.key(0))
+    return seconds
+
+
+def stages():
+    """Example 6.3. The polish is also set against one product of its Jacobian with itself for each iteration."""
+    shapes, original = [], least_squares.normal_equations
+
+    def counted(jacobian, residuals, share):
+        matrix, gradient = original(jacobian, residuals, share)
+        jax.debug.callback(lambda _: shapes.append((len(gradient), len(residuals))), gradient[0])
+        return matrix, gradient
+
+    with mock.patch.object(least_squares, "normal_equations", counted):
+        seconds = _stage_seconds(jp.gallery.load("example-6.3").problem, 2)
+    header("stage", "tracing and compiling, s", "running, s")
+    for label, (first, second) in seconds.items():
+        row(label, f"{first - second:.1f}", f"{second:.1f}")
+    for label, shape in ("backward fit", min(shapes)), ("polish", max(shapes)):
+        _, product = compiled_seconds(jax.jit(lambda a: jnp.matmul(a, a.T)), jnp.ones(shape), repeats=10)
+        count = shapes.count(shape) // 2
+        print(f"{label}: {count} Jacobians of shape {shape}, at {count * product / seconds[label][1]:.2f} of matmul's rate")
+
+
+def stencil():
+    """The step of Example 6.1 on the lattice for 160 steps, against a copy."""
+    entry, repeats = jp.gallery.load("example-6.1"), 40
+    equation = Equation(entry.problem)
+    lattice = Lattice(equation.x0, entry.scheme.at(0, equation.x0), equation.horizon / 160, 40)
+    u = lattice.sample(equation.terminal)
+    sweep = compiled()(lambda lattice, u: jax.lax.fori_loop(0, repeats, lambda i, u: lattice.step(equation, 0, u), u))
+    step = compiled_seconds(sweep, lattice, u, repeats=3)[1] / repeats
+    copy = compiled_seconds(jax.jit(jnp.copy), u, repeats=20)[1]
+    print(f"a step on {u.shape} takes {1e3 * step:.1f} ms, and a copy {1e3 * copy:.2f} ms: {step / copy:.0f} copies")
+
+
+def _sized(d, steps, paths):
+    """A G that reads the diagonal, and a g whose residual is never negligible, so that no work is skipped."""
+    configure()
+
+    def generator(t, x, y, z, gamma):
+        return jnp.sum(jnp.maximum(jnp.diag(gamma), 2 * jnp.diag(gamma))) / 2
+
+    problem = jp.Problem(generator, lambda x: jnp.sin(x.sum() / d**0.5), x0=np.full(d, 0.1), horizon=0.5)
+    compiling = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(seconds) if event.endswith("backend_compile_duration") else None
+    )
+    for _ in range(2):
+        started = time.perf_counter()
+        jp.solve(problem, jp.Learned(paths=paths), steps=steps, key=jax.random.key(0))
+    return f"{sum(compiling):.0f}", f"{time.perf_counter() - started:.1f}", f"{peak_gigabytes():.2f}"
+
+
+def growth():
+    header("d", "steps", "paths", "XLA compiling, s", "running, s", "GB")
+    sizes = [(10, 16, 2**15), (10, 160, 2**15), (10, 16, 10 * 2**15), *((d, 16, 2**15) for d in (30, 100, 300))]
+    for size in sizes:
+        row(*size, *in_fresh_process(_sized, *size))
+
+
+if __name__ == "__main__":
+    run_cases(__doc__, stages, stencil, growth)
