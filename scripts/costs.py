@@ -62,7 +62,8 @@ def stages():
     for label, shape in ("backward fit", min(shapes)), ("polish", max(shapes)):
         _, product = compiled_seconds(jax.jit(lambda a: jnp.matmul(a, a.T)), jnp.ones(shape), repeats=10)
         count = shapes.count(shape) // 2
-        print(f"{label}: {count} Jacobians of shape {shape}, at {count * product / seconds[label][1]:.2f} of matmul's rate")
+        rate = count * product / seconds[label][1]
+        print(f"{label}: {count} Jacobians of shape {shape}, at {rate:.2f} of matmul's rate")
 
 
 def stencil():

@@ -77,7 +77,7 @@ def test_ctrl_c_gets_one_line(tmp_path, capsys):
 
 def test_json_holds_a_scheme_with_coordinates(capsys):
     assert _cli.main(["analyse", "call-spread-upper", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["scheme"]["coordinates"]["state"] == [True]
+    assert json.loads(capsys.readouterr().out)["scheme"]["coordinates"]["state"] is True
 
 
 def test_an_exception_in_the_users_function_keeps_its_traceback(tmp_path):

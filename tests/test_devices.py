@@ -70,7 +70,9 @@ def test_two_processes_solve_example_3_as_one_does():
     entry = gallery.load("example-6.3")
     alone = jp.solve(entry.problem, jp.Learned(**SMALL), steps=8, key=KEY)
     assert outputs[0] == outputs[1] and abs(alone.value - entry.reference) <= alone.error
-    np.testing.assert_allclose(np.array(outputs[0], float), [2, alone.value, alone.scheme_value, alone.error], atol=1e-10)
+    np.testing.assert_allclose(
+        np.array(outputs[0], float), [2, alone.value, alone.scheme_value, alone.error], atol=1e-10
+    )
 
 
 def test_a_mesh_must_be_a_mesh():

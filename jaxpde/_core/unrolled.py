@@ -47,7 +47,7 @@ def _elementwise_rule(equation: JaxprEqn) -> Callable[..., Array] | None:
     name, parameters = equation.primitive.name, equation.params
     if name == "custom_jvp_call":
         inner = parameters["call_jaxpr"].jaxpr
-        if inner.debug_info.func_name == extremes.of_two.__name__:
+        if inner.debug_info.func_name == extremes.of_two.fun.__name__:
             return lambda a, b: extremes.of_two(a, b, inner.eqns[-1].primitive.name == "max")
     return functools.partial(equation.primitive.bind, **parameters) if name in _ELEMENTWISE else None
 

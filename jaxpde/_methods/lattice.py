@@ -72,7 +72,7 @@ class Lattice(eqx.Module):
         """The exact `D0`, `D1` and `D2` at one node."""
         d, inverse = pattern.d, self.local.inverse
         outcomes, probabilities = self.local.outcomes()
-        weights = [1, *(probabilities[2] * factor for factor in self.local.factors(self.h, outcomes[2]))]
+        weights: list[Any] = [1, *(probabilities[2] * factor for factor in self.local.factors(self.h, outcomes[2]))]
 
         def whitened(*axes: int, factor: Any = 1) -> Array:
             orders = _orders(d, *axes)
