@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import get_opaque_trace_state
+import jax.extend.core
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,9 +29,11 @@ def _accepted() -> bool:
 
 
 def _outside_all_transformations() -> bool:
-    here = get_opaque_trace_state()
+    name = "get_opaque_trace_state"  # Older versions of JAX have it in `jax.core`.
+    state = getattr(jax.extend.core, name, None) or getattr(jax.core, name)
+    here = state()
     with jax.core.eval_context():
-        return here == get_opaque_trace_state()
+        return here == state()
 
 
 @jax.tree_util.register_static
