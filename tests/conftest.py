@@ -1,4 +1,5 @@
 import jax
+import jax.experimental
 import pytest
 
 jax.config.update("jax_enable_x64", True)
@@ -8,7 +9,8 @@ jax.config.update("jax_num_cpu_devices", 3)
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Runs a test as JAX runs by default, and again with 64 bits enabled."""
-    with jax.enable_x64(request.param == "float64"):
+    home = jax if hasattr(jax, "enable_x64") else jax.experimental  # Older versions of JAX have it there.
+    with home.enable_x64(request.param == "float64"):
         yield request.param
 
 

@@ -8,6 +8,7 @@ import sys
 import equinox as eqx
 import helpers
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -68,11 +69,17 @@ def test_two_processes_solve_example_3_as_one_does():
         for worker in workers:
             worker.kill()
     entry = gallery.load("example-6.3")
-    alone = jp.solve(entry.problem, jp.Learned(**SMALL), steps=8, key=KEY)
-    assert outputs[0] == outputs[1] and abs(alone.value - entry.reference) <= alone.error
-    np.testing.assert_allclose(
-        np.array(outputs[0], float), [2, alone.value, alone.scheme_value, alone.error], atol=1e-10
-    )
+
+    def alone(ulps):
+        moved = eqx.tree_at(lambda p: p.x0, entry.problem, entry.problem.x0 * (1 + ulps * np.finfo(float).eps))
+        solution = jp.solve(moved, jp.Learned(**SMALL), steps=8, key=KEY)
+        return [2, solution.value, solution.scheme_value, solution.error]
+
+    # The fit amplifies rounding. Moving x0 in its last bits shows by how much.
+    runs = np.array([alone(ulps) for ulps in range(8)])
+    rounding = 3 * np.ptp(runs, axis=0)
+    assert outputs[0] == outputs[1] and abs(runs[0, 1] - entry.reference) <= runs[0, 3] and rounding.max() < 5e-8
+    assert (np.abs(np.array(outputs[0], float) - runs[0]) <= rounding).all()
 
 
 def test_a_mesh_must_be_a_mesh():
@@ -83,14 +90,14 @@ def test_a_mesh_must_be_a_mesh():
 @pytest.mark.parametrize(
     "method", [jp.Tree(), jp.Regression(jp.Polynomial(2), 2048), jp.Learned(**SMALL)], ids=lambda m: type(m).__name__
 )
-def test_the_float32_solve_and_its_gradient_lower_for_accelerators(method):
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_the_solve_and_its_gradient_lower_for_accelerators(method, dtype):
     def value(high):
         solution = jp.solve(problem(high), method, steps=8, key=jax.random.key(0), throw=False)
         return solution.value, (solution.error, solution.analysis.monotone)
 
-    with jax.enable_x64(False):
-        run = jax.jit(jax.value_and_grad(value, has_aux=True))
-        text = jax.export.export(run, platforms=["cuda", "tpu"])(jnp.float32(0.3)).mlir_module()
+    run = jax.jit(jax.value_and_grad(value, has_aux=True))
+    text = jax.export.export(run, platforms=["cuda", "tpu"])(jnp.float32(0.3)).mlir_module()
     assert not re.search(r"f64|custom_call @\w*callback", text)
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert products and all("HIGHEST" in product for product in products)

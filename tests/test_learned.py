@@ -58,14 +58,14 @@ def test_simulated_paths_follow_the_optimal_volatility(example):
     assert abs(shocks.std() - 1) < 0.02 and not paths.drift.any()
 
 
-def test_a_kinked_payoff_over_a_region_in_float32():
-    with jax.enable_x64(False):
-        entry = gallery.load("geometric-spread-5")
-        x0 = entry.problem.x0
-        solution = jp.solve(entry.problem, jp.Learned(units=24), key=KEY, region=jp.Region(x=(x0 - 0.1, x0 + 0.1)))
-        assert solution.value.dtype == jnp.float32
-        assert abs(solution.value - entry.reference) <= min(solution.error, 2e-4 * entry.reference)
-        elsewhere = solution.evaluate(0, x0 + jnp.array([0.1, -0.1, 0.1, 0.0, 0.05]))
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_a_kinked_payoff_over_a_region(dtype):
+    entry = gallery.load("geometric-spread-5")
+    x0 = entry.problem.x0
+    solution = jp.solve(entry.problem, jp.Learned(units=24), key=KEY, region=jp.Region(x=(x0 - 0.1, x0 + 0.1)))
+    assert solution.value.dtype == dtype
+    assert abs(solution.value - entry.reference) <= min(solution.error, 2e-4 * entry.reference)
+    elsewhere = solution.evaluate(0, x0 + jnp.array([0.1, -0.1, 0.1, 0.0, 0.05]))
 
     # The mean of the five coordinates solves the same equation with a fifth of the diffusion.
     def reduced(t, x, y, z, gamma):
@@ -82,6 +82,13 @@ def test_a_starved_model_is_not_confident():
     with pytest.warns(jp.AccuracyWarning, match="fits the solution poorly"):
         solution = jp.solve(entry.problem, jp.Learned(units=2, paths=4096), steps=8, key=KEY)
     assert entry.target < abs(solution.value - entry.reference) <= solution.error
+
+
+def test_tol_refines_the_largest_part():
+    problem, method = helpers.heat_problem(4), jp.Learned(units=3, points=128, paths=4096, iterations=0)
+    first = jp.solve(problem, method, steps=4, key=KEY)
+    refined = jp.solve(problem, method, steps=4, key=KEY, tol=0.7 * first.error)
+    assert abs(refined.value - math.exp(-1)) <= refined.error <= 0.7 * first.error
 
 
 def test_the_users_own_model_and_optimiser():

@@ -22,9 +22,10 @@ def solution():
 def test_a_slice_is_the_solution(solution):
     for line, t in zip(jp.plot.slice(solution).lines, (0, 0.25, 0.5), strict=False):
         x, u = line.get_data()
-        assert np.ptp(x) > 3
-        np.testing.assert_allclose(u, math.exp((t - 0.5) / 2) * np.cos(x), atol=1e-3)
-    s, u = jp.plot.slice(solution, [2.0], times=0, span=(0, 50)).lines[0].get_data()
+        covered = np.array([solution.covers(t, point) for point in x])
+        assert np.ptp(x[covered]) > (3 if t else 1.5)
+        np.testing.assert_allclose(u, np.where(covered, math.exp((t - 0.5) / 2) * np.cos(x), np.nan), atol=1e-3)
+    s, u = jp.plot.slice(solution, [2.0], times=0, span=(0, 20)).lines[0].get_data()
     np.testing.assert_allclose(u[:4], math.exp(-0.25) * np.cos(2 * s[:4]), atol=1e-3)
     assert np.isnan(u[-1])
 

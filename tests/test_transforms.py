@@ -56,6 +56,19 @@ def test_jit_vmap_and_grad_compose_and_trace_once(name):
     assert len(traces) == 1
 
 
+@pytest.mark.parametrize("name", SMALL)
+def test_forward_mode_and_the_filtered_forms_at_a_tie(name):
+    """g is flat in its second coordinate, so the maximum in G ties there at every point."""
+
+    def value(generator):
+        problem = jp.Problem(generator, lambda x: x[0] ** 2, x0=np.zeros(2), horizon=0.5)
+        return jp.solve(problem, SMALL[name], steps=4, key=KEY).value
+
+    point, direction = (helpers.Uncertain(*jnp.array(bounds)) for bounds in ([0.2, 0.3], [1.0, 2.0]))
+    found = helpers.quick_jit(lambda point: eqx.filter_jvp(value, (point,), (direction,)))(point)
+    np.testing.assert_allclose(found, [0.3**2 * 0.5, 2 * 0.3], rtol=0.01)
+
+
 def test_new_parameter_values_compile_nothing():
     def solve(high, x0):
         problem = jp.Problem(helpers.Uncertain(jnp.array(0.2), jnp.array(high)), helpers.wave, x0=x0, horizon=1)
