@@ -121,7 +121,7 @@ def monotone_region(problem: Problem, scheme: Scheme | None = None, *, steps: in
     if not isinstance(chosen, Scheme) or callable(chosen.p):
         raise TypeError("`scheme` must be a Scheme whose `p` is a constant, since `p` is an axis of the picture.")
     sigma0, p = chosen.sigma0, float(chosen.p)
-    ps, factors = np.linspace(p / 10, min(3 * p, max(0.6, (1 + p) / 2)), _GRID), np.linspace(0.5, 1.6, _GRID)
+    ps, factors = np.linspace(p / 10, min(5 * p, max(0.6, (1 + p) / 2)), _GRID), np.linspace(0.5, 2, _GRID)
 
     def margin(p: Array, factor: Array) -> Array:
         scaled = (lambda t, x: factor * sigma0(t, x)) if callable(sigma0) else factor * sigma0

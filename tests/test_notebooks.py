@@ -7,7 +7,7 @@ from nbclient import NotebookClient
 
 CLAIMS = {
     "1_first_pde": "abs(solution.value - 9.5535) <= min(solution.error, 2e-3)",
-    "2_monotonicity": "failed.result == jp.RESULTS.diverged and misses[0] > misses[1] > misses[2]",
+    "2_monotonicity": "failed.result == jp.RESULTS.diverged and misses[0] > 3 * misses[2]",
     "3_tuning": "analysis.monotone and jnp.sqrt(jnp.mean(misses**2)) <= 0.0075",
     "4_uncertain_volatility": "abs(bounds / truth - 1).max() < 0.01 and shortfall.std() < wealth.std() / 10",
     "5_control_and_fbsde": "abs(y0 - jnp.sin(0.5)) <= solution.error and jnp.sqrt(jnp.mean(miss**2)) < 1e-2",
