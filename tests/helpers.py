@@ -117,4 +117,4 @@ def black_scholes(spot, strike, volatility, rate=0.0, horizon=1.0):
 
 def quick_jit(function):
     """`jax.jit` with the options under which the package's own stages compile faster."""
-    return jax.jit(function, compiler_options=compiling._QUICKER if compiling._accepted() else None)
+    return jax.jit(function, compiler_options=compiling.compiler_options())

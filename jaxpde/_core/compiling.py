@@ -17,15 +17,20 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
-def _accepted() -> bool:
-    """XLA's options come and go, so they are tried once."""
+def _accepted(name: str, value: Any) -> bool:
+    """XLA's options come and go, so each is tried once."""
     if jax.default_backend() != "cpu":
         return False
     try:
-        jax.jit(lambda x: x + 1, compiler_options=_QUICKER | _UNOPTIMISED)(0)
+        jax.jit(lambda x: x + 1, compiler_options={name: value})(0)
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def compiler_options(optimise: bool = True) -> dict[str, Any]:
+    wanted = _QUICKER if optimise else _QUICKER | _UNOPTIMISED
+    return {name: value for name, value in wanted.items() if _accepted(name, value)}
 
 
 def _outside_all_transformations() -> bool:
@@ -69,13 +74,11 @@ def compiled(*, optimise: bool = True) -> Callable[[Function], Function]:
 
         on_arrays.__name__ = function.__name__
         nested = jax.jit(on_arrays)
-        outermost = jax.jit(on_arrays, compiler_options=_QUICKER if optimise else _QUICKER | _UNOPTIMISED)
+        outermost = functools.cache(lambda: jax.jit(on_arrays, compiler_options=compiler_options(optimise)))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return join_arrays(
-                *(outermost if _outside_all_transformations() and _accepted() else nested)(*split_arrays(arguments))
-            )
+            return join_arrays(*(outermost() if _outside_all_transformations() else nested)(*split_arrays(arguments)))
 
         return call  # type: ignore[return-value]
 

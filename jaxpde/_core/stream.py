@@ -43,7 +43,9 @@ class Stream(eqx.Module):
 
     def bits(self, *shape: int) -> UInt32[Array, "*shape"]:
         counter = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-        return _mix(_mix(counter + self.state[0]) ^ self.state[1])
+        # Fused into the loop, the hashes that made the state take LLVM's vectoriser a time exponential in their number.
+        state = jax.lax.optimization_barrier(self.state)
+        return _mix(_mix(counter + state[0]) ^ state[1])
 
     def uniform(self, dtype: Any, *shape: int) -> Array:
         return (to_signed_uniform(self.bits(*shape)).astype(dtype) + 1) / 2
