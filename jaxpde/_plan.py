@@ -108,15 +108,31 @@ def make_plan(
 
 @compiled(optimise=False)
 def plan_solve(
-    problem: Problem, scheme: AnyScheme | None, steps: int, starts: Region, key: Array, sampled: bool, _: bytes
+    problem: Problem,
+    scheme: AnyScheme | None,
+    steps: int,
+    starts: Region,
+    region: Region,
+    key: Array,
+    sampled: bool,
+    _: bytes,
 ) -> tuple[Plan, Equation, Stream]:
     """The probes have a fixed key, so that the scheme does not vary with the user's.
 
     The equation is traced here, under `jit`, so that a second solve gets the same trace and compiles nothing.
     A new fingerprint, the last argument, gives a new trace, which every later stage sees in its task.
     """
-    plan, equation = make_plan(Equation(problem), scheme, steps, starts, Region(), jax.random.key(0), sampled)
+    plan, equation = make_plan(Equation(problem), scheme, steps, starts, region, jax.random.key(0), sampled)
     return plan, equation, Stream.from_key(key)
+
+
+def surroundings(equation: Equation, cloud: Cloud, deviations: float) -> Region:
+    """A box, in the user's coordinates, that holds this many standard deviations of the state."""
+    equation = frozen(equation)
+    reach = cloud.reach(equation.x0, deviations)
+    ends = [equation.at_rest(k * equation.horizon, equation.x0 + side * reach) for k in (0, 1) for side in (-1, 1)]
+    corners = jax.vmap(equation.chart.outer)(jnp.stack(ends))
+    return Region(x=(corners.min(axis=0), corners.max(axis=0)))
 
 
 def settle(

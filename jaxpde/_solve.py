@@ -23,13 +23,16 @@ from jaxpde._core.traced import frozen
 from jaxpde._failures import checked, known_failure, known_to_be, raise_bad_input, raise_failure, warn_of_doubts
 from jaxpde._methods.base import Method, Outcome, Task
 from jaxpde._methods.learned import Learned
-from jaxpde._methods.tree import Tree
-from jaxpde._plan import STRONG_REVERSION, Plan, check_arguments, make_plan, plan_solve, settle
+from jaxpde._methods.tree import Tree, spanning_width
+from jaxpde._plan import STRONG_REVERSION, Plan, check_arguments, make_plan, plan_solve, settle, surroundings
 from jaxpde._solution import Natural, Solution
 
 _LARGEST_DEFAULT_TREE = 3
 # Five widenings make the lattice 7.6 times as wide.
 _WIDENINGS = 5
+# A diffusion that grows with the state can be too large, far out on the lattice, for a scheme that suits the paths.
+# The scheme is then chosen for a box of so many standard deviations, and the lattice ends there.
+_REACHES = (7.0, 11.0, 17.0)
 # An error, or a gap from the scheme's own value, is a blow-up if it is this many times what g and G can give to u
 # and also comparable to the value.
 _BLOW_UP = 10.0
@@ -80,27 +83,39 @@ def solve(
     bar, random, team = Progress(bool(progress)), method.random, method.team
 
     @functools.cache
-    def prepare(steps: int) -> tuple[Plan, Task]:
-        plan, equation, stream = plan_solve(problem, scheme, steps, starts, key, random, digest)
+    def prepare(steps: int, reach: float | None) -> tuple[Plan, Task]:
+        probed = Region()
+        if reach is not None:
+            _, usual = prepare(steps, None)
+            probed = surroundings(usual.equation, usual.cloud, reach)
+        plan, equation, stream = plan_solve(problem, scheme, steps, starts, probed, key, random, digest)
         if throw:
             raise_bad_input(plan)
         return plan, Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar, team)
 
     def attempt(method: Method, steps: int) -> tuple[Plan, Solution, Array]:
-        plan, task = prepare(steps)
+        plan, task = prepare(steps, reach)
         outcome = method.run(task)
         return plan, _conclude(task, plan, outcome, type(method).__name__, method.random), outcome.misfit
 
-    widenings = _WIDENINGS if isinstance(method, Tree) and method.width is None else 0
+    adjustable = method if isinstance(method, Tree) and method.width is None else None
+    reach: float | None = None
     bar.begin()
     try:
         started = time.monotonic()
-        plan, task = prepare(steps)
+        plan, task = prepare(steps, None)
         if checks.concrete(plan.reversion > STRONG_REVERSION):
             method, wanted = method.for_reversion(task, float(plan.reversion))
             steps = max(steps, wanted) if free else steps
         plan, solution, misfit = attempt(method, steps)
-        for _ in range(widenings):
+        if adjustable and scheme is None and _blew_up(solution) and task.equation.diffusion_varies("x"):
+            for reach in _REACHES:
+                method = Tree(spanning_width(prepare(steps, reach)[1], reach), memory=adjustable.memory)
+                method.check(problem, None, steps)
+                plan, solution, misfit = attempt(method, steps)
+                if not known_to_be(solution.result, RESULTS.lattice_too_narrow):
+                    break
+        for _ in range(_WIDENINGS if adjustable and reach is None else 0):
             narrow = known_to_be(solution.result, RESULTS.lattice_too_narrow)
             wider = narrow and _refined(problem, method, solution, "model", 1)
             if not wider:
@@ -165,6 +180,10 @@ def _steps(problem: Problem, method: Method, steps: Any) -> int:
     if steps is None:
         return method.default_steps(problem.dimension, problem.x0.dtype)
     return checks.whole_number("steps", steps)
+
+
+def _blew_up(solution: Solution) -> bool:
+    return any(known_to_be(solution.result, code) for code in (RESULTS.diverged, RESULTS.drift_too_strong))
 
 
 def _error(solution: Solution) -> float:

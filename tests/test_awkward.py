@@ -6,6 +6,7 @@ import helpers
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxpde as jp
 
@@ -35,6 +36,17 @@ def test_a_long_horizon_with_mean_reversion():
     assert abs(solution.value - math.cos(1) * math.exp(-1 / 32)) <= solution.error < 1e-3
     with pytest.raises(jp.SolveError, match="mean reversion"):
         jp.solve(problem, steps=64)
+
+
+def test_a_square_root_diffusion_outgrows_the_first_scheme():
+    def generator(t, x, y, z, gamma):
+        return 9 * jnp.maximum(x, 0) * gamma / 2
+
+    problem, degree = jp.Problem(generator, lambda x: jnp.maximum(x - 100, 0), x0=100, horizon=1), 4 * 100 / 9
+    call = 100 * (stats.ncx2.sf(degree, 4, degree) - stats.ncx2.cdf(degree, 2, degree))  # Under the CEV model.
+    assert jp.solve(problem, jp.Tree(7), steps=256, throw=False).result == jp.RESULTS.diverged
+    solution = jp.solve(problem, steps=256)
+    assert abs(solution.value - call) <= solution.error < 1e-2
 
 
 def test_a_generator_that_needs_a_positive_slope():

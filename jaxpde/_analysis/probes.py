@@ -65,6 +65,10 @@ class Cloud(eqx.Module):
         moves = spread > 100 * jnp.finfo(spread.dtype).eps * size
         return jnp.where(moves, spread, jnp.where(size > 0, size, 1) / 100)
 
+    def reach(self, x0: Float[Array, " d"], deviations: float) -> Float[Array, " d"]:
+        """How far from `x0` each coordinate gets within this many standard deviations."""
+        return jnp.abs(self.mean - x0).max(axis=0) + deviations * self.scale
+
     def at(self, fraction: Array) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         """Mean and variance at this fraction of the horizon."""
         weights = jnp.maximum(1 - jnp.abs(fraction * (len(self.mean) - 1) - jnp.arange(len(self.mean))), 0)

@@ -19,7 +19,8 @@ class RESULTS(eqx.Enumeration):
     )
     not_parabolic = (
         "The equation is not parabolic: the generator decreases in gamma. The convention is "
-        "-u_t - G = 0, so the heat equation has G = +trace(gamma) / 2; check the sign."
+        "-u_t - G = 0, so the heat equation has G = +trace(gamma) / 2; check the sign. If it is wrong only where "
+        "the state never goes, clip the diffusion there, as in jnp.maximum(x, 0)."
     )
     invalid_scheme = (
         "The scheme is not valid on the states met. Keep p strictly between 0 and 1, sigma0 finite and "
@@ -27,7 +28,8 @@ class RESULTS(eqx.Enumeration):
     )
     diverged = (
         "The computation blew up. Raise `steps`, leave `scheme` out if you gave one, and check that the "
-        "generator and the terminal function stay finite wherever the state can go."
+        "generator and the terminal function stay finite wherever the state can go. If the diffusion grows with the "
+        "state, solve outside `jit` or use `Learned`."
     )
     drift_too_strong = (
         "The computation blew up because the drift, or its mean reversion, is too strong for the time step. Raise "

@@ -102,11 +102,7 @@ class Tree(Method):
         """The lattice stops where the state does, since further out the drift would outrun any step."""
         if self.width is not None:
             return self, task.steps
-        equation, cloud, scheme = frozen((task.equation, task.cloud, task.scheme))
-        local = scheme.at(0 * equation.horizon, equation.x0)
-        reach = jnp.abs(cloud.mean - equation.x0).max(axis=0) + _DEVIATIONS * cloud.scale
-        width = float(times(jnp.abs(local.inverse), reach).max() * jnp.sqrt(local.p / equation.horizon))
-        d, width = equation.d, math.ceil(20 * width) / 20
+        d, width = task.equation.d, spanning_width(task, _DEVIATIONS)
         if width >= self._width(d):
             return self, task.steps
         # The coarsest level, of n/8 steps, is stable if the drift at its edge is under a step's standard deviation.
@@ -162,6 +158,14 @@ class Tree(Method):
             misfit=jnp.zeros_like(size),
             result=first_failure(((influence > _LARGEST_EXIT) | ~reached, RESULTS.lattice_too_narrow)),
         )
+
+
+def spanning_width(task: Task, deviations: float) -> float:
+    """The width of a lattice that holds this many standard deviations of the state. Values are concrete."""
+    equation, cloud, scheme = frozen((task.equation, task.cloud, task.scheme))
+    local = scheme.at(0 * equation.horizon, equation.x0)
+    cells = times(jnp.abs(local.inverse), cloud.reach(equation.x0, deviations)).max()
+    return math.ceil(20 * float(cells * jnp.sqrt(local.p / equation.horizon))) / 20
 
 
 def _levels(steps: int) -> tuple[int, ...]:
