@@ -108,6 +108,10 @@ def solve(
             method, wanted = method.for_reversion(task, float(plan.reversion))
             steps = max(steps, wanted) if free else steps
         plan, solution, misfit = attempt(method, steps)
+        if random and free and scheme is None and _blew_up(solution):
+            steps *= 2  # The noise in a sampled Hessian shrinks with the step.
+            method.check(problem, None, steps)
+            plan, solution, misfit = attempt(method, steps)
         if adjustable and scheme is None and _blew_up(solution) and task.equation.diffusion_varies("x"):
             for reach in _REACHES:
                 method = Tree(spanning_width(prepare(steps, reach)[1], reach), memory=adjustable.memory)
