@@ -17,7 +17,7 @@ check() {
     "$python" -m venv "$environment"
     "$environment/bin/python" -m pip install --quiet --disable-pip-version-check "$jax" "${root}[test]"
     "$environment/bin/python" -c 'import jax, sys; print("Python", sys.version.split()[0], "with jax", jax.__version__)'
-    (cd "$root" && "$environment/bin/pytest" --numprocesses auto --dist loadfile "$@") || status=1
+    (cd "$root" && "$environment/bin/pytest" --numprocesses auto --dist loadfile --no-loadscope-reorder "$@") || status=1
 }
 
 check "${OLDEST:-python3.13}" "jax==0.7.2" oldest "$@"

@@ -5,6 +5,18 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 
+# These files do real arithmetic, and get XLA's optimised code. The others mostly compile, which is quicker without it.
+HEAVY = {"awkward", "docs", "learned", "notebooks", "regression", "stopping", "tree", "tuning"}
+
+
+def is_heavy(path):
+    return path.stem.removeprefix("test_") in HEAVY
+
+
+def pytest_collection_modifyitems(items):
+    """The long files start first, so that the workers finish together."""
+    items.sort(key=lambda item: not is_heavy(item.path))
+
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
@@ -15,6 +27,7 @@ def dtype(request):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _free_compiled_programs():
+def _compiled_programs(request):
+    jax.config.update("jax_disable_most_optimizations", not is_heavy(request.path))
     yield
     jax.clear_caches()
