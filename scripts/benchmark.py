@@ -31,10 +31,11 @@ def ours(name, setting, float32):
     entry, (arguments, steps) = jp.gallery.load(name), SETTINGS[setting]
 
     def run(seed):
-        return jp.solve(entry.problem, jp.Learned(**arguments), steps=steps, key=jax.random.key(seed)).value
+        method, key = jp.Learned(**arguments), jax.random.key(seed)
+        return jp.solve(entry.problem, method, steps=steps, key=key, throw=False).value
 
     (first, cold), (second, warm) = timed(run, 0), timed(run, 1)
-    miss = max(abs(float(value) - entry.reference) for value in (first, second))
+    miss = np.abs(np.array([first, second], float) - entry.reference).max()  # NaN if either failed.
     return {"error": miss, "first": cold, "compiled": warm, "GB": peak_gigabytes(), "device": str(jax.devices()[0])}
 
 
@@ -49,27 +50,29 @@ def peer(name, label, seconds):
     return {"error": errors[best], "first": times[best], "GB": peak_gigabytes(), "curve": [list(times), list(errors)]}
 
 
-def report(results):
+def report(results, seconds):
     header("problem", "solver", "error", "seconds", "once compiled", "compiling", "GB")
     for name, runs in results.items():
         for label, run in runs.items():
             ready = run.get("compiled")
             split = ["", ""] if ready is None else [f"{ready:.1f}", f"{run['first'] - ready:.0f}"]
             solver = label if label in PEERS else f"jaxpde, {label}"
-            row(name, solver, f"{run['error']:.1e}", f"{run['first']:.0f}", *split, f"{run['GB']:.1f}")
+            error = "failed" if np.isnan(run["error"]) else f"{run['error']:.1e}"
+            row(name, solver, error, f"{run['first']:.0f}", *split, f"{run['GB']:.1f}")
     if not all(PEERS.keys() <= runs.keys() for runs in results.values()):
         return
     print()
     header("problem", "best peer", "times sooner, once compiled", "with compiling", "times more accurate")
     for name, runs in results.items():
         label = min(PEERS, key=lambda label: runs[label]["error"])
-        rival, own = runs[label], [runs[setting] for setting in SETTINGS]
+        rival, own = runs[label], [runs[setting] for setting in SETTINGS if runs[setting]["first"] <= seconds]
         enough = [run for run in own if run["error"] <= rival["error"]]
         sooner = [
             f"{rival['first'] / min(run[k] for run in enough):.1f}" if enough else "never"
             for k in ("compiled", "first")
         ]
-        row(name, label, *sooner, f"{rival['error'] / min(run['error'] for run in own):.1f}")
+        least = np.fmin.reduce([np.inf, *(run["error"] for run in own)])
+        row(name, label, *sooner, f"{rival['error'] / least:.1f}")
 
 
 def draw(results, path):
@@ -96,13 +99,13 @@ def main():
     parser.add_argument("--alone", action="store_true", help="leave out the peers")
     parser.add_argument("--float32", action="store_true", help="for jaxpde; a TPU needs it")
     parser.add_argument("--plot", type=Path, help="where to write the picture")
-    parser.add_argument("--json", type=Path, help="where to write every figure")
+    parser.add_argument("--json", type=Path, help="where to keep every figure; other problems already there stay")
     options = parser.parse_args()
     if unknown := set(options.names) - set(PROBLEMS):
         parser.error(f"unknown problems {sorted(unknown)}; choose from {PROBLEMS}")
     if not options.alone and not importlib.util.find_spec("deepxde"):
         parser.error('DeepXDE is missing. Run `pip install ".[benchmark]"`, or pass --alone.')
-    results = {}
+    results = json.loads(options.json.read_text()) if options.json and options.json.exists() else {}
     for name in options.names or PROBLEMS:
         results[name] = {setting: in_fresh_process(ours, name, setting, options.float32) for setting in SETTINGS}
         for label in () if options.alone else PEERS:
@@ -110,7 +113,7 @@ def main():
         if options.json:
             options.json.write_text(json.dumps(results))
     print(f"jaxpde ran on {results[name]['default']['device']}.\n")
-    report(results)
+    report(results, options.seconds)
     if options.plot:
         draw(results, options.plot)
 

@@ -110,7 +110,8 @@ SETUPS = {"example-6.3": example_3, "geometric-spread-5": geometric_spread, "qua
 
 def train(name, seconds):
     """Pairs of the time since training began and the value then."""
-    dde.config.set_default_float("float64")
+    with contextlib.redirect_stdout(io.StringIO()):
+        dde.config.set_default_float("float64")
     dde.config.set_random_seed(0)
     setup, trace, started = SETUPS[name](np.random.default_rng(0)), [], time.perf_counter()
     network = dde.nn.FNN(setup.layers, "tanh", "Glorot normal")
