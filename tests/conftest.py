@@ -5,8 +5,8 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 
-# These files do real arithmetic, and get XLA's optimised code. The others mostly compile, which is quicker without it.
-HEAVY = {"awkward", "docs", "learned", "notebooks", "regression", "stopping", "tree", "tuning"}
+# These files compute much, or check rounding, and get optimised code. The others mostly compile, and go faster without.
+HEAVY = {"awkward", "controls", "devices", "docs", "learned", "notebooks", "regression", "stopping", "tree", "tuning"}
 
 
 def is_heavy(path):
