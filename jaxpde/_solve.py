@@ -23,16 +23,12 @@ from jaxpde._core.traced import frozen
 from jaxpde._failures import checked, known_failure, known_to_be, raise_bad_input, raise_failure, warn_of_doubts
 from jaxpde._methods.base import Method, Outcome, Task
 from jaxpde._methods.learned import Learned
-from jaxpde._methods.tree import Tree, spanning_width
+from jaxpde._methods.tree import Tree
 from jaxpde._plan import STRONG_REVERSION, Plan, check_arguments, make_plan, plan_solve, settle, surroundings
+from jaxpde._retry import Request, Settings, refined, retry
 from jaxpde._solution import Natural, Solution
 
 _LARGEST_DEFAULT_TREE = 3
-# Five widenings make the lattice 7.6 times as wide.
-_WIDENINGS = 5
-# A diffusion that grows with the state can be too large, far out on the lattice, for a scheme that suits the paths.
-# The scheme is then chosen for a box of so many standard deviations, and the lattice ends there.
-_REACHES = (7.0, 11.0, 17.0)
 # An error, or a gap from the scheme's own value, is a blow-up if it is this many times what g and G can give to u
 # and also comparable to the value.
 _BLOW_UP = 10.0
@@ -93,51 +89,36 @@ def solve(
             raise_bad_input(plan)
         return plan, Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar, team)
 
-    def attempt(method: Method, steps: int) -> tuple[Plan, Solution, Array]:
-        plan, task = prepare(steps, reach)
-        outcome = method.run(task)
-        return plan, _conclude(task, plan, outcome, type(method).__name__, method.random), outcome.misfit
+    def attempt(settings: Settings) -> tuple[Plan, Solution, Array]:
+        plan, task = prepare(settings.steps, settings.reach)
+        outcome = settings.method.run(task)
+        return plan, _conclude(task, plan, outcome, type(method).__name__, random), outcome.misfit
 
-    adjustable = method if isinstance(method, Tree) and method.width is None else None
-    reach: float | None = None
+    request = Request(problem, method, free, scheme is None, lambda steps, reach: prepare(steps, reach)[1])
     bar.begin()
     try:
-        started = time.monotonic()
+        started, tried = time.monotonic(), [Settings(method, steps)]
         plan, task = prepare(steps, None)
         if checks.concrete(plan.reversion > STRONG_REVERSION):
-            method, wanted = method.for_reversion(task, float(plan.reversion))
-            steps = max(steps, wanted) if free else steps
-        plan, solution, misfit = attempt(method, steps)
-        if random and free and scheme is None and _blew_up(solution):
-            steps *= 2  # The noise in a sampled Hessian shrinks with the step.
-            method.check(problem, None, steps)
-            plan, solution, misfit = attempt(method, steps)
-        if adjustable and scheme is None and _blew_up(solution) and task.equation.diffusion_varies("x"):
-            for reach in _REACHES:
-                method = Tree(spanning_width(prepare(steps, reach)[1], reach), memory=adjustable.memory)
-                method.check(problem, None, steps)
-                plan, solution, misfit = attempt(method, steps)
-                if not known_to_be(solution.result, RESULTS.lattice_too_narrow):
-                    break
-        for _ in range(_WIDENINGS if adjustable and reach is None else 0):
-            narrow = known_to_be(solution.result, RESULTS.lattice_too_narrow)
-            wider = narrow and _refined(problem, method, solution, "model", 1)
-            if not wider:
-                break
-            method, steps = wider
-            plan, solution, misfit = attempt(method, steps)
+            adapted, wanted = method.for_reversion(task, float(plan.reversion))
+            tried = [Settings(adapted, max(steps, wanted) if free else steps)]
+        plan, solution, misfit = attempt(tried[-1])
+        while settings := retry(request, tried, solution):
+            settings.method.check(problem, None, settings.steps)
+            tried.append(settings)
+            plan, solution, misfit = attempt(settings)
 
         last = started
         while tol is not None and _error(solution) > tol and not known_failure(solution.result):
             parts = {name: float(checks.concrete(size)) for name, size in vars(solution.error_parts).items()}  # type: ignore[arg-type]
-            finer = _refined(problem, method, solution, max(parts, key=parts.__getitem__), _error(solution) / tol)
+            finer = refined(problem, tried[-1], max(parts, key=parts.__getitem__), _error(solution) / tol)
             now = time.monotonic()
             if finer is None or now + 3 * (now - last) > started + budget:
                 unmet = RESULTS.tolerance_not_met, jnp.nan * solution.value
                 solution = eqx.tree_at(lambda s: (s.result, s.value), solution, unmet)
                 break
-            (method, steps), last = finer, now
-            plan, solution, misfit = attempt(method, steps)
+            tried, last = [*tried, finer], now
+            plan, solution, misfit = attempt(finer)
     finally:
         bar.end()
 
@@ -186,27 +167,11 @@ def _steps(problem: Problem, method: Method, steps: Any) -> int:
     return checks.whole_number("steps", steps)
 
 
-def _blew_up(solution: Solution) -> bool:
-    return any(known_to_be(solution.result, code) for code in (RESULTS.diverged, RESULTS.drift_too_strong))
-
-
 def _error(solution: Solution) -> float:
     error = checks.concrete(solution.error)
     if error is None:
         raise TypeError("`tol` refines in a Python loop, so it cannot run under jit or vmap. Set `steps` instead.")
     return float(error)
-
-
-def _refined(
-    problem: Problem, method: Method, solution: Solution, part: str, excess: float
-) -> tuple[Method, int] | None:
-    """Finer settings, unless they would not fit in memory."""
-    finer = method.refined(part, excess, problem, solution.steps)
-    try:
-        finer[0].check(problem, None, finer[1])
-    except ValueError:
-        return None
-    return finer
 
 
 @compiled(optimise=False)

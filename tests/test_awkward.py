@@ -49,6 +49,15 @@ def test_a_square_root_diffusion_outgrows_the_first_scheme():
     assert abs(solution.value - call) <= solution.error < 1e-2
 
 
+def test_a_stiff_discount_gets_twice_the_steps():
+    """A step multiplies `u - 1` by `1 - 60 h`, which is -2 at the default 20 steps."""
+    problem = jp.Problem(lambda t, x, y, z, gamma: gamma / 2 - 60 * (y - 1), jnp.cos, x0=0, horizon=1)
+    method = jp.Regression(jp.Polynomial(2), 1024)
+    solution = jp.solve(problem, method, key=helpers.KEY)
+    assert solution.steps == 40 and abs(solution.value - 1) <= solution.error < 1e-3
+    assert jp.solve(problem, method, steps=20, key=helpers.KEY, throw=False).result == jp.RESULTS.diverged
+
+
 def test_a_generator_that_needs_a_positive_slope():
     def generator(t, x, y, z, gamma):
         return gamma / 2 + z * jnp.log(z) - y * jnp.log(y)

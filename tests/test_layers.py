@@ -4,7 +4,7 @@ import re
 
 from helpers import ROOT
 
-SOLVING = ["_solution", "_plan", "_failures", "_solve", "_simulate"]
+SOLVING = ["_solution", "_plan", "_failures", "_retry", "_solve", "_simulate"]
 LAYERS = [["_core"], ["_analysis"], ["_methods"], SOLVING, ["_tuning"], ["models"], ["gallery"], ["plot", "_cli"]]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 
