@@ -30,3 +30,9 @@ def cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
 def eigh(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
+
+
+def normalised(vectors: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """Rows of length one, unless they are zero."""
+    vectors = vectors / jnp.maximum(jnp.abs(vectors).max(axis=1, keepdims=True), jnp.finfo(vectors.dtype).tiny)
+    return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._core.compiling import compiled
+from jaxpde._core.linalg import normalised
 from jaxpde._core.pattern import Jet
 from jaxpde._core.sampling import sample_moments
 from jaxpde._core.stream import Stream
 from jaxpde._core.team import Share, on_every_device
+from jaxpde._core.traced import Regularity, finite
 from jaxpde._methods.base import MET, Task
 from jaxpde._methods.design import Design, start_points
 from jaxpde._methods.dynamics import follow
@@ -60,7 +62,11 @@ def first_design(task: Task) -> Design:
     """Straight paths through the cloud that the probes found."""
     cloud, dtype = task.cloud, task.equation.dtype
     mean, variance = jax.vmap(cloud.at)(jnp.linspace(0, 1, max(_PATH_STEPS, task.steps) + 1, dtype=dtype))
-    return Design(mean[:, None] + jnp.sqrt(variance)[:, None] * cloud.draw(task.stream.child(-2), _PATHS), cloud.scale)
+    paths = mean[:, None] + jnp.sqrt(variance)[:, None] * cloud.draw(task.stream.child(-2), _PATHS)
+    if task.equation.terminal.regularity(0) == Regularity.SMOOTH:
+        return Design(paths, cloud.scale, None)
+    slopes = finite(jax.vmap(jax.grad(task.equation.terminal))(paths[-1])) * cloud.scale
+    return Design(paths, cloud.scale, normalised(slopes) * cloud.scale)
 
 
 @compiled()
@@ -118,7 +124,7 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
         )
         # A path that a poor model has sent far astray keeps its old course.
         sane = (jnp.abs(paths - design.paths) < 20 * design.scale).all(axis=(0, 2), keepdims=True)
-        design = Design(jnp.where(sane, paths, design.paths), design.scale)
+        design = Design(jnp.where(sane, paths, design.paths), design.scale, design.leads)
         return (design, pick(states, count)), (values[0], jnp.sqrt(losses).sum(), states, met)
 
     (design, _), (values, misfits, states, met) = jax.lax.scan(sweep, (design, learner.start()), jnp.arange(2))

@@ -11,6 +11,8 @@ from jaxpde._methods.base import Task
 # Noise of up to this share of the cloud's scale is added to each point, so that the Hessian is determined
 # even at the start, where all paths meet.
 _JITTER = 0.4
+# Standard deviations of the further spread, at the horizon, along the directions in which a kinked g varies.
+_LEAD = 1.2
 
 
 def start_points(task: Task, count: int, stream: Stream) -> Float[Array, "count d"]:
@@ -35,10 +37,15 @@ def widened(cloud: Cloud, scale: Array) -> Cloud:
 
 
 class Design(eqx.Module):
-    """Paths at equal steps from time 0 to the horizon."""
+    """Paths at equal steps from time 0 to the horizon.
+
+    `leads` are moves of one standard deviation in the directions along which a kinked g varies. Points spread further
+    along those, since a kink that few paths reach can still decide the control, and so a derivative.
+    """
 
     paths: Float[Array, "times paths d"]
     scale: Float[Array, " d"]
+    leads: Float[Array, "paths d"] | None
 
     @property
     def cloud(self) -> Cloud:
@@ -52,4 +59,8 @@ class Design(eqx.Module):
         means = self.paths.mean(axis=1)
         centre = (1 - later) * means[i] + later * means[i + 1]
         points = (1 - later) * self.paths[i, path] + later * self.paths[i + 1, path]
-        return scatter(centre, points - centre, self.scale, stream.child(0))
+        points = scatter(centre, points - centre, self.scale, stream.child(0))
+        if self.leads is None:
+            return points
+        lengths = _LEAD * jnp.sqrt(fractions) * stream.child(1).normal(points.dtype, len(points))
+        return points + lengths[:, None] * self.leads[(path + 1) % count]

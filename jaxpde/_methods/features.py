@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxpde._analysis.probes import Cloud, terminal_jet
 from jaxpde._core.equation import Equation
-from jaxpde._core.pattern import Pattern
+from jaxpde._core.pattern import Jet, Pattern
+from jaxpde._core.stream import Stream
 from jaxpde._core.traced import Regularity, Traced, finite
 
 # Units see at most this many directions, so that their cost does not grow with the dimension.
@@ -94,12 +95,47 @@ def _unit(array: Array) -> Array:
     return array / jnp.maximum(jnp.sqrt(jnp.sum(array**2)), 1)
 
 
+def _directions(
+    equation: Equation, cloud: Cloud, probes: tuple[Array, Array, Jet], pulls: Array, height: Array, stream: Stream
+) -> tuple[Float[Array, "directions d"], Float[Array, "d d"]]:
+    """The directions in `w` that the units see, and the projector on those along which the solution can vary.
+
+    If g, G and the obstacle ignore a direction, then so does the solution, and the units are spared from fitting it.
+    Gradients suggest such directions, and values confirm them, since a gradient misses a jump.
+    """
+    (t, x, jets), d, scale = probes, equation.d, cloud.scale
+    eps, identity = float(jnp.finfo(x.dtype).eps), jnp.eye(d, dtype=x.dtype)
+    pulls = jnp.where(jnp.abs(pulls).max() > eps**0.5 * height, pulls, 0)  # Else they are rounding.
+    slopes = jnp.concatenate([_unit(finite(jets.z) * scale), _unit(pulls)])
+    strengths, axes = jnp.linalg.eigh(slopes.T @ slopes)
+    active = (axes * (strengths >= 100 * eps * strengths[-1])).T
+    span = active.T @ active
+
+    # g's own Hessian may be zero, which would hide how the diffusion depends on x.
+    units = Jet(jnp.ones((), x.dtype), 1 / scale, 1 / equation.pattern.outer(scale, scale))
+    jets = jax.tree.map(
+        lambda a, unit: a + height * unit * stream.child(a.ndim).normal(a.dtype, *a.shape) / d, jets, units
+    )
+
+    def seen(t: Array, x: Array, jet: Jet) -> Array:
+        obstacle = [] if equation.obstacle is None else [equation.obstacle(t, x)]
+        return jnp.stack([equation.terminal(x), equation.horizon * equation(t, x, jet), *obstacle])
+
+    mean = x.mean(axis=0)
+    both = jnp.stack([x, mean + (x - mean) / scale @ span * scale])
+    whole, projected = jax.vmap(jax.vmap(seen), (None, 0, None))(t, both, jets)
+    ignored = (jnp.abs(whole - projected) <= eps**0.5 * (height + jnp.abs(whole))).all() & (jnp.trace(span) < d - 0.5)
+    projection = jnp.where(ignored, active, identity if d <= MOST_DIRECTIONS else axes.T)
+    return projection[-MOST_DIRECTIONS:], jnp.where(ignored, span, identity)
+
+
 def choose_features(
     equation: Equation,
     cloud: Cloud,
     t: Float[Array, " n"],
     x: Float[Array, "n d"],
     early: Float[Array, "m d"],
+    stream: Stream,
 ) -> tuple[Features, Float[Array, "n d"]]:
     """From points `x` of the final cloud, and `early` ones near the start.
 
@@ -120,16 +156,12 @@ def choose_features(
     height = jnp.maximum(height, jnp.sqrt(jnp.finfo(dtype).eps) * (jnp.abs(values) + jnp.abs(sources)).mean())
     height = jnp.where(height > 0, height, 1)
 
-    projection = jnp.eye(d, dtype=dtype)
-    if d > MOST_DIRECTIONS:
-        # The directions along which g and the source vary most.
-        slopes = jnp.concatenate([_unit(jets.z * scale), _unit(pulls)])
-        projection = jnp.linalg.eigh(slopes.T @ slopes)[1][:, -MOST_DIRECTIONS:].T
+    projection, span = _directions(equation, cloud, (t, x, jets), pulls, height, stream)
 
     # The squared distance, g's mean Hessian, and its square, which a quadratic term in G gives rise to.
     hessian = jax.vmap(jax.hessian(equation.terminal))(x[:_HESSIANS])
     hessian = _unit(finite(hessian).mean(axis=0) * jnp.outer(scale, scale))
-    forms = jnp.stack([jnp.eye(d, dtype=dtype) / d**0.5, hessian, _unit(hessian @ hessian)]) / 2**0.5
+    forms = jnp.stack([_unit(span), hessian, _unit(hessian @ hessian)]) / 2**0.5
     gaps = cloud.mean[jnp.array([0, -1])] - centre
     squares = (cloud.variance[jnp.array([0, -1])] + gaps**2) / scale**2
     first, last = squares @ jnp.diagonal(forms, axis1=1, axis2=2).T

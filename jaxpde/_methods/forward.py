@@ -10,8 +10,9 @@ gets the same step in its direct form, `E[∫ (G - G_y y - G_z·z - G_γ:γ) dt 
 With an obstacle ψ a path ends where the model stops, with ψ in place of g. Stopping instead at the best time in
 hindsight gives an upper bound (Rogers, 2002). The value is the middle of the two, and half their gap is an error.
 
-The paths and the model are held fixed under differentiation. By the envelope theorem, the derivative of either
-formula is then that of `u(0, x0)`, and no derivative passes through the fitting.
+The paths are held fixed under differentiation. By the envelope theorem, the derivative of either formula is then that
+of `u(0, x0)`, however the model moves. So no derivative passes through the fitting, and a model that has a tangent
+only cancels noise.
 """
 
 import math
@@ -114,7 +115,7 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
 
     If `thrifty`, only the first few chunks are run when their noise is already negligible.
     """
-    equation, surface, dtype = task.equation, frozen(surface), task.equation.dtype
+    equation, dtype = task.equation, task.equation.dtype
     chunks, team = _GROUP * math.ceil(paths / (2 * _PAIRS * _GROUP)), task.team
     stream, tiny = task.stream.child(-1), jnp.finfo(dtype).tiny
 

@@ -26,6 +26,7 @@ from jaxpde._methods.polish import polish
 from jaxpde._methods.ridges import Ridges
 from jaxpde._methods.seeding import seed
 from jaxpde._methods.slices import Coverage, Slices
+from jaxpde._methods.tangent import with_tangent
 
 _STEPS = 16
 # The forward pass takes this many steps for each of the scheme's.
@@ -132,7 +133,7 @@ class Learned(Method):
         return dataclasses.replace(self, units=max(3 * units // 2, 16), points=None, iterations=iterations + 3), steps
 
     def run(self, task: Task) -> Outcome:
-        """The fits see a frozen task. All derivatives come from the forward pass."""
+        """The fits see a frozen task. All derivatives come from the forward pass, steadied by the model's tangent."""
         fixed = task.for_sampling()
         units, points, paths, iterations = self._sizes(
             task.equation.d, task.equation.terminal.regularity(0) != Regularity.SMOOTH
@@ -141,7 +142,9 @@ class Learned(Method):
         if self.model is None:
             design, model = _seed_ridges(fixed, units, points)
             sweep = backward(fixed, RidgeLearner(model), design, points, model.features.kinked)
-            surface, smooth = polish(fixed, sweep, 16 * math.ceil(points / 8), iterations), True
+            rows = 16 * math.ceil(points / 8)
+            model = polish(fixed, sweep, rows, iterations)
+            surface, smooth = with_tangent(task.equation, model, sweep.design, 2 * rows, task.stream.child(-4)), True
         else:
             design, initial, smooth = _wrap_network(fixed, frozen(self.model))
             sweep = backward(fixed, NetworkLearner(initial, self.optimiser, iterations), design, points, True)

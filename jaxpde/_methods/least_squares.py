@@ -27,14 +27,33 @@ class Fit(NamedTuple):
     curvature: Float[Array, "n n"]
 
 
+def _bands(leaves: list[Array]) -> list[Float[Array, "parameters rows"]]:
+    """About three runs of the parameters. The first leaf, the largest, is kept apart: XLA joins it to others slowly."""
+    first, rest = leaves[0], jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves[1:]])
+    count = min(max(round(3 * first.size / (first.size + rest.size)), 1), len(first))
+    parts = [*jnp.array_split(first, count), *jnp.array_split(rest, max(3 - count, 1))]
+    return [part.reshape(-1, part.shape[-1]) for part in parts]
+
+
 def normal_equations(jacobian: Any, residuals: Float[Array, " rows"], share: Share) -> tuple[Array, Array]:
     """The lower triangle of `JᵀJ`, by blocks, which skips a third of the full product; and `Jᵀr`."""
-    columns = jnp.concatenate([leaf.reshape(-1, len(residuals)) for leaf in jax.tree.leaves(jacobian)])
-    bands = jnp.array_split(share.masked(columns), 3)
+    bands = [share.masked(band) for band in _bands(jax.tree.leaves(jacobian))]
     lower = [[a @ b.T for b in bands[: i + 1]] for i, a in enumerate(bands)]
     lower, gradient = share.team.sum((lower, jnp.concatenate([band @ residuals for band in bands])))
     upper = [[jnp.zeros((len(a), len(b)), a.dtype) for b in bands[i + 1 :]] for i, a in enumerate(bands)]
     return jnp.block([left + right for left, right in zip(lower, upper, strict=True)]), gradient
+
+
+def _least_damping(vector: Array) -> float:
+    """Any less, and rounding could make the normal equations indefinite."""
+    return 2 * len(vector) ** 0.5 * float(jnp.finfo(vector.dtype).eps)
+
+
+def damped_step(matrix: Array, gradient: Array, scales: Array, damping: Array, rows: int) -> Array:
+    """Solves the normal equations. `scales` is a large change in each parameter."""
+    damping = jnp.maximum(damping, _least_damping(gradient))
+    damped = matrix + jnp.diag(damping * (jnp.diag(matrix) + _FLOOR * rows / scales**2))
+    return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient)
 
 
 def minimise(
@@ -64,9 +83,7 @@ def minimise(
 
     found = jax.eval_shape(lambda flat: residuals(unravel(flat)), start)
     shapes = jax.eval_shape(linearise, start, found)
-    floor = _FLOOR * share.total / ravel_pytree(scales)[0] ** 2
-    eps = float(jnp.finfo(start.dtype).eps)
-    least = 2 * len(start) ** 0.5 * eps
+    scales, eps = ravel_pytree(scales)[0], float(jnp.finfo(start.dtype).eps)
 
     # One loop serves for the first evaluation, new Jacobians and retries, so each is compiled only once.
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -79,20 +96,13 @@ def minimise(
         first = jnp.where(accepted + rejected == 0, trial_loss, first)
         flat, loss = jnp.where(better, trial, flat), jnp.where(better, trial_loss, loss)
         damping = jnp.where(better, jnp.where(accepted > 0, damping / _LOWER, damping), damping * _RAISE)
-        damping = jnp.clip(damping, least, 1e3)
+        damping = jnp.clip(damping, _least_damping(start), 1e3)
         accepted, rejected = accepted + better, jnp.where(better, 0, rejected + 1)
         # After an exact fit, rounding would decide which steps are accepted, and so the next fit's damping.
         accepted = jnp.where(loss < eps**1.5, iterations + 1, accepted).astype(accepted.dtype)
         more = accepted <= iterations
         system = jax.lax.cond(better & more, lambda: linearise(flat, found), lambda: system)
-
-        def step() -> Array:
-            matrix, gradient = system
-            diagonal = jnp.diag(matrix)
-            damped = matrix + jnp.diag(damping * (diagonal + floor))
-            return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient)
-
-        trial = flat - jax.lax.cond(more, step, lambda: jnp.zeros_like(system[1]))
+        trial = jax.lax.cond(more, lambda: flat - damped_step(*system, scales, damping, share.total), lambda: flat)
         return flat, trial, loss, first, damping, system, accepted, rejected
 
     unknown = jnp.asarray(jnp.inf, start.dtype)

@@ -10,12 +10,11 @@ from jaxtyping import Array
 from jaxpde._core.compiling import compiled
 from jaxpde._core.pattern import Jet
 from jaxpde._core.team import on_every_device
+from jaxpde._methods import collocation
 from jaxpde._methods.backward import Sweep, pick
 from jaxpde._methods.base import Task
-from jaxpde._methods.forward import clock
 from jaxpde._methods.least_squares import minimise
 from jaxpde._methods.ridges import Ridges
-from jaxpde._methods.stopping import URGENCY, pressure
 
 # Gauss-Newton iterations on one set of points. Each round draws a new set, which tests the last round's fit.
 _ITERATIONS, _COPYING = 8, 4
@@ -25,9 +24,6 @@ _KINKED_DRAWS, _KINKED_ITERATIONS, _MEMORY = 3, 2, 0.5
 # At this relative residual the forward pass leaves a relative error under 1e-6, so the remaining rounds are skipped.
 _GOOD_ENOUGH = 5e-5
 _DAMPING_RANGE = (1e-12, 1e-3)
-# One row in this many is a terminal condition. Where the model can match g exactly, those rows get more weight:
-# otherwise it trades the shape of g, and so the late controls, for a smaller residual.
-_TERMINAL_EVERY, _TERMINAL_WEIGHT = 4, 10.0
 # The polished value may differ from the scheme's by this many times the scheme's own error.
 _AGREEMENT = 3.0
 
@@ -42,9 +38,7 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
     equation, pattern, dtype = task.equation, task.equation.pattern, task.equation.dtype
     # The middle slice has met the directions of both g and the source.
     model = dataclasses.replace(pick(sweep.slices, task.steps // 2).model, coverage=sweep.coverage)
-    height, horizon = model.features.height, equation.horizon
-    ends, share = jnp.arange(points) % _TERMINAL_EVERY == 0, task.team.share(points)
-    terminal_weight = 1 if model.features.kinked else jnp.where(model.features.gate > 0, _TERMINAL_WEIGHT, 1)
+    height, horizon, share = model.features.height, equation.horizon, task.team.share(points)
     # Rows come in equal groups, so that in the first round each group can read one slice.
     groups, kinked = 16, model.features.kinked
     rounds, per_draw = (_KINKED_DRAWS * rounds, _KINKED_ITERATIONS) if kinked else (rounds, _ITERATIONS)
@@ -52,32 +46,23 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
     def one_round(carry: tuple[Any, ...], round_: Array) -> tuple[tuple[Any, ...], Any]:
         parameters, damping, last, prior = carry
         stream, copying = task.stream.child(2 + round_), round_ == 0
-        fractions, speeds = clock(equation, (jnp.arange(points) + stream.uniform(dtype, points)) / points)
+        fractions, ends, weights = collocation.schedule(equation, model.features, points, stream)
         nodes = jnp.round(fractions.reshape(groups, -1)[:, 0] * task.steps).astype(int)
         fractions = jnp.where(copying, nodes.repeat(points // groups).astype(dtype) / task.steps, fractions)
         fractions = jnp.where(ends, 1, fractions)
-        t, x = fractions * horizon, sweep.design.draw(fractions, stream.child(0))
+        x = sweep.design.draw(fractions, stream.child(0))
         copied = jax.lax.map(
             lambda at: pick(sweep.slices, at[0]).values(at[1]), (nodes, x.reshape(groups, -1, equation.d))
         )
-        t, x, speeds, copied, at_horizon = share.of((t, x, speeds, copied.ravel(), ends))
-        sites = model.features.sites(t, x, pattern)
-        targets = jnp.where(at_horizon, jax.vmap(equation.terminal)(x), copied)
-        # Each row is a value's misfit or the equation's residual, weighted by the time that it stands for.
-        is_value = at_horizon | copying
-        weights = jnp.where(at_horizon, terminal_weight, jnp.where(copying, 1, speeds * horizon))
+        fractions, x, copied, ends, weights = share.of((fractions, x, copied.ravel(), ends, weights))
+        targets = jnp.where(ends, jax.vmap(equation.terminal)(x), copied)
+        rows = collocation.Rows(fractions, x, ends | copying, targets, jnp.where(copying & ~ends, 1, weights))
+        sites = model.features.sites(fractions * horizon, x, pattern)
 
         def residuals(parameters: Any) -> tuple[Array, tuple[Jet, Array]]:
             jets, rates = model.with_parameters(parameters).jets_at(sites, pattern)
-            values, slopes = jax.vmap(equation.linearise)(t, x, jets)
-            misses, by_value, evolves = rates + values, slopes.y, ~is_value
-            if equation.obstacle is not None:
-                pressures = jax.vmap(lambda *point: pressure(equation, *point))(t, x, jets.y)
-                evolves &= ~(pressures > misses)
-                misses, by_value = jnp.maximum(misses, pressures), jnp.where(evolves, by_value, -URGENCY / horizon)
-            z, gamma = (jnp.where(evolves[:, None], weights[:, None] * part, 0) for part in slopes[1:])
-            operator = Jet(weights * jnp.where(is_value, 1, by_value), z, gamma), jnp.where(evolves, weights, 0)
-            return weights * jnp.where(is_value, jets.y - targets, misses) / height, operator
+            misses, operator = collocation.residuals(equation, rows, jets, rates)
+            return misses / height, operator
 
         def jacobian(parameters: Any, operator: tuple[Jet, Array]) -> Any:
             return model.with_parameters(parameters).jacobian(sites, *operator, pattern)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._core.equation import Equation
+from jaxpde._core.linalg import normalised
 from jaxpde._core.stream import Stream
 from jaxpde._core.traced import Regularity, finite
 from jaxpde._methods.design import Design
@@ -32,7 +33,7 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
     """Its amplitudes are zero, and it equals g if that is among its features."""
     t = stream.child(3).uniform(equation.dtype, points) * equation.horizon
     x, early = jnp.split(design.draw((jnp.arange(points + _EARLY) < points).astype(t.dtype), stream.child(4)), [points])
-    features, pulls = choose_features(equation, coverage.cloud, t, x, early)
+    features, pulls = choose_features(equation, coverage.cloud, t, x, early, stream.child(5))
     f, terms = features.values(equation.horizon[None], x)
     flat, dtype, rank = len(features.projection), equation.dtype, np.arange(units)
     noise = stream.child(0).normal(dtype, len(f) + 4, units)
@@ -48,7 +49,7 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
         # The last few look where the source varies, if it does.
         on_source = (rank >= units - units // 6) & (jnp.abs(pulls).max() > 0)
         directions = jnp.where(
-            on_source[:, None], _normalised(pulls[rank % len(x)] @ features.projection.T), directions
+            on_source[:, None], normalised(pulls[rank % len(x)] @ features.projection.T), directions
         )
         # A wave never widens, so a short one would stay shorter than the scheme's jumps and feed on its own noise.
         slopes = jnp.where(on_source | (rank >= steps), _GENTLE * jnp.exp(noise[-1] / 2), slopes)
@@ -58,7 +59,7 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
         gradients, bends = (finite(a * features.scale) for a in (gradients, bends))
         candidates = jnp.concatenate([bends, pulls]) @ features.projection.T / features.height
         chosen = _spread_out(candidates, units, stream.child(2))
-        directions = _normalised(candidates[chosen] + 1e-3 * noise[:flat].T)
+        directions = normalised(candidates[chosen] + 1e-3 * noise[:flat].T)
         frequency = jnp.linalg.norm(bends) / jnp.linalg.norm(gradients)
         slopes = jnp.fmax(jnp.minimum(frequency, _SHARP), _GENTLE) * jnp.exp(noise[-1] / 2)
         centres = jnp.sum(directions * f[:flat, chosen % len(x)].T, axis=1)
@@ -80,11 +81,6 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
     zeros = jnp.zeros(units, dtype)
     motion = Motion(zeros, zeros, spreading, jnp.zeros((3, units), dtype), jnp.zeros((2, len(linear)), dtype))
     return Ridges(Shape(weights, bias, zeros, linear), motion, features, coverage, (ramps, steps))
-
-
-def _normalised(vectors: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    vectors = vectors / jnp.maximum(jnp.abs(vectors).max(axis=1, keepdims=True), jnp.finfo(vectors.dtype).tiny)
-    return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1)
 
 
 def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Array, "n flat"], Float[Array, " n"]]:
@@ -113,7 +109,7 @@ def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Arra
     overall = (everywhere[1] - features.level) @ (w - w.mean(axis=0)) / len(w)
     bend = b[2] - a[2]
     seen = jnp.linalg.norm(bend, axis=1, keepdims=True) > jnp.abs(a[1] - b[1])[:, None]
-    normals = _normalised(jnp.where(seen, bend, overall) @ features.projection.T)
+    normals = normalised(jnp.where(seen, bend, overall) @ features.projection.T)
     return normals, jnp.sum(
         normals * (((a[0] + b[0]) / 2 - features.centre) / features.scale @ features.projection.T), axis=1
     )
