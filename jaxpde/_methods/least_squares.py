@@ -49,8 +49,9 @@ def _least_damping(vector: Array) -> float:
     return 2 * len(vector) ** 0.5 * float(jnp.finfo(vector.dtype).eps)
 
 
-def damped_step(matrix: Array, gradient: Array, scales: Array, damping: Array, rows: int) -> Array:
+def damped_step(system: tuple[Array, Array], scales: Array, damping: Array, rows: int) -> Array:
     """Solves the normal equations. `scales` is a large change in each parameter."""
+    matrix, gradient = system
     damping = jnp.maximum(damping, _least_damping(gradient))
     damped = matrix + jnp.diag(damping * (jnp.diag(matrix) + _FLOOR * rows / scales**2))
     return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient)
@@ -102,7 +103,7 @@ def minimise(
         accepted = jnp.where(loss < eps**1.5, iterations + 1, accepted).astype(accepted.dtype)
         more = accepted <= iterations
         system = jax.lax.cond(better & more, lambda: linearise(flat, found), lambda: system)
-        trial = jax.lax.cond(more, lambda: flat - damped_step(*system, scales, damping, share.total), lambda: flat)
+        trial = jax.lax.cond(more, lambda: flat - damped_step(system, scales, damping, share.total), lambda: flat)
         return flat, trial, loss, first, damping, system, accepted, rejected
 
     unknown = jnp.asarray(jnp.inf, start.dtype)

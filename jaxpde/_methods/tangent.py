@@ -35,8 +35,9 @@ def with_tangent(equation: Equation, model: Ridges, design: Design, points: int,
 
     @parameters.defjvp
     def follow(primals: Any, tangents: Any) -> tuple[tuple[Shape, Motion], Any]:
-        _, change = jax.jvp(lambda equation: _refit(equation, *primals[1:], points), primals[:1], tangents[:1])
-        return (primals[1].shape, primals[1].motion), change
+        equation, model, design, stream = primals
+        _, change = jax.jvp(lambda moved: _refit(moved, model, design, stream, points), (equation,), tangents[:1])
+        return (model.shape, model.motion), change
 
     anywhere = eqx.tree_at(lambda e: e.x0, equation, frozen(equation.x0))  # The model does not move with the start.
     return model.with_parameters(parameters(anywhere, model, design, stream))
@@ -59,4 +60,4 @@ def _refit(equation: Equation, model: Ridges, design: Design, stream: Stream, po
     jacobian = jax.tree.map(lambda a: jnp.where(usable, finite(a), 0), model.jacobian(sites, *operator, pattern))
     system = normal_equations(jacobian, misses / model.features.height, share)
     scales, unravel = ravel_pytree(model.scales())
-    return unravel(-damped_step(*system, scales, jnp.asarray(_DAMPING, scales.dtype), points))
+    return unravel(-damped_step(system, scales, jnp.asarray(_DAMPING, scales.dtype), points))

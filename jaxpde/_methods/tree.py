@@ -222,15 +222,12 @@ def _backward(step: Callable[[Any, Array], Any], state: Any, steps: int, blocks:
     length = math.ceil(steps / blocks)
 
     def guarded(state: Any, i: Array) -> tuple[Any, None]:
-        if steps % length == 0:
-            return step(state, i), None
-        return jax.lax.cond(i < steps, step, lambda state, _: state, state, i), None
+        # Even where no step is skipped, the branch keeps XLA from fusing the read of a stored state into each stencil.
+        return jax.lax.cond(i < steps, jax.checkpoint(step, prevent_cse=False), lambda state, _: state, state, i), None
 
     @partial(jax.checkpoint, prevent_cse=False)
     def block(state: Any, first: Array) -> tuple[Any, Any]:
-        state, _ = jax.lax.scan(
-            jax.checkpoint(guarded, prevent_cse=False), state, first + jnp.arange(length), reverse=True
-        )
+        state, _ = jax.lax.scan(guarded, state, first + jnp.arange(length), reverse=True)
         return state, keep(state, first)
 
     return jax.lax.scan(block, state, jnp.arange(0, steps, length), reverse=True)[1]
