@@ -19,7 +19,7 @@ from jaxpde._core.problem import Problem
 from jaxpde._core.progress import Progress
 from jaxpde._core.results import RESULTS, first_failure
 from jaxpde._core.scheme import AnyScheme, Scheme
-from jaxpde._core.traced import frozen
+from jaxpde._core.traced import frozen, refuse_second_derivative
 from jaxpde._failures import checked, known_failure, known_to_be, raise_bad_input, raise_failure, warn_of_doubts
 from jaxpde._methods.base import Method, Outcome, Task
 from jaxpde._methods.learned import Learned
@@ -28,6 +28,11 @@ from jaxpde._plan import STRONG_REVERSION, Plan, check_arguments, make_plan, pla
 from jaxpde._retry import Request, Settings, refined, retry
 from jaxpde._solution import Natural, Solution
 
+_SECOND_DERIVATIVE = (
+    "A second derivative through `solve` is right only under `Tree`, with G and g smooth and no obstacle: autodiff "
+    "misses what a kink or a change of control adds. Use `solution.hessian` for the second derivative in x0, or take "
+    "differences of the first derivative."
+)
 _LARGEST_DEFAULT_TREE = 3
 # An error, or a gap from the scheme's own value, is a blow-up if it is this many times what g and G can give to u
 # and also comparable to the value.
@@ -185,6 +190,8 @@ def _analyse(
 @compiled(optimise=False)
 def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str, random: bool) -> Solution:
     equation, scheme, met = frozen((task.equation, task.scheme, outcome.met))
+    if random or not equation.smooth:
+        outcome = refuse_second_derivative(outcome, _SECOND_DERIVATIVE)
     probes = probes_at(equation, *met)
     probes = keep(probes, jax.vmap(all_finite)(*probes.slope))
     analysis = assess(equation, scheme, probes, equation.horizon / task.steps)

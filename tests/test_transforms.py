@@ -1,5 +1,6 @@
 """`jit`, `vmap` and `grad` over the whole solve."""
 
+import functools
 import math
 
 import equinox as eqx
@@ -110,6 +111,23 @@ def test_a_digital_has_its_delta_and_refuses_its_strike():
     np.testing.assert_allclose(jax.grad(value)(0.1, 0.4), math.exp(-0.045) / math.sqrt(2 * math.pi), rtol=1e-3)
     with pytest.raises(NotImplementedError, match="jump"):
         jax.grad(value, 1)(0.1, 0.4)
+
+
+def test_a_second_derivative_is_right_or_refused():
+    def value(x0, variance=1.0, payoff=jnp.cos, method=SMALL["tree"], generator=lambda gamma: gamma):
+        problem = jp.Problem(lambda t, x, y, z, gamma: variance * generator(gamma) / 2, payoff, x0=x0, horizon=1)
+        return jp.solve(problem, method, steps=16, key=KEY).value
+
+    np.testing.assert_allclose(jax.jacfwd(jax.jacfwd(value))(0.0), -math.exp(-0.5), rtol=1e-4)
+    for changes in (
+        {"payoff": lambda x: jnp.maximum(x, 0)},
+        {"generator": lambda gamma: jnp.maximum(gamma, 2 * gamma)},
+        {"method": SMALL["regression"]},
+    ):
+        delta = jax.jit(jax.grad(functools.partial(value, **changes)))
+        for argument in (0, 1):
+            with pytest.raises(NotImplementedError, match="solution.hessian"):
+                jax.eval_shape(jax.grad(delta, argument), 0.0, 1.0)
 
 
 def test_sampled_methods_refuse_derivatives_that_they_cannot_give():

@@ -12,7 +12,7 @@ from jaxpde._core.coordinates import Chart
 from jaxpde._core.pattern import Jet, Pattern, total
 from jaxpde._core.problem import Problem
 from jaxpde._core.structure import compress
-from jaxpde._core.traced import Traced, frozen, refuse_derivative
+from jaxpde._core.traced import Regularity, Traced, frozen, refuse_derivative
 
 _MOVING_JUMP = (
     "The terminal function compares a parameter that is being differentiated, such as the strike of a digital "
@@ -103,6 +103,12 @@ class Equation(eqx.Module):
     @property
     def dtype(self) -> Any:
         return self.x0.dtype
+
+    @property
+    def smooth(self) -> bool:
+        """Whether autodiff sees every derivative of G and g. It misses a kink's, and an optimiser's inside G."""
+        worst = max(self.terminal.regularity(0), self.generator.regularity(*range(5)))
+        return worst == Regularity.SMOOTH and self.obstacle is None and not self.generator.uses("stop_gradient")
 
     def __call__(self, t: Array, x: Array, jet: Jet) -> Float[Array, ""]:
         """`G(t, x, y, z, γ)`."""

@@ -82,6 +82,20 @@ def refuse_derivative(array: Array, reason: str) -> Array:
     return identity(array)
 
 
+def refuse_second_derivative(tree: Any, reason: str) -> Any:
+    """The pytree itself, whose arrays can be differentiated once only."""
+
+    @jax.custom_jvp
+    def identity(array: Array) -> Array:
+        return array
+
+    @identity.defjvp
+    def once(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        return refuse_derivative(primals[0], reason), tangents[0]
+
+    return jax.tree.map(lambda leaf: identity(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
 def _regularity(jaxpr: Jaxpr, sources: Sequence[Any]) -> Regularity:
     level = dict.fromkeys(sources, Regularity.SMOOTH)
     positive = set()  # Sums of exponentials: `logsumexp` takes the `abs` of one.
