@@ -11,7 +11,6 @@ from timing import compiled_seconds, configure, header, in_fresh_process, peak_g
 
 import jaxpde as jp
 from jaxpde import _solve
-from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
 from jaxpde._methods import learned, least_squares
 from jaxpde._methods.lattice import Lattice
@@ -72,7 +71,7 @@ def stencil():
     equation = Equation(entry.problem)
     lattice = Lattice(equation.x0, entry.scheme.at(0, equation.x0), equation.horizon / 160, 40)
     u = lattice.sample(equation.terminal)
-    sweep = compiled()(lambda lattice, u: jax.lax.fori_loop(0, repeats, lambda i, u: lattice.step(equation, 0, u), u))
+    sweep = jax.jit(lambda lattice, u: jax.lax.fori_loop(0, repeats, lambda i, u: lattice.step(equation, 0, u), u))
     step = compiled_seconds(sweep, lattice, u, repeats=3)[1] / repeats
     copy = compiled_seconds(jax.jit(jnp.copy), u, repeats=20)[1]
     print(f"a step on {u.shape} takes {1e3 * step:.1f} ms, and a copy {1e3 * copy:.2f} ms: {step / copy:.0f} copies")

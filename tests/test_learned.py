@@ -13,7 +13,11 @@ from helpers import KEY
 
 import jaxpde as jp
 from jaxpde import gallery
+from jaxpde._analysis.probes import Cloud
+from jaxpde._core.equation import Equation
+from jaxpde._core.stream import Stream
 from jaxpde._methods.activations import activation
+from jaxpde._methods.features import choose_features
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +78,26 @@ def test_a_kinked_payoff_over_a_region(dtype):
 
     reference = jp.solve(jp.Problem(reduced, entry.problem.terminal, x0=math.log(100) + 0.03, horizon=1)).value
     np.testing.assert_allclose(elsewhere, reference, rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("generator", "terminal", "seen"),
+    [
+        (helpers.heat, lambda x: jnp.abs(x[0] + x[1]), 1),
+        (helpers.heat, lambda x: jnp.abs(x[0] + x[1]) + (x[2] > 0), 3),  # No gradient shows the jump.
+        (lambda t, x, y, z, gamma: (2 + jnp.sin(x[2])) * jnp.trace(gamma), lambda x: jnp.abs(x[0] + x[1]), 3),
+        (lambda t, x, y, z, gamma: jnp.trace(gamma) + jnp.sin(x[2]), lambda x: jnp.abs(x[0] + x[1]), 2),
+    ],
+)
+def test_the_units_skip_only_directions_that_the_problem_ignores(generator, terminal, seen):
+    equation = Equation(jp.Problem(generator, terminal, x0=np.zeros(3), horizon=1))
+    cloud, x = Cloud(jnp.zeros((2, 3)), jnp.ones((2, 3))), jax.random.normal(KEY, (256, 3))
+    choose = eqx.filter_jit(
+        lambda: choose_features(equation, cloud, jnp.linspace(0, 1, 256), x, x, Stream.from_key(KEY))
+    )
+    projection = choose()[0].projection
+    assert np.linalg.matrix_rank(projection) == seen
+    np.testing.assert_allclose(projection.T @ projection @ np.array([1, 1, 0]), [1, 1, 0], atol=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")

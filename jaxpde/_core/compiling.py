@@ -11,7 +11,7 @@ import jax.extend.core
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# The older code generator compiles these programs in about half the time, and its code is as fast.
+# The older code generator compiles in about half the time. Its code is as fast, except on long fused stencils.
 _QUICKER = {"xla_cpu_use_fusion_emitters": False}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
@@ -60,11 +60,12 @@ def join_arrays(arrays: list[Any], rest: _Rest) -> Any:
     return jax.tree.unflatten(rest.structure, [b if a is None else a for a, b in zip(arrays, rest.leaves, strict=True)])
 
 
-def compiled(*, optimise: bool = True) -> Callable[[Function], Function]:
+def compiled(*, optimise: bool = True, hurry: bool = True) -> Callable[[Function], Function]:
     """`jit` in the arrays only, with matrix products at full precision, which accelerators do not give by default.
 
     Unlike `eqx.filter_jit` it does not wait for its result, so the next stage compiles while this one runs.
-    `optimise=False` suits a function that takes longer to compile than to run.
+    `optimise=False` suits a function that takes longer to compile than to run, and `hurry=False` leaves XLA's
+    options alone.
     """
 
     def decorate(function: Function) -> Function:
@@ -78,7 +79,8 @@ def compiled(*, optimise: bool = True) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return join_arrays(*(outermost() if _outside_all_transformations() else nested)(*split_arrays(arguments)))
+            chosen = outermost() if hurry and _outside_all_transformations() else nested
+            return join_arrays(*chosen(*split_arrays(arguments)))
 
         return call  # type: ignore[return-value]
 

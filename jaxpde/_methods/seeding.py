@@ -48,9 +48,7 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
         on_curved = rank >= units - units // 16
         # The last few look where the source varies, if it does.
         on_source = (rank >= units - units // 6) & (jnp.abs(pulls).max() > 0)
-        directions = jnp.where(
-            on_source[:, None], normalised(pulls[rank % len(x)] @ features.projection.T), directions
-        )
+        directions = jnp.where(on_source[:, None], normalised(pulls[rank % len(x)] @ features.projection.T), directions)
         # A wave never widens, so a short one would stay shorter than the scheme's jumps and feed on its own noise.
         slopes = jnp.where(on_source | (rank >= steps), _GENTLE * jnp.exp(noise[-1] / 2), slopes)
     else:

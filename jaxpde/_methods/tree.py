@@ -115,8 +115,11 @@ class Tree(Method):
             return Tree(1.5 * self._width(problem.dimension), memory=self.memory), steps
         return self, 2 * steps
 
-    @compiled()
     def run(self, task: Task) -> Outcome:
+        """From three dimensions on, running takes longer than compiling."""
+        return (_run_small if task.equation.d < 3 else _run_large)(self, task)
+
+    def _run(self, task: Task) -> Outcome:
         equation, d = task.equation, task.equation.d
         local = task.scheme.at(0 * equation.horizon, equation.x0)
         counts = _levels(task.steps)
@@ -158,6 +161,9 @@ class Tree(Method):
             misfit=jnp.zeros_like(size),
             result=first_failure(((influence > _LARGEST_EXIT) | ~reached, RESULTS.lattice_too_narrow)),
         )
+
+
+_run_small, _run_large = (compiled(hurry=hurry)(Tree._run) for hurry in (True, False))
 
 
 def spanning_width(task: Task, deviations: float) -> float:
