@@ -10,12 +10,12 @@ from timing import compiled_seconds, header, peak_gigabytes, row, run_cases
 import jaxpde as jp
 
 
-def _costs(value, point):
-    """The gradient, and the time of value and gradient over that of the value."""
-    _, alone = compiled_seconds(jax.jit(value), point, repeats=2)
-    (_, gradient), both = compiled_seconds(jax.jit(jax.value_and_grad(value)), point, repeats=2)
+def _costs(value, *arguments):
+    """Prints the time of value and gradient over that of the value, and returns the function for both."""
+    differentiated = jax.jit(jax.value_and_grad(value))
+    alone, both = (compiled_seconds(run, *arguments, repeats=2)[1] for run in (jax.jit(value), differentiated))
     print(f"value {alone:.2f} s, with its gradient {both:.2f} s: {both / alone:.1f} times; {peak_gigabytes():.2f} GB")
-    return gradient
+    return differentiated
 
 
 def tree():
@@ -42,10 +42,13 @@ def learned():
     point = jnp.array([0.1, 0.2, math.log(100)])
     reduced = jax.jit(lambda v: jp.solve(_spread(v, 1, 1 / 10), scheme=jp.Scheme(1 / 3, 0.07), steps=8192).value)
     exact = np.array([(reduced(point + step) - reduced(point - step)) / 2e-3 for step in 1e-3 * np.eye(3)])
-    found = _costs(lambda v: jp.solve(_spread(v, 10), key=jax.random.key(0)).value, point)
-    header("derivative in", "found", "reference", "off by")
-    for name, a, b in zip(["lower volatility", "upper volatility", "log price"], found, exact, strict=True):
-        row(name, f"{a:.4f}", f"{b:.4f}", f"{abs(a / b - 1):.2%}")
+    run = _costs(lambda v, key: jp.solve(_spread(v, 10), key=key).value, point, jax.random.key(0))
+    misses = np.array([run(point, jax.random.key(seed))[1] for seed in range(6)]) / exact - 1
+    header("derivative in", "reference", "off by, under six keys")
+    for name, reference, miss in zip(
+        ["lower volatility", "upper volatility", "log price"], exact, misses.T, strict=True
+    ):
+        row(name, f"{reference:.4f}", ", ".join(f"{share:+.2%}" for share in miss))
 
 
 def tuning():

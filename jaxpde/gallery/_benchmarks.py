@@ -10,7 +10,7 @@ from jaxpde._core.problem import Problem
 from jaxpde.gallery._entry import Entry
 
 _ONE_DIMENSIONAL = "finite differences on the equivalent one-dimensional equation"
-_SPREAD_PRICES = {1: 11.2045, 2: 10.5010, 5: 9.6965, 10: 9.5535, 20: 9.5261}
+_SPREAD_PRICES = {1: 11.204560, 2: 10.501047, 5: 9.696508, 10: 9.553473, 20: 9.526132}
 
 
 def _uncertain_volatility(t: Array, x: Array, y: Array, z: Array, gamma: Array) -> Array:
@@ -25,12 +25,12 @@ def _call_spread(x: Array) -> Array:
 
 def geometric_spread(d: int) -> Entry:
     problem = Problem(_uncertain_volatility, lambda x: _call_spread(x.mean()), x0=[math.log(100)] * d, horizon=1)
-    return Entry(problem, _SPREAD_PRICES[d], _ONE_DIMENSIONAL, 1e-4 * _SPREAD_PRICES[d], 1e-4)
+    return Entry(problem, _SPREAD_PRICES[d], _ONE_DIMENSIONAL, 1e-4 * _SPREAD_PRICES[d], 5e-6)
 
 
 def mean_of_spreads() -> Entry:
     problem = Problem(_uncertain_volatility, lambda x: _call_spread(x).mean(), x0=[math.log(100)] * 8, horizon=1)
-    return Entry(problem, _SPREAD_PRICES[1], _ONE_DIMENSIONAL, 1e-3 * _SPREAD_PRICES[1], 1e-4)
+    return Entry(problem, _SPREAD_PRICES[1], _ONE_DIMENSIONAL, 1e-3 * _SPREAD_PRICES[1], 5e-6)
 
 
 def three_waves(d: int) -> Entry:
@@ -53,7 +53,7 @@ def quadratic_control(strength: int) -> Entry:
     def generator(t: Array, x: Array, y: Array, z: Array, gamma: Array) -> Array:
         return jnp.trace(gamma) - strength * (z @ z)
 
-    reference, share = {1: (4.590162, 2e-5), 10: (4.492929, 2e-4)}[strength]
+    reference, share = {1: (4.590162, 2e-5), 10: (4.4929295, 2e-4)}[strength]
     problem = Problem(generator, lambda x: jnp.log((1 + x @ x) / 2), x0=np.zeros(100), horizon=1)
     return Entry(problem, reference, "quadrature after the Cole-Hopf transform", share * reference, 1e-6)
 
