@@ -13,6 +13,7 @@ from jaxpde._analysis.analysis import Analysis, assess
 from jaxpde._analysis.probes import all_finite, keep, probes_at
 from jaxpde._analysis.region import Region, as_region
 from jaxpde._core import checks
+from jaxpde._core.blas import one_blas_thread
 from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
 from jaxpde._core.problem import Problem
@@ -96,8 +97,11 @@ def solve(
 
     def attempt(settings: Settings) -> tuple[Plan, Solution, Array]:
         plan, task = prepare(settings.steps, settings.reach)
-        outcome = settings.method.run(task)
-        return plan, _conclude(task, plan, outcome, type(method).__name__, random), outcome.misfit
+        with one_blas_thread():
+            outcome = settings.method.run(task)
+            solution = _conclude(task, plan, outcome, type(method).__name__, random)
+            checks.concrete(solution.error)  # Waits for the stages, unless they are only being traced.
+        return plan, solution, outcome.misfit
 
     request = Request(problem, method, free, scheme is None, lambda steps, reach: prepare(steps, reach)[1])
     bar.begin()

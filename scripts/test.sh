@@ -3,4 +3,6 @@
 set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 cd "$root"
+# Under `jit` a solve cannot hold BLAS to one thread, and its spinning threads would starve the other worker.
+export OPENBLAS_NUM_THREADS=1
 exec .venv/bin/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"

@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import threadpoolctl
 from helpers import KEY
 from jax.sharding import Mesh
 
 import jaxpde as jp
 from jaxpde import gallery
+from jaxpde._core.blas import one_blas_thread
 from jaxpde._core.team import Team
 
 # Three devices divide none of the counts of points, chunks and paths below.
@@ -69,17 +71,10 @@ def test_two_processes_solve_example_3_as_one_does():
         for worker in workers:
             worker.kill()
     entry = gallery.load("example-6.3")
-
-    def alone(ulps):
-        moved = eqx.tree_at(lambda p: p.x0, entry.problem, entry.problem.x0 * (1 + ulps * np.finfo(float).eps))
-        solution = jp.solve(moved, jp.Learned(**SMALL), steps=8, key=KEY)
-        return [2, solution.value, solution.scheme_value, solution.error]
-
-    # The fit amplifies rounding. Moving x0 in its last bits shows by how much.
-    runs = np.array([alone(ulps) for ulps in range(8)])
-    rounding = 3 * np.ptp(runs, axis=0)
-    assert outputs[0] == outputs[1] and abs(runs[0, 1] - entry.reference) <= runs[0, 3] and rounding.max() < 5e-8
-    assert (np.abs(np.array(outputs[0], float) - runs[0]) <= rounding).all()
+    alone = jp.solve(entry.problem, jp.Learned(**SMALL), steps=8, key=KEY)
+    assert outputs[0] == outputs[1] and abs(alone.value - entry.reference) <= alone.error
+    expected = [2, alone.value, alone.scheme_value, alone.error]
+    np.testing.assert_allclose(np.array(outputs[0], float), expected, rtol=0, atol=1e-10)
 
 
 def test_a_mesh_must_be_a_mesh():
@@ -101,6 +96,25 @@ def test_the_solve_and_its_gradient_lower_for_accelerators(method, dtype):
     assert not re.search(r"f64|custom_call @\w*callback", text)
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert products and all("HIGHEST" in product for product in products)
+
+
+def test_blas_has_one_thread_during_a_solve_and_its_own_number_afterwards():
+    def threads():
+        return {library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"}
+
+    class Interrupted(jp.Tree):
+        def run(self, task):
+            with one_blas_thread():  # Another solve comes and goes.
+                pass
+            raise KeyboardInterrupt(threads())
+
+    with one_blas_thread():
+        if not threads():
+            pytest.skip("this BLAS has no thread setting")
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        with pytest.raises(KeyboardInterrupt, match=r"^\{1\}$"):
+            jp.solve(problem(0.3), Interrupted(), steps=8)
+        assert threads() == {2}
 
 
 def test_importing_touches_no_device():

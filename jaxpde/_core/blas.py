@@ -1,0 +1,40 @@
+"""Holds BLAS to one thread while a solve runs.
+
+On a CPU, JAX hands decompositions to SciPy's BLAS. Its threads spin for a while after each call, on the cores that
+XLA's threads need next. The fits alternate between the two, so they are faster without the extra threads.
+"""
+
+import contextlib
+import functools
+import importlib
+import threading
+from collections.abc import Iterator
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_limit = contextlib.ExitStack()
+_holders = 0
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # JAX would load it only at its first decomposition.
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The setting belongs to the process, so of solves that overlap, the last to end restores it."""
+    global _holders
+    with _lock:
+        if not _holders:
+            _limit.enter_context(_libraries().limit(limits=1))
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if not _holders:
+                _limit.close()
