@@ -14,14 +14,14 @@ from timing import configure, header, in_fresh_process, peak_gigabytes, row, tim
 
 import jaxpde as jp
 
-PROBLEMS = ["example-6.3", "geometric-spread-5", "quadratic-control-10"]
-# The arguments of `Learned`, the same for every problem.
-SETTINGS = {
-    "small": {"units": 12, "points": 512, "paths": 8192, "iterations": 3},
-    "default": {},
-    "longer": {"iterations": 8},
-    "large": {"paths": 2**18, "iterations": 8},
+# The arguments of `Learned`, and the steps. The large setting is made for its problem, as each peer's network is.
+SMALL = {"units": 12, "points": 512, "paths": 8192, "iterations": 3}, None
+LARGE = {
+    "example-6.3": ({"paths": 2**18, "iterations": 8}, None),
+    "geometric-spread-5": ({"paths": 2**17, "iterations": 96}, 32),
+    "quadratic-control-10": ({"units": 12, "points": 1024, "paths": 160_000, "iterations": 8}, 32),
 }
+PROBLEMS, SETTINGS = list(LARGE), ["small", "default", "large"]
 PEERS = {"DeepXDE": ("peer_network", "train"), "plain estimator": ("peer_regression", "ladder")}
 # A training run's accuracy is its worst over this last share of the time, so that a lucky crossing does not count.
 _SETTLED = 0.1
@@ -29,11 +29,12 @@ _SETTLED = 0.1
 
 def ours(name, setting, float32):
     configure(float32)
-    entry, arguments = jp.gallery.load(name), SETTINGS[setting]
+    entry = jp.gallery.load(name)
+    arguments, steps = {"small": SMALL, "default": ({}, None), "large": LARGE[name]}[setting]
 
     def run(seed):
         method, key = jp.Learned(**arguments), jax.random.key(seed)
-        return jp.solve(entry.problem, method, key=key, throw=False).value
+        return jp.solve(entry.problem, method, steps=steps, key=key, throw=False).value
 
     (first, cold), (second, warm) = timed(run, 0), timed(run, 1)
     miss = np.abs(np.array([first, second], float) - entry.reference).max()  # NaN if either failed.

@@ -115,6 +115,14 @@ def test_tol_refines_the_largest_part():
     assert abs(refined.value - math.exp(-1)) <= refined.error <= 0.7 * first.error
 
 
+def test_beside_a_kink_more_rounds_come_before_more_units():
+    problem, method, sizes = gallery.load("geometric-spread-5").problem, jp.Learned(units=24), []
+    for _ in range(3):
+        method, _ = method.refined("model", 10, problem, 16)
+        sizes.append((method.units, method.iterations))
+    assert sizes == [(24, 36), (36, 39), (54, 42)]
+
+
 def test_the_users_own_model_and_optimiser():
     generator = helpers.Uncertain(jnp.array(0.5), jnp.array(1.0))
     problem = jp.Problem(generator, lambda x: jnp.exp(x.mean()), x0=np.zeros(4), horizon=0.5)

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
+from jaxpde._core.equation import Equation
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS
 from jaxpde._core.scheme import AnyScheme
@@ -38,6 +39,8 @@ _UNITS, _KINKED_UNITS, _KINKED_DIMENSIONS = 32, 48, 9
 _POINTS_PER_UNIT = 32
 # The residual falls little after this many rounds of the polish, or steps of L-BFGS from a warm start.
 _ROUNDS, _OPTIMISER_STEPS = 4, 60
+# Beside a kink it goes on falling, and the value's error with it, about as one over the number of rounds.
+_KINKED_ROUNDS = 12
 _PATHS = 2**15
 _MEMORY = 8e9
 
@@ -52,7 +55,8 @@ class Learned(Method):
         units: Ridge units in the built-in model.
         points: Points at which the model is fitted at each time.
         paths: Paths in the forward pass. By default 32,768, or 4,096 if their noise is already negligible.
-        iterations: Rounds of the polish; or, with `model`, optimiser steps at each time.
+        iterations: Rounds of the polish, by default 4, or 12 for a kinked g; or, with `model`, optimiser steps at
+            each time.
         mesh: Devices over which to split the points and the paths.
     """
 
@@ -108,7 +112,7 @@ class Learned(Method):
         """Units, points, paths and iterations, with defaults in place of None."""
         units = self.units or (_KINKED_UNITS if kinked and d <= _KINKED_DIMENSIONS else _UNITS)
         points = self.points or _POINTS_PER_UNIT * max(units, _KINKED_UNITS)
-        iterations = _ROUNDS if self.model is None else _OPTIMISER_STEPS
+        iterations = _OPTIMISER_STEPS if self.model is not None else _KINKED_ROUNDS if kinked else _ROUNDS
         return units, points, self.paths or _PATHS, iterations if self.iterations is None else self.iterations
 
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
@@ -123,21 +127,22 @@ class Learned(Method):
             raise ValueError(f"This fit would need about {needed / 1e9:.3g} GB of memory. Lower `units` or `points`.")
 
     def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int]:
-        units, points, paths, iterations = self._sizes(problem.dimension, True)
+        kinked = _is_kinked(Equation(problem))
+        units, points, paths, iterations = self._sizes(problem.dimension, kinked)
         if part == "time_step":
             return dataclasses.replace(self, paths=2 * paths), 2 * steps
         if part == "sampling":
             return dataclasses.replace(self, paths=math.ceil(paths * min(max(1.5 * excess**2, 2), 8))), steps
         if self.model is not None:
             return dataclasses.replace(self, points=2 * points, iterations=2 * iterations + 1), steps
+        if kinked and iterations < units:
+            return dataclasses.replace(self, iterations=max(3 * iterations, _KINKED_ROUNDS)), steps
         return dataclasses.replace(self, units=max(3 * units // 2, 16), points=None, iterations=iterations + 3), steps
 
     def run(self, task: Task) -> Outcome:
         """The fits see a frozen task. All derivatives come from the forward pass, steadied by the model's tangent."""
         fixed = task.for_sampling()
-        units, points, paths, iterations = self._sizes(
-            task.equation.d, task.equation.terminal.regularity(0) != Regularity.SMOOTH
-        )
+        units, points, paths, iterations = self._sizes(task.equation.d, _is_kinked(task.equation))
         surface: Surface
         if self.model is None:
             design, model = _seed_ridges(fixed, units, points)
@@ -153,6 +158,10 @@ class Learned(Method):
             task, surface, smooth, paths, max(_FORWARD_STEPS * task.steps, _STEPS), self.paths is None
         )
         return Outcome(value, frozen(sweep.value), errors, frozen(surface), sweep.met, misfit, RESULTS.successful)
+
+
+def _is_kinked(equation: Equation) -> bool:
+    return equation.terminal.regularity(0) != Regularity.SMOOTH
 
 
 @compiled(optimise=False)
