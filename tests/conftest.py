@@ -15,7 +15,7 @@ def is_heavy(path):
 
 def pytest_collection_modifyitems(items):
     """The long files start first, so that the workers finish together."""
-    items.sort(key=lambda item: not is_heavy(item.path))
+    items.sort(key=lambda item: not (is_heavy(item.path) or item.path.stem == "test_transforms"))
 
 
 @pytest.fixture(params=["float32", "float64"])
