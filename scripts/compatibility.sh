@@ -17,6 +17,7 @@ check() {
     "$python" -m venv "$environment"
     "$environment/bin/python" -m pip install --quiet --disable-pip-version-check "$jax" "${root}[test]"
     "$environment/bin/python" -c 'import jax, sys; print("Python", sys.version.split()[0], "with jax", jax.__version__)'
+    export OPENBLAS_NUM_THREADS=1  # As in test.sh.
     (cd "$root" && "$environment/bin/pytest" --numprocesses auto --dist loadfile --no-loadscope-reorder "$@") || status=1
 }
 
