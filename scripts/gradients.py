@@ -37,22 +37,18 @@ def _spread(v, d, share=1):
     return jp.Problem(generator, lambda x: jnp.clip(jnp.exp(x.mean()) - 90, 0, 20), x0=jnp.full(d, v[2]), horizon=1)
 
 
-def learned(method=None):
+def learned():
     """The geometric call spread at d=10, against central differences of its one-dimensional equation."""
     point = jnp.array([0.1, 0.2, math.log(100)])
     reduced = jax.jit(lambda v: jp.solve(_spread(v, 1, 1 / 10), scheme=jp.Scheme(1 / 3, 0.07), steps=8192).value)
     exact = np.array([(reduced(point + step) - reduced(point - step)) / 2e-3 for step in 1e-3 * np.eye(3)])
-    run = _costs(lambda v, key: jp.solve(_spread(v, 10), method, key=key).value, point, jax.random.key(0))
+    run = _costs(lambda v, key: jp.solve(_spread(v, 10), key=key).value, point, jax.random.key(0))
     misses = np.array([run(point, jax.random.key(seed))[1] for seed in range(6)]) / exact - 1
     header("derivative in", "reference", "off by, under six keys")
     for name, reference, miss in zip(
         ["lower volatility", "upper volatility", "log price"], exact, misses.T, strict=True
     ):
         row(name, f"{reference:.4f}", ", ".join(f"{share:+.2%}" for share in miss))
-
-
-def longer():
-    learned(jp.Learned(paths=2**17, iterations=24))
 
 
 def tuning():
@@ -77,4 +73,4 @@ def _rms_error(inner, scheme):
 
 
 if __name__ == "__main__":
-    run_cases(__doc__, tree, learned, longer, tuning)
+    run_cases(__doc__, tree, learned, tuning)
