@@ -46,6 +46,7 @@ def header(*cells):
 
 def configure(float32=False):
     jax.config.update("jax_enable_x64", not float32)
+    jax.config.update("jax_enable_compilation_cache", False)  # A cache on disk would hide the time of compiling.
     warnings.simplefilter("ignore", jp.MonotonicityWarning)
 
 
