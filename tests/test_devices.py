@@ -71,10 +71,17 @@ def test_two_processes_solve_example_3_as_one_does():
         for worker in workers:
             worker.kill()
     entry = gallery.load("example-6.3")
-    alone = jp.solve(entry.problem, jp.Learned(**SMALL), steps=8, key=KEY)
-    assert outputs[0] == outputs[1] and abs(alone.value - entry.reference) <= alone.error
-    expected = [2, alone.value, alone.scheme_value, alone.error]
-    np.testing.assert_allclose(np.array(outputs[0], float), expected, rtol=0, atol=1e-10)
+
+    def alone(ulps):
+        moved = eqx.tree_at(lambda p: p.x0, entry.problem, entry.problem.x0 * (1 + ulps * np.finfo(float).eps))
+        solution = jp.solve(moved, jp.Learned(**SMALL), steps=8, key=KEY)
+        return [2, solution.value, solution.scheme_value, solution.error]
+
+    # The fit amplifies rounding. Moving x0 in its last bits shows by how much.
+    runs = np.array([alone(ulps) for ulps in range(8)])
+    rounding = 3 * np.ptp(runs, axis=0)
+    assert outputs[0] == outputs[1] and abs(runs[0, 1] - entry.reference) <= runs[0, 3] and rounding.max() < 5e-8
+    assert (np.abs(np.array(outputs[0], float) - runs[0]) <= rounding).all()
 
 
 def test_a_mesh_must_be_a_mesh():
