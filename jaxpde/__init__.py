@@ -8,6 +8,7 @@ from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, AccuracyWarning, MonotonicityWarning, SolveError
 from jaxpde._core.scheme import GaussianScheme, Scheme
 from jaxpde._methods.bases import LocalBasis, Polynomial
+from jaxpde._methods.grid.method import Grid
 from jaxpde._methods.learned import Learned
 from jaxpde._methods.regression import Regression
 from jaxpde._methods.tree import Tree
@@ -24,6 +25,7 @@ __all__ = [
     "Analysis",
     "Coordinates",
     "GaussianScheme",
+    "Grid",
     "Learned",
     "LocalBasis",
     "LogCoordinates",

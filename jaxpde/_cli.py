@@ -40,7 +40,8 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--sigma0", type=float, help="the scheme's scalar sigma0; needs --p")
         command.add_argument("--seed", type=int, default=0, help="seed of the random key (default 0)")
         command.add_argument("--float32", action="store_true", help="single precision; the default is double")
-    solve.add_argument("--method", choices=["tree", "learned", "regression"], help="by default, chosen by dimension")
+    methods = ["grid", "tree", "learned", "regression"]
+    solve.add_argument("--method", choices=methods, help="by default, grid up to three dimensions and learned above")
     solve.add_argument("--paths", type=int, help="paths, for --method learned or regression")
     solve.add_argument("--basis", help="for --method regression: a polynomial degree (default 2), local, or paper")
     solve.add_argument("--tol", type=float, help="refine until the error estimate is at most this")
@@ -76,7 +77,7 @@ def _method(options: argparse.Namespace, entry: gallery.Entry | None) -> Any:
             raise _UsageError("--basis needs --method regression.")
         if sizes and options.method != "learned":
             raise _UsageError("--paths needs --method learned or --method regression.")
-        return {"tree": jp.Tree(), "learned": jp.Learned(**sizes), None: None}[options.method]
+        return {"grid": jp.Grid(), "tree": jp.Tree(), "learned": jp.Learned(**sizes), None: None}[options.method]
     name = options.basis or "2"
     basis: Any = {"local": jp.LocalBasis(), "paper": entry and entry.basis}.get(name)
     if name.isdecimal():

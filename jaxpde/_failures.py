@@ -14,6 +14,7 @@ from jaxpde._core.equation import Equation
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, AccuracyWarning, BadInputError, MonotonicityWarning, SolveError, message_of
 from jaxpde._core.summary import brief
+from jaxpde._methods.grid.verdict import Fault
 from jaxpde._plan import Plan
 from jaxpde._solution import Solution
 
@@ -49,15 +50,21 @@ def checked(plan: Plan, result: Result) -> Result:
     return plan.result.error_if(result, plan.result != RESULTS.successful)
 
 
-def raise_failure(problem: Problem, plan: Plan, solution: Solution) -> None:
+def raise_failure(problem: Problem, evidence: Plan | Fault, solution: Solution) -> None:
     result = solution.result
     if not known_failure(result):
         return
     message = message_of(result)
-    if known_to_be(result, plan.suspect):
-        message += _nearest_nan(problem, plan)
-    elif known_to_be(result, RESULTS.tolerance_not_met):
+    if known_to_be(result, RESULTS.tolerance_not_met):
         message += f" It reached {brief(solution.estimate, 8)} ± {brief(solution.error, 2)}."
+    elif isinstance(evidence, Plan):
+        message += _nearest_nan(problem, evidence) if known_to_be(result, evidence.suspect) else ""
+    elif known_to_be(result, RESULTS.blows_up):
+        message += f" It does so at about t={brief(evidence.t, 3)}."
+    elif known_to_be(result, RESULTS.terminal_not_finite):
+        raise BadInputError(f"{message} Seen at x={brief(evidence.x)}.", result)
+    elif known_to_be(result, RESULTS.generator_not_finite) or known_to_be(result, RESULTS.not_parabolic):
+        raise BadInputError(f"{message} Seen at t={brief(evidence.t, 3)}, x={brief(evidence.x)}.", result)
     raise SolveError(message, result)
 
 

@@ -46,6 +46,15 @@ class Plan(NamedTuple):
     suspect: RESULTS
 
 
+def box_of_starts(equation: Equation, starts: Region, stream: Stream) -> Bounds:
+    """A box in the inner coordinates that holds `x0` and the region."""
+    if (wanted := starts.box("x", (equation.d,), equation.dtype)) is None:
+        return equation.x0, equation.x0
+    points = jnp.concatenate([jnp.stack(wanted), fill(stream.child(-1), wanted, _BOX_POINTS)])
+    points = jnp.concatenate([jax.vmap(equation.chart.inner)(points), equation.x0[None]])
+    return points.min(axis=0), points.max(axis=0)
+
+
 def make_plan(
     equation: Equation,
     scheme: AnyScheme | None,
@@ -61,11 +70,8 @@ def make_plan(
     """
     live = equation
     equation, scheme, starts, region = frozen((equation, scheme, starts, region))
-    stream, box = Stream.from_key(key), (equation.x0, equation.x0)
-    if (wanted := starts.box("x", (equation.d,), equation.dtype)) is not None:
-        points = jnp.concatenate([jnp.stack(wanted), fill(stream.child(-1), wanted, _BOX_POINTS)])
-        points = jnp.concatenate([jax.vmap(equation.chart.inner)(points), equation.x0[None]])
-        box = points.min(axis=0), points.max(axis=0)
+    stream = Stream.from_key(key)
+    box = box_of_starts(equation, starts, stream)
     found = survey(equation, box, region, stream)
     live = live.moving(frame_velocity(equation, found) if scheme is None else getattr(scheme, "drift", None))
     equation = frozen(live)
@@ -136,16 +142,21 @@ def surroundings(equation: Equation, cloud: Cloud, deviations: float) -> Region:
 
 
 def settle(
-    problem: Problem, scheme: AnyScheme | None, region: Region, *functions: Any, log_value: bool = True
+    problem: Problem,
+    scheme: AnyScheme | None,
+    region: Region,
+    *functions: Any,
+    logs: bool = True,
+    log_value: bool = True,
 ) -> tuple[Problem, bytes]:
     """The problem in the coordinates that it will be solved in, and its fingerprint with these functions of `(t, x)`.
 
-    They are the scheme's, or else the problem's. Logarithms are looked for only if no scheme is given.
+    They are the scheme's, or else the problem's. Logarithms are looked for only with `logs` and no scheme.
     """
     if isinstance(scheme, Scheme) and scheme.coordinates is not None:
         problem = problem._in(scheme.coordinates)
     digest = fingerprint(problem, *([] if scheme is None else vars(scheme).values()), *functions)
-    if scheme is None and problem.coordinates is None and (found := _logarithms(problem, log_value, digest)):
+    if logs and scheme is None and problem.coordinates is None and (found := _logarithms(problem, log_value, digest)):
         state, value = concrete(found.state), 0 if found.value is None else concrete(found.value)
         if state is None or value is None:  # Under `jit` the choice is traced.
             problem = problem._in(found)

@@ -1,7 +1,7 @@
 """What `solve` tries next, outside `jit`, when its own choice of settings has failed."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS
@@ -18,10 +18,13 @@ _REACHES = (7.0, 11.0, 17.0)
 
 
 class Settings(NamedTuple):
-    """`reach` is the box, in standard deviations, that the scheme is chosen for. None leaves it to the probes."""
+    """`reach` is the box, in standard deviations, that the scheme is chosen for. None leaves it to the probes.
 
-    method: Method
-    steps: int
+    `method` is a `Method` or a `Grid`. For the latter, `steps` may be None.
+    """
+
+    method: Any
+    steps: Any
     reach: float | None = None
 
 

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
-from jaxpde._core.coordinates import Chart
 from jaxpde._core.dynamics import Dynamics, Model
 from jaxpde._core.equation import Equation, times
 from jaxpde._core.fingerprint import fingerprint
@@ -22,7 +21,7 @@ from jaxpde._core.traced import frozen, refuse_derivative
 from jaxpde._failures import known_failure
 from jaxpde._methods.stopping import pressure
 from jaxpde._plan import check_arguments
-from jaxpde._solution import Solution
+from jaxpde._solution import Natural, Solution
 
 _STEPS = 64
 _MEMORY = 8e9
@@ -114,11 +113,15 @@ def _dynamics(problem: Problem, equation: Equation, t: Array, x: Array, jet: Jet
     return Dynamics(slope.z, equation.volatility(slope), value - slope.dot(jet), -slope.y)
 
 
-def _moved(chart: Chart, x: Array, trend: Array, shock: Array) -> Array:
-    """`x + trend + shock`, by Itô's formula in the inner coordinates, so that a price stays positive."""
+def _moved(surface: Natural, x: Array, trend: Array, shock: Array) -> Array:
+    """`x + trend + shock`, by Itô's formula in the inner coordinates, so that a price stays positive.
+
+    It stops at a natural edge, such as a variance of zero, if the solve found one.
+    """
+    chart = surface.chart
     w, first = jax.jvp(chart.inner, (x,), (trend + shock,))
     _, second = jax.jvp(lambda x: jax.jvp(chart.inner, (x,), (shock,))[1], (x,), (shock,))
-    return chart.outer(w + first + second / 2)
+    return chart.outer(surface.surface.confine(w + first + second / 2))
 
 
 @compiled()
@@ -146,9 +149,7 @@ def _simulate(problem: Problem, solution: Solution, key: Array, paths: int, step
             stops |= (jax.vmap(lambda x, y: pressure(equation, t, x, y))(x, jets.y) > residuals) & ~idle
         running = h * local.reward * (1 - h * local.discount / 2) - jnp.sum(z * noise, axis=1)
         state = (
-            jax.vmap(_moved, (None, 0, 0, 0))(
-                surface.chart, x, h * local.drift, jax.vmap(times)(local.diffusion, noise)
-            ),
+            jax.vmap(_moved, (None, 0, 0, 0))(surface, x, h * local.drift, jax.vmap(times)(local.diffusion, noise)),
             discount * jnp.exp(-h * local.discount),
             total + jnp.where(alive, discount * jnp.where(stops, payoff, running), 0),
             jnp.where(alive & stops, t, stopping_time),

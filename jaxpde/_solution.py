@@ -1,5 +1,6 @@
 """What `solve` returns."""
 
+import abc
 import warnings
 from typing import Any
 
@@ -17,13 +18,27 @@ from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.results import RESULTS, AccuracyWarning, message_of
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.summary import brief, table
-from jaxpde._core.traced import refuse_derivative
+from jaxpde._core.traced import refuse_derivative, refuse_second_derivative
 from jaxpde._methods.base import ErrorParts, Surface
 
 _ONLY_VALUE = (
     "Under Regression and Learned, only `value` has a derivative in the problem's parameters; `evaluate`, `gradient` "
-    "and `hessian` come from a fit that is held fixed. Solve with x0 at the point of interest, or use Tree."
+    "and `hessian` come from a fit that is held fixed. Solve with x0 at the point of interest, or use Grid."
 )
+_SECOND_DERIVATIVE = (
+    "A second derivative through `solve` is right only under `Grid` or `Tree`, with G and g smooth and no obstacle: "
+    "autodiff misses what a kink or a change of control adds. Use `solution.hessian` for the second derivative in x0, "
+    "or take differences of the first derivative."
+)
+
+
+def once_differentiable(tree: Any) -> Any:
+    return refuse_second_derivative(tree, _SECOND_DERIVATIVE)
+
+
+def trust_of(result: RESULTS, dtype: Any) -> Array:
+    """One, or NaN after a failure. As a factor, it makes derivatives NaN too, not zero."""
+    return jnp.where(result == RESULTS.successful, 1, jnp.nan).astype(dtype)
 
 
 class Natural(Surface):
@@ -44,6 +59,9 @@ class Natural(Surface):
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         return self.surface.covers(t, self.equation.in_motion(t, self.chart.inner(x)))
 
+    def rows(self) -> dict[str, str]:
+        return self.surface.rows()
+
     def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         w, needed = jax.vmap(self.chart.inner)(x), self.chart.inner_pattern(pattern)
         inner, rates = self.surface.jets(t, self.equation.in_motion(t, w), needed)
@@ -54,6 +72,19 @@ class Natural(Surface):
         return Jet(y, z, gamma), rates * self.chart.stretch(inner.y)
 
 
+class Count(eqx.Module):
+    """A number of steps that was fixed beforehand, and so stays a plain number under `jit`."""
+
+    steps: int = eqx.field(static=True)
+
+
+class Pending(eqx.Module):
+    """An analysis that the solve did not need, so that it is made only if it is read."""
+
+    @abc.abstractmethod
+    def __call__(self, natural: Natural) -> Analysis: ...
+
+
 class Solution(eqx.Module):
     """The solution at `(0, x0)` and around it.
 
@@ -62,10 +93,8 @@ class Solution(eqx.Module):
         error: An estimate of `abs(value - u(0, x0))` from all sources, meant to hold 19 times in 20.
         error_parts: The three terms of `error`: `time_step`, `model` and `sampling`.
         estimate: `value` as it stood before any failure was declared, such as an unmet tolerance.
-        scheme_value: The scheme's own `u_h(0, x0)` at `steps`, untouched.
-        analysis: The check of monotonicity on the values that the solve met.
+        scheme_value: The scheme's own `u_h(0, x0)` at `steps`, untouched. Under `Grid`, that of its finest run.
         result: `RESULTS.successful`, or the cause of failure.
-        steps: The number of time steps.
         method: The name of the method.
     """
 
@@ -74,18 +103,32 @@ class Solution(eqx.Module):
     error_parts: ErrorParts
     estimate: Float[Array, ""]
     scheme_value: Float[Array, ""]
-    analysis: Analysis
     result: RESULTS
-    steps: int = eqx.field(static=True)
     method: str = eqx.field(static=True)
+    _analysis: Analysis | Pending
+    _steps: Count | Array
     _surface: Natural
     _x0: Float[Array, " d"]
     _horizon: Float[Array, ""]
     _sensitivity: Float[Array, ""]
 
     @property
+    def steps(self) -> Any:
+        """The number of time steps. If `Grid` chose it, it is an array under `jit` and for a batch."""
+        if isinstance(self._steps, Count):
+            return self._steps.steps
+        known = checks.concrete(self._steps)
+        return self._steps if known is None or known.ndim else int(known)
+
+    @property
+    def analysis(self) -> Analysis:
+        """The check of the scheme's monotonicity on the values that the solve met."""
+        pending = isinstance(self._analysis, Pending)
+        return _analysed(self._analysis, self._surface, self._horizon) if pending else self._analysis  # type: ignore[arg-type, return-value]
+
+    @property
     def scheme(self) -> AnyScheme:
-        """The scheme that was run."""
+        """The scheme that was run. Under `Grid`, the one that suits the solution that it found."""
         return self.analysis.scheme
 
     @property
@@ -131,9 +174,7 @@ class Solution(eqx.Module):
         return t, x, trust
 
     def _trust(self) -> Array:
-        """One, or NaN after a failure. As a factor, it makes derivatives NaN too."""
-        one = 1 + refuse_derivative(self._sensitivity, _ONLY_VALUE)
-        return jnp.where(self.result == RESULTS.successful, one, jnp.nan)
+        return (1 + refuse_derivative(self._sensitivity, _ONLY_VALUE)) * trust_of(self.result, self.value.dtype)
 
     def _point(self, t: Any, x: Any) -> tuple[Array, Array]:
         if self.value.ndim:
@@ -152,12 +193,17 @@ class Solution(eqx.Module):
             "value": brief(self.value, 8),
             "error": f"{brief(self.error, 2)} ({parts})",
             "scheme value": f"{brief(self.scheme_value, 8)} ({self.method}, {self.steps} steps)",
-            **self.analysis.rows(),
+            **(self._analysis.rows() if isinstance(self._analysis, Analysis) else self._surface.rows()),
         }
         failed = checks.concrete(self.result != RESULTS.successful)
         if failed is not None and not failed.ndim and failed:
             rows["failed"] = message_of(self.result)
         return table(rows)
+
+
+@compiled(optimise=False)
+def _analysed(pending: Pending, natural: Natural, horizon: Array) -> Analysis:
+    return jax.vmap(_analysed)(pending, natural, horizon) if horizon.ndim else pending(natural)
 
 
 @compiled(optimise=False)

@@ -1,8 +1,10 @@
 """The two entry points, `solve` and `analyse`."""
 
+import dataclasses
 import functools
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,20 +22,18 @@ from jaxpde._core.problem import Problem
 from jaxpde._core.progress import Progress
 from jaxpde._core.results import RESULTS, first_failure
 from jaxpde._core.scheme import AnyScheme, Scheme
-from jaxpde._core.traced import frozen, refuse_second_derivative
+from jaxpde._core.traced import frozen
 from jaxpde._failures import checked, known_failure, known_to_be, raise_bad_input, raise_failure, warn_of_doubts
+from jaxpde._gridded import solve_on_grid
 from jaxpde._methods.base import Method, Outcome, Task
+from jaxpde._methods.grid.method import LARGEST_DIMENSION, Grid
+from jaxpde._methods.grid.verdict import Fault
 from jaxpde._methods.learned import Learned
 from jaxpde._methods.tree import Tree
 from jaxpde._plan import STRONG_REVERSION, Plan, check_arguments, make_plan, plan_solve, settle, surroundings
 from jaxpde._retry import Request, Settings, refined, retry
-from jaxpde._solution import Natural, Solution
+from jaxpde._solution import Count, Natural, Solution, once_differentiable, trust_of
 
-_SECOND_DERIVATIVE = (
-    "A second derivative through `solve` is right only under `Tree`, with G and g smooth and no obstacle: autodiff "
-    "misses what a kink or a change of control adds. Use `solution.hessian` for the second derivative in x0, or take "
-    "differences of the first derivative."
-)
 _LARGEST_DEFAULT_TREE = 3
 # An error, or a gap from the scheme's own value, is a blow-up if it is this many times what g and G can give to u
 # and also comparable to the value.
@@ -42,7 +42,7 @@ _BLOW_UP = 10.0
 
 def solve(
     problem: Problem,
-    method: Method | None = None,
+    method: Method | Grid | None = None,
     *,
     steps: int | None = None,
     scheme: AnyScheme | None = None,
@@ -57,32 +57,100 @@ def solve(
 
     Args:
         problem: The equation.
-        method: `Tree()`, the default up to three dimensions; `Learned()`, the default above; or `Regression(...)`.
-        steps: The number of time steps.
-        scheme: A `Scheme` or a `GaussianScheme`. By default, the one that `analyse` recommends.
+        method: `Grid()`, the default up to three dimensions; `Tree()`, the default there if `steps` or `scheme` is
+            given; `Learned()`, the default above; or `Regression(...)`.
+        steps: The number of time steps. `Grid` rounds it up to a multiple of four.
+        scheme: A `Scheme` or a `GaussianScheme`. By default, the one that `analyse` recommends. `Grid` uses only its
+            coordinates.
         tol: Refine until `error` is at most this. It is the one option that cannot be jitted.
-        key: A JAX random key. `Tree` ignores it, and the other methods need it.
+        key: A JAX random key. `Grid` and `Tree` ignore it, and the other methods need it.
         throw: Whether a failure raises. If not, it sets `result` and makes `value` NaN.
         progress: Whether to draw a progress bar on standard error.
         region: `Region(x=(low, high))` makes `evaluate(0, x)` cover that box, so one solve gives many starts.
         budget: Seconds that refining towards `tol` may take. No solve starts that is expected to overrun them.
     """
     check_arguments(problem, scheme)
-    method = default_method(problem, scheme) if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(f"`method` must be an instance such as Tree(), Learned() or Regression(basis), not {method!r}.")
+    if method is None:
+        on_grid = steps is None and scheme is None and problem.dimension <= LARGEST_DIMENSION
+        method = Grid() if on_grid else default_method(problem, scheme)
+    if not isinstance(method, Method | Grid):
+        raise TypeError(f"`method` must be an instance such as Grid(), Learned() or Regression(basis), not {method!r}.")
     if method.random and key is None:
         raise ValueError(f"{type(method).__name__} is a random method, so it needs `key`: pass key=jax.random.key(0).")
-    key = checks.prng_key(key) if method.random else jax.random.key(0)
-    free, steps = steps is None, _steps(problem, method, steps)
-    starts = as_region(region)
+    key = checks.prng_key(key) if method.random else None
+    steps, starts = None if steps is None else checks.whole_number("steps", steps), as_region(region)
     if any(bounds is not None for bounds in (starts.t, starts.y, starts.z, starts.gamma)):
         raise ValueError("The `region` of a solve may bound only `x`. The other bounds are for `analyse`.")
     if tol is not None:
         tol, budget = checks.positive_number("tol", tol), checks.positive_number("budget", budget)
+
+    bar = Progress(bool(progress))
+    if isinstance(method, Grid):
+        problem, first, attempt = _on_grid(problem, method, steps, scheme, starts, bar)
+    else:
+        problem, first, attempt = _by_scheme(problem, method, steps, scheme, starts, bar, key, throw)
+    bar.begin()
+    try:
+        started = time.monotonic()
+        run = first()
+        if tol is not None:
+            run = _refine(problem, run, attempt, tol, started, budget)
+    finally:
+        bar.end()
+
+    solution = run.solution
+    if throw:
+        raise_failure(problem, run.evidence, solution)
+        if not known_to_be(solution.result, RESULTS.successful):
+            solution = solution.result.error_if(solution, solution.result != RESULTS.successful)
+    if run.misfit is not None:
+        warn_of_doubts(solution, run.misfit)
+    return solution
+
+
+class _Run(NamedTuple):
+    """`evidence` locates a failure. `misfit` is None if the paper's scheme was not run."""
+
+    settings: Settings
+    solution: Solution
+    evidence: Plan | Fault
+    misfit: Array | None
+
+
+# The problem in the coordinates that it is solved in, a first run, and a run with other settings.
+_Runner = tuple[Problem, Callable[[], _Run], Callable[[Settings], _Run]]
+
+
+def _on_grid(
+    problem: Problem, grid: Grid, steps: int | None, scheme: AnyScheme | None, starts: Region, bar: Progress
+) -> _Runner:
+    grid.check(problem, scheme, steps)
+    problem, digest = settle(problem, scheme, starts, logs=False)
+
+    def attempt(settings: Settings) -> _Run:
+        sizes = settings.method.sizes(problem, settings.steps)
+        solution, fault = solve_on_grid(problem, sizes, scheme, starts, bar, digest)
+        if settings.steps is not None:
+            solution = dataclasses.replace(solution, _steps=Count(sizes.largest_factor * sizes.marks[-1]))
+        return _Run(settings, solution, fault, None)
+
+    return problem, functools.partial(attempt, Settings(grid, steps)), attempt
+
+
+def _by_scheme(
+    problem: Problem,
+    method: Method,
+    asked_steps: int | None,
+    scheme: AnyScheme | None,
+    starts: Region,
+    bar: Progress,
+    key: Array | None,
+    throw: bool,
+) -> _Runner:
+    free, steps = asked_steps is None, _steps(problem, method, asked_steps)
     method.check(problem, scheme, steps)
     problem, digest = settle(problem, scheme, starts, *method.functions(), log_value=method.any_value_scale)
-    bar, random, team = Progress(bool(progress)), method.random, method.team
+    random, team, seed = method.random, method.team, jax.random.key(0) if key is None else key
 
     @functools.cache
     def prepare(steps: int, reach: float | None) -> tuple[Plan, Task]:
@@ -90,53 +158,50 @@ def solve(
         if reach is not None:
             _, usual = prepare(steps, None)
             probed = surroundings(usual.equation, usual.cloud, reach)
-        plan, equation, stream = plan_solve(problem, scheme, steps, starts, probed, key, random, digest)
+        plan, equation, stream = plan_solve(problem, scheme, steps, starts, probed, seed, random, digest)
         if throw:
             raise_bad_input(plan)
         return plan, Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar, team)
 
-    def attempt(settings: Settings) -> tuple[Plan, Solution, Array]:
+    def attempt(settings: Settings) -> _Run:
         plan, task = prepare(settings.steps, settings.reach)
         with one_blas_thread():
             outcome = settings.method.run(task)
             solution = _conclude(task, plan, outcome, type(method).__name__, random)
             checks.concrete(solution.error)  # Waits for the stages, unless they are only being traced.
-        return plan, solution, outcome.misfit
+        return _Run(settings, solution, plan, outcome.misfit)
 
-    request = Request(problem, method, free, scheme is None, lambda steps, reach: prepare(steps, reach)[1])
-    bar.begin()
-    try:
-        started, tried = time.monotonic(), [Settings(method, steps)]
-        plan, task = prepare(steps, None)
+    def first() -> _Run:
+        request = Request(problem, method, free, scheme is None, lambda steps, reach: prepare(steps, reach)[1])
+        tried, (plan, task) = [Settings(method, steps)], prepare(steps, None)
         if checks.concrete(plan.reversion > STRONG_REVERSION):
             adapted, wanted = method.for_reversion(task, float(plan.reversion))
             tried = [Settings(adapted, max(steps, wanted) if free else steps)]
-        plan, solution, misfit = attempt(tried[-1])
-        while settings := retry(request, tried, solution):
+        run = attempt(tried[-1])
+        while settings := retry(request, tried, run.solution):
             settings.method.check(problem, None, settings.steps)
             tried.append(settings)
-            plan, solution, misfit = attempt(settings)
+            run = attempt(settings)
+        return run
 
-        last = started
-        while tol is not None and _error(solution) > tol and not known_failure(solution.result):
-            parts = {name: float(checks.concrete(size)) for name, size in vars(solution.error_parts).items()}  # type: ignore[arg-type]
-            finer = refined(problem, tried[-1], max(parts, key=parts.__getitem__), _error(solution) / tol)
-            now = time.monotonic()
-            if finer is None or now + 3 * (now - last) > started + budget:
-                unmet = RESULTS.tolerance_not_met, jnp.nan * solution.value
-                solution = eqx.tree_at(lambda s: (s.result, s.value), solution, unmet)
-                break
-            tried, last = [*tried, finer], now
-            plan, solution, misfit = attempt(finer)
-    finally:
-        bar.end()
+    return problem, first, attempt
 
-    if throw:
-        raise_failure(problem, plan, solution)
-        if not known_to_be(solution.result, RESULTS.successful):
-            solution = solution.result.error_if(solution, solution.result != RESULTS.successful)
-    warn_of_doubts(solution, misfit)
-    return solution
+
+def _refine(
+    problem: Problem, run: _Run, attempt: Callable[[Settings], _Run], tol: float, started: float, budget: float
+) -> _Run:
+    """Shrinks the largest part of the error until all of it is at most `tol`."""
+    last = started
+    while _error(solution := run.solution) > tol and not known_failure(solution.result):
+        parts = {name: float(checks.concrete(size)) for name, size in vars(solution.error_parts).items()}  # type: ignore[arg-type]
+        settings = run.settings._replace(steps=solution.steps)
+        finer = refined(problem, settings, max(parts, key=parts.__getitem__), _error(solution) / tol)
+        now = time.monotonic()
+        if finer is None or now + 3 * (now - last) > started + budget:
+            unmet = RESULTS.tolerance_not_met, jnp.nan * solution.value
+            return run._replace(solution=eqx.tree_at(lambda s: (s.result, s.value), solution, unmet))
+        run, last = attempt(finer), now
+    return run
 
 
 def analyse(
@@ -152,7 +217,7 @@ def analyse(
     Args:
         problem: The equation.
         scheme: The scheme to check.
-        steps: The number of time steps. By default, what `solve` would take.
+        steps: The number of time steps. By default, what `Tree` or `Learned` would take.
         region: Where to probe, in place of the default for each argument that it bounds.
         key: Varies the probes. Without one, they are the same each time.
     """
@@ -166,6 +231,7 @@ def analyse(
 
 
 def default_method(problem: Problem, scheme: AnyScheme | None) -> Method:
+    """The one that runs the paper's scheme."""
     recombines = scheme is None or (isinstance(scheme, Scheme) and scheme.constant)
     return Tree() if recombines and problem.dimension <= _LARGEST_DEFAULT_TREE else Learned()
 
@@ -195,7 +261,7 @@ def _analyse(
 def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str, random: bool) -> Solution:
     equation, scheme, met = frozen((task.equation, task.scheme, outcome.met))
     if random or not equation.smooth:
-        outcome = refuse_second_derivative(outcome, _SECOND_DERIVATIVE)
+        outcome = once_differentiable(outcome)
     probes = probes_at(equation, *met)
     probes = keep(probes, jax.vmap(all_finite)(*probes.slope))
     analysis = assess(equation, scheme, probes, equation.horizon / task.steps)
@@ -208,8 +274,7 @@ def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str, random: boo
         (~all_finite(outcome.value, outcome.scheme_value, error) | blown_up, plan.suspect),
         (outcome.result != RESULTS.successful, outcome.result),
     )
-    # A product, so that the derivatives of a failed solve are NaN too, not zero.
-    trust = jnp.where(result == RESULTS.successful, 1, jnp.nan).astype(equation.dtype)
+    trust = trust_of(result, equation.dtype)
     # Zero, with the derivative that a random method's forward pass found and its fits do not carry.
     sensitivity = jnp.nan_to_num(outcome.value - frozen(outcome.value)) if random else jnp.zeros_like(error)
     chart, obstacle, value = equation.chart, task.equation.obstacle, outcome.value
@@ -222,10 +287,10 @@ def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str, random: boo
         error_parts=jax.tree.map(lambda part: stretch * part, errors),
         estimate=chart.outer_value(value),
         scheme_value=chart.outer_value(outcome.scheme_value + sensitivity),
-        analysis=analysis,
         result=result,
-        steps=task.steps,
         method=method,
+        _analysis=analysis,
+        _steps=Count(task.steps),
         _surface=Natural(outcome.surface, task.equation),
         _x0=chart.outer(task.equation.at_rest(0, task.equation.x0)),
         _sensitivity=sensitivity,

@@ -4,7 +4,7 @@ import re
 
 from helpers import ROOT
 
-SOLVING = ["_solution", "_plan", "_failures", "_retry", "_solve", "_simulate"]
+SOLVING = ["_solution", "_plan", "_failures", "_retry", "_gridded", "_solve", "_simulate"]
 LAYERS = [["_core"], ["_analysis"], ["_methods"], SOLVING, ["_tuning"], ["models"], ["gallery"], ["plot", "_cli"]]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 
@@ -16,4 +16,5 @@ def test_imports_point_down():
             imported = re.findall(r"from jaxpde(?:\.| import )(\w+)", source)
             assert all(RANK[name] <= RANK[own] for name in imported), path
         if own == "_methods":
-            assert not re.search(r"_methods\.(tree|regression|learned)\b", source), path
+            methods = set(re.findall(r"_methods\.(tree|regression|learned|grid)\b", source))
+            assert methods <= {path.parent.name}, path

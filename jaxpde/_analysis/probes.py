@@ -215,11 +215,18 @@ def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -
         y, z, gamma = jax.vmap(lambda x, jet: chart.outer_jet(x, jet, pattern))(x, jet)
         jet = Jet(override("y", (), y), override("z", (d,), z), override("gamma", (d, d), gamma))
         jet = jax.vmap(lambda x, jet: chart.inner_jet(chart.outer(x), jet, pattern))(x, jet)
-    noise = streams["noise"].normal(dtype, count, pattern.size)
+    found = examine(equation, t, x, jet, cloud, streams["noise"], region.gamma is None)
+    return found._replace(terminal_finite=terminal_finite)
+
+
+def examine(equation: Equation, t: Array, x: Array, jet: Jet, cloud: Cloud, stream: Stream, guess: bool) -> Survey:
+    """Probes at these points; and with `guess`, at the same points with other Hessians."""
+    pattern, d, dtype = equation.pattern, equation.d, equation.dtype
+    noise = stream.normal(dtype, len(t), pattern.size)
     jets, slopes, usable, values = jax.vmap(lambda *site: _guesses(equation, *site))(t, x, jet, noise)
     base = Probes(t, x, jet, jax.tree.map(lambda a: a[:, 0], slopes))
     probes, allowed = base, usable[:, 0]
-    if region.gamma is None:
+    if guess:
         flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (jets, slopes))
         probes = Probes(t.repeat(usable.shape[1]), x.repeat(usable.shape[1], axis=0), *flat)
         allowed = usable.ravel()
@@ -228,4 +235,4 @@ def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -
         root = equation.volatility(jax.tree.map(lambda a: a.mean(axis=0), probes.slope))
         lengths = jnp.linalg.norm(root, axis=1, keepdims=True)
         cloud = Cloud(cloud.mean, cloud.variance, jnp.where(lengths > 0, root / lengths, jnp.eye(d, dtype=dtype)))
-    return Survey(probes, cloud, base, values, terminal_finite, usable[:, 0])
+    return Survey(probes, cloud, base, values, jnp.isfinite(jet.y), usable[:, 0])

@@ -1,8 +1,10 @@
 """`jit`, with the options that shorten compiling on a CPU wherever JAX allows them."""
 
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -14,6 +16,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # The older code generator compiles in about half the time. Its code is as fast, except on long fused stencils.
 _QUICKER = {"xla_cpu_use_fusion_emitters": False}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# While a chain of stages is rehearsed, the threads that compile them.
+_compilers: contextvars.ContextVar[ThreadPoolExecutor | None] = contextvars.ContextVar("compilers", default=None)
 
 
 @functools.cache
@@ -52,8 +56,9 @@ class _Rest:
 
 def split_arrays(tree: Any) -> tuple[list[Any], _Rest]:
     leaves, structure = jax.tree.flatten(tree)
-    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    return arrays, _Rest(structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
+    moving = [eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves]
+    arrays = [leaf if moves else None for leaf, moves in zip(leaves, moving, strict=True)]
+    return arrays, _Rest(structure, tuple(None if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)))
 
 
 def join_arrays(arrays: list[Any], rest: _Rest) -> Any:
@@ -80,8 +85,33 @@ def compiled(*, optimise: bool = True, hurry: bool = True) -> Callable[[Function
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             chosen = outermost() if hurry and _outside_all_transformations() else nested
-            return join_arrays(*chosen(*split_arrays(arguments)))
+            split = split_arrays(arguments)
+            if (compilers := _compilers.get()) is None or not _outside_all_transformations():
+                return join_arrays(*chosen(*split))
+            traced = chosen.trace(*split)
+            compilers.submit(traced.lower().compile)
+            return join_arrays(*traced.out_info)
 
         return call  # type: ignore[return-value]
 
     return decorate
+
+
+def overlapped(chain: Function) -> Function:
+    """For a function that only passes values between `compiled` stages: each compiles while the next is traced.
+
+    It is first rehearsed on shapes alone. The real call then finds its programs in JAX's caches.
+    """
+
+    @functools.wraps(chain)
+    def call(*arguments: Any) -> Any:
+        if _outside_all_transformations():
+            with ThreadPoolExecutor(2) as compilers:
+                token = _compilers.set(compilers)
+                try:
+                    chain(*arguments)
+                finally:
+                    _compilers.reset(token)
+        return chain(*arguments)
+
+    return call  # type: ignore[return-value]

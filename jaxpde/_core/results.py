@@ -20,7 +20,8 @@ class RESULTS(eqx.Enumeration):
     not_parabolic = (
         "The equation is not parabolic: the generator decreases in gamma. The convention is "
         "-u_t - G = 0, so the heat equation has G = +trace(gamma) / 2; check the sign. If it is wrong only where "
-        "the state never goes, clip the diffusion there, as in jnp.maximum(x, 0)."
+        "the state never goes, use `Grid()` in up to three dimensions, or clip the diffusion there, as in "
+        "jnp.maximum(x, 0)."
     )
     invalid_scheme = (
         "The scheme is not valid on the states met. Keep p strictly between 0 and 1, sigma0 finite and "
@@ -28,20 +29,33 @@ class RESULTS(eqx.Enumeration):
     )
     diverged = (
         "The computation blew up. Raise `steps`, leave `scheme` out if you gave one, and check that the "
-        "generator and the terminal function stay finite wherever the state can go. If the diffusion grows with the "
-        "state, solve outside `jit` or use `Learned`."
+        "generator and the terminal function stay finite wherever the state can go. In up to three dimensions, "
+        "use `Grid()`, which follows a diffusion that varies; in more, solve outside `jit` or use `Learned`."
     )
     drift_too_strong = (
         "The computation blew up because the drift, or its mean reversion, is too strong for the time step. Raise "
-        "`steps`. With mean reversion, also lower `Tree(width=...)`, so that the lattice stays where the state goes."
+        "`steps`. With mean reversion, also lower `Tree(width=...)`, so that the lattice stays where the state goes. "
+        "In up to three dimensions, `Grid()` has no such limit."
     )
     lattice_too_narrow = (
         "The edge of the truncated lattice affects the answer, because the drift or the diffusion "
-        "carries the state that far. Raise `Tree(width=...)`."
+        "carries the state that far. Raise `Tree(width=...)`, or use `Grid()`, which finds its own domain."
     )
     tolerance_not_met = (
         "The refinement budget ran out before `error` fell below `tol`. Raise `tol` or `budget`, or pass "
         "`throw=False` and read what was reached from `estimate` and `error`."
+    )
+    blows_up = (
+        "The solution itself blows up before time 0, however short the steps. Shorten `horizon`, or check the signs of "
+        "the terms that grow faster than linearly."
+    )
+    grid_too_narrow = (
+        "The answer depends on states further out than any grid that was tried, so it may be infinite or not unique. "
+        "Check how fast the generator and the terminal function grow, or solve in `coordinates` that tame them."
+    )
+    grid_diverged = (
+        "The computation on the grid blew up, though the solution does not seem to. Leave `steps` out or raise it, "
+        "raise `Grid(nodes=...)`, and check that the generator stays finite along the solution."
     )
 
 

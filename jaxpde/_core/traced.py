@@ -51,6 +51,22 @@ class Traced(eqx.Module):
         variable = self.jaxpr.invars[argument]
         return any(v is variable for v in (*self.jaxpr.outvars, *(v for e in self.jaxpr.eqns for v in e.invars)))
 
+    def slopes_read(self, arguments: Sequence[int]) -> list[set[int]]:
+        """For the derivative in each of these arguments, those of them that it may depend on.
+
+        An operation's outputs are taken to depend on all its inputs, so a set can be too large but never too small.
+        """
+        shapes: list[Any] = [variable.aval for variable in self.jaxpr.invars]
+        slopes = jax.make_jaxpr(jax.grad(self, tuple(arguments)))(*shapes).jaxpr
+        sources: dict[Any, set[int]] = {slopes.invars[i]: {i} for i in arguments}
+
+        def of(*variables: Any) -> set[int]:
+            return set().union(*(sources.get(v, ()) for v in variables if not isinstance(v, Literal)))
+
+        for equation in slopes.eqns:
+            sources.update(dict.fromkeys(equation.outvars, of(*equation.invars)))
+        return [of(variable) for variable in slopes.outvars]
+
     def uses(self, primitive: str) -> bool:
         return _uses(self.jaxpr, primitive)
 

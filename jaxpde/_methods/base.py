@@ -52,6 +52,14 @@ class Surface(eqx.Module):
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         """Whether the solve had data near this point."""
 
+    def rows(self) -> dict[str, str]:
+        """Lines for a printed solution."""
+        return {}
+
+    def confine(self, x: Array) -> Array:
+        """The nearest point at which the equation is known to make sense."""
+        return x
+
     def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         """At many points of one time: the jets, and the derivatives in time."""
         jets = jax.vmap(lambda x: pattern.jet(lambda x: self(t, x), x))(x)

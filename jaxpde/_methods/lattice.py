@@ -9,7 +9,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._core.equation import Equation, times
@@ -17,6 +16,7 @@ from jaxpde._core.pattern import Pattern
 from jaxpde._core.step import Local, Moments
 from jaxpde._core.unrolled import unrolled
 from jaxpde._methods import stencils
+from jaxpde._methods.interpolation import hat_points
 from jaxpde._methods.stencils import Grid, Orders
 
 
@@ -116,7 +116,7 @@ class Lattice(eqx.Module):
 
         The error from a kink then varies smoothly with `h`, wherever the kink falls between the nodes.
         """
-        offsets = jnp.asarray(_hat_points(len(self.x0), count), self.x0.dtype)
+        offsets = jnp.asarray(hat_points(len(self.x0), count), self.x0.dtype)
         centre = self.sample(function)
 
         @jax.checkpoint
@@ -125,10 +125,3 @@ class Lattice(eqx.Module):
 
         summed, _ = jax.lax.scan(lambda so_far, offset: (so_far + change(offset), None), 0 * centre, offsets)
         return centre + summed / len(offsets)
-
-
-def _hat_points(d: int, count: int) -> np.ndarray:
-    """A rank-one lattice rule, symmetric about zero, mapped to the density `Π_i (1 - |k_i|)`."""
-    strides = 2 * (count / 2 * (np.arange(d) * (np.sqrt(5) - 1) / 2 % 1)).astype(int) + 1
-    centred = 2 * ((np.arange(count)[:, None] * strides + strides // 2) % count + 0.5) / count - 1
-    return np.sign(centred) * (1 - np.sqrt(1 - np.abs(centred)))

@@ -3,25 +3,16 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Surface
+from jaxpde._methods.interpolation import lagrange
 from jaxpde._methods.lattice import Lattice
 
 # Nodes on each side of the nearest one. Quartics give Hessians as accurate as the extrapolated values.
 REACH = 2
 # A point is covered if the edge is this share of the radius away, shrinking as √(time left).
 _CLEARANCE = 0.8
-
-
-def lagrange(knots: Float[Array, " n"], point: Array) -> Float[Array, " n"]:
-    """The weights of polynomial interpolation through `knots`."""
-    weights = jnp.ones_like(knots)
-    for j in range(len(knots)):
-        others = np.arange(len(knots)) != j
-        weights *= jnp.where(others, (point - knots[j]) / jnp.where(others, knots - knots[j], 1), 1)
-    return weights
 
 
 class Snapshots(eqx.Module):

@@ -1,0 +1,1 @@
+"""Implicit finite differences on a grid fitted to the problem. `method.py` is the algorithm."""

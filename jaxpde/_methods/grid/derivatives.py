@@ -1,0 +1,103 @@
+"""Derivatives of `u` along one axis, and the guard that chooses between two ways to take them.
+
+Three-point differences with Lax and Friedrichs's viscosity are monotone, and of first order. Seven-point differences
+are of sixth order, but can settle on a weak solution that is not the viscosity solution. The guard takes the first
+wherever the two disagree by more than a threshold that vanishes with the spacing. That makes a filtered scheme, in the
+sense of Froese and Oberman: it differs from the monotone one by less and less.
+
+Axes here are spread over the grid.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxpde._methods.grid.arrays import REACH, differences, neighbours, stored, weighted, where
+from jaxpde._methods.grid.axes import Axis
+
+# The guard starts where the two second differences are this far apart, as a share of the change across two cells,
+# over the number of nodes. A kink gives 0.1 to 0.4 whatever that number, and a smooth function its inverse square.
+_GUARD = 5.0
+# Differences of this many roundings are noise.
+_NOISE = 64
+
+
+class Beyond(NamedTuple):
+    """What stands in for the slope past each end of an axis: `follow · (the slope just inside) + low or high`.
+
+    With `follow` at 0 it is g's slope, and the end reflects. With `follow` at 1 the end keeps g's curvature.
+    """
+
+    follow: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, g: Array, k: int, axis: Axis, curved: Array) -> "Beyond":
+        """From the parabola through g's three outermost values."""
+        last = jnp.argmax(axis.high_end)
+        index = where(np.array([True, False]), np.arange(3)[:, None], last - np.arange(3)[:, None])
+        w = axis.w.ravel().at[index].get(mode="promise_in_bounds")
+        values = jnp.moveaxis(g, k, 0).at[index].get(mode="promise_in_bounds")
+        w = jax.lax.expand_dims(w, range(2, values.ndim))
+        outer, inner = ((values[i] - values[i + 1]) / (w[i] - w[i + 1]) for i in (0, 1))
+        offsets = 2 * (outer - inner) * (w[0] - w[1]) / (w[0] - w[2]) + where(curved, 0, outer)
+        return cls(curved.astype(g.dtype), *(jax.lax.expand_dims(offsets[side], [k]) for side in (0, 1)))
+
+
+class Line(NamedTuple):
+    """`behind` and `ahead` are the one-sided slopes. `guard` is the monotone scheme's share, or None for none of it."""
+
+    z: Array
+    gamma: Array
+    behind: Array
+    ahead: Array
+    guard: Array | None
+
+
+def along_axis(u: Array, k: int, axis: Axis, beyond: Beyond, tolerance: float | None, one: Array) -> Line:
+    if axis.first is None:
+        back, forth = (shifted - u for shifted in neighbours(u, k, (-1, 1)))
+    else:
+        around = differences(u, k)
+        back, forth = around[REACH - 1 : REACH + 1]
+    behind, ahead, gap = back * (-1 / axis.below), forth * (1 / axis.above), axis.gap
+    behind = stored(where(axis.low_end, beyond.follow * ahead + beyond.low, behind), one)
+    ahead = stored(where(axis.high_end, beyond.follow * behind + beyond.high, ahead), one)
+    central, bend = behind + (ahead - behind) * (axis.below / (2 * gap)), (ahead - behind) * (1 / gap)
+    if axis.first is None:
+        return Line(central, bend, behind, ahead, one)
+    z = stored(weighted(axis.first, around, k), one)
+    gamma = stored(where(axis.end, bend, weighted(axis.second, around, k)), one)
+    if tolerance is None:
+        return Line(z, gamma, behind, ahead, None)
+    limits = jnp.finfo(u.dtype)
+    change = (abs(behind) + abs(ahead)) * gap
+    threshold = (
+        tolerance * _GUARD / jnp.argmax(axis.high_end).astype(u.dtype) * change
+        + _NOISE * limits.eps * abs(u)
+        + limits.tiny
+    )
+    guard = jax.lax.stop_gradient(stored(jnp.clip(abs(gamma - bend) * gap**2 / threshold - 1, 0, 1), one))
+    return Line(z + guard * (central - z), gamma + guard * (bend - gamma), behind, ahead, guard)
+
+
+def damping(u: Array, k: int, axis: Axis, viscosity: Array) -> Array:
+    """What turns the central slope into the upwind-biased one of fifth order, where the drift calls for viscosity."""
+
+    def upwind() -> Array:
+        return viscosity * weighted(axis.roughness, differences(u, k), k) * (2 / 3 / axis.gap**2)
+
+    # The branch also keeps this stencil out of its reader's loop, which would grow too long to vectorise.
+    return jax.lax.cond(viscosity.max() > 0, upwind, lambda: jnp.zeros_like(u))
+
+
+def across(slope: Array, k: int, axis: Axis, one: Array) -> Array:
+    """The derivative along axis `k` of a slope along another."""
+    if axis.first is not None:
+        return stored(weighted(axis.first, differences(slope, k), k), one)
+    before, after = neighbours(slope, k, (-1, 1))
+    return (where(axis.high_end, slope, after) - where(axis.low_end, slope, before)) / (2 * axis.gap)

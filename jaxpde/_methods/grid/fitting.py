@@ -1,0 +1,130 @@
+"""Fits the grid to the problem: a pilot runs, the ends and the nodes move, and so on until the ends stay put."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._core.traced import finite
+from jaxpde._methods.grid.arrays import running_sum, where
+from jaxpde._methods.grid.march import EXPLOSION
+from jaxpde._methods.grid.pilot import Survey, survey
+from jaxpde._methods.grid.pointwise import Pointwise
+from jaxpde._methods.grid.scout import Territory
+
+# By dimension: a pilot's nodes on each axis; the chance of a visit below which a node is cut off; and the most that
+# the spacing may grow for each unit of length, over the number of nodes. More nodes can afford more of everything.
+_NODES = (96, 40, 22)
+_CUT = (1e-9, 3e-7, 1e-6)
+_GROWTH = (20.0, 13.0, 10.0)
+# An end moves out if the chance of reaching it is this many times `_CUT`, and in if that frees this share of the nodes.
+_SLACK, _WASTE = 10.0, 0.15
+# The grid also follows paths on which nothing is at stake, since something may be further on, but at this discount.
+_UNWEIGHTED = 1e-2
+# Rounds after which it stops following those that still get away; stops shrinking; and stops altogether.
+_CURIOUS_ROUNDS, _SHRINKING_ROUNDS, _MOST_ROUNDS = 1, 4, 8
+# A round widens the grid at most this many times. All of them leave it at least this share of the first box.
+_WIDEST, _NARROWEST = 30.0, 1 / 300
+# Nodes are as dense as this power of the need for them, by dimension. A third is best for an error of second order,
+# as from a kink. With few nodes, the tails cannot spare so many.
+_POWER = (1 / 3, 1 / 3, 1 / 4)
+# Passes that reconcile that with the limit on growth.
+_PASSES = 8
+# The solve fails if this share of the answer comes from beyond the ends, or from where the equation makes no sense.
+LARGEST_LEAK = 1e-2
+
+_ENDS = np.array([0, -1])
+
+
+class _Round(NamedTuple):
+    """`data` is the first pilot's. `outgrown` are the first nodes on which `u` dwarfed it, if `grown`."""
+
+    nodes: Float[Array, "d n"]
+    found: Survey
+    data: Array
+    outgrown: Float[Array, "d n"]
+    grown: Any
+    done: Any
+    count: Any
+
+
+def fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Float[Array, "d n"], Survey]:
+    """The nodes, and the last survey, which was made between the same ends.
+
+    The tails that are cut off shrink with `fineness` as the error of the differences does. If the ends never
+    settle, the solve will fail. The nodes are then those that can best tell when `u` blew up.
+    """
+    d, low, high = len(land.box), land.box[:, :1], land.box[:, 1:]
+
+    def again(last: _Round) -> _Round:
+        nodes, i = last.nodes, last.count
+        found = survey(functions, land, horizon, nodes)
+        box, settled = _new_ends(found, land, i, _CUT[d - 1] / min(max(fineness, 0.5), 8) ** 6)
+        sound, data = jnp.isfinite(found.size), where(i == 0, found.data, last.data)
+        done = (settled & (i > 0)) | (i == _MOST_ROUNDS - 1) | ~sound
+        box = where(done, nodes[:, _ENDS], box)
+        placed = jax.vmap(functools.partial(_place, d=d))(nodes, found.density, box)
+        outgrown, grown = where(last.grown, last.outgrown, nodes), last.grown | (found.size > 100 * EXPLOSION * data)
+        escaped = done & grown & ~(found.leaks.max() <= LARGEST_LEAK)
+        return _Round(where(escaped, outgrown, where(sound, placed, nodes)), found, data, outgrown, grown, done, i + 1)
+
+    shares = np.linspace(0, 1, _NODES[d - 1], dtype=low.dtype)[None]
+    nodes = where(shares < 1, low + (high - low) * shares, high)
+    first = _Round(nodes, Survey.blank(nodes), jnp.zeros_like(horizon), nodes, False, False, 0)
+    last = jax.lax.while_loop(lambda last: ~last.done, again, first)
+    return last.nodes, last.found._replace(data=last.data)
+
+
+def _new_ends(found: Survey, land: Territory, i: Array, cut: float) -> tuple[Float[Array, "d 2"], Bool[Array, ""]]:
+    nodes, (weighted, plain) = found.nodes, found.visits
+    (d, n), box = nodes.shape, nodes[:, _ENDS]
+    getting_away = plain[:, _ENDS] > _UNWEIGHTED
+    ignored = getting_away & (i >= _CURIOUS_ROUNDS) & (found.size > 0)
+    ignored = where(nodes < land.starts[:, :1], ignored[:, :1], ignored[:, 1:])
+    chance = jnp.maximum(weighted, where(ignored, 0, _UNWEIGHTED * plain))
+
+    # Outwards by what a Gaussian tail needs, or by several times the distance that paths were held back.
+    leak = chance[:, _ENDS]
+    grow = (leak > _SLACK * cut) & (box != land.limits)
+    factor = jnp.sqrt(np.log(cut).item() / jnp.log(jnp.clip(leak, cut, 0.1)))
+    held = jnp.minimum(3 * where(found.size > 0, *found.travel)[:, _ENDS], _WIDEST * (box[:, 1:] - box[:, :1]))
+    further = jnp.maximum((factor - 1) * abs(box - land.starts) + found.passage[:, _ENDS], held)
+    longer = jnp.clip(box + np.array([[-1, 1]], box.dtype) * further, land.limits[:, :1], land.limits[:, 1:])
+
+    # Inwards to one node beyond the last that is visited, and a few beyond the core.
+    index = np.arange(n)[None]
+    below, above = (nodes[:, None] < land.core[:, :, None]).sum(axis=2).T[:, :, None]
+    needed = (chance > cut) | ((index >= below - 2) & (index <= above + 1))
+    first, last = where(needed, index, n).min(axis=1) - 1, where(needed, index, -1).max(axis=1) + 1
+    kept = jnp.clip(jnp.stack([first, last], axis=1), 0, n - 1)
+    shorter = nodes[np.arange(d)[:, None], kept]
+    shrink = (kept[:, 1] - kept[:, 0] < (1 - _WASTE) * n) & (chance > cut).any(axis=1) & (i < _SHRINKING_ROUNDS)
+    shrink &= shorter[:, 1] - shorter[:, 0] > _NARROWEST * (land.box[:, 1] - land.box[:, 0])
+    return where(grow, longer, where(shrink[:, None], shorter, box)), ~(grow | shrink[:, None]).any()
+
+
+def _place(nodes: Float[Array, " n"], density: Float[Array, " n"], box: Float[Array, " 2"], d: int) -> Array:
+    """As many nodes, in `box`. A spacing here is the gap times the number of nodes."""
+    w = jnp.concatenate([box[:1], jnp.clip(nodes, box[0], box[1]), box[1:]])
+    wanted, gaps = finite(density ** _POWER[d - 1]), w[1:] - w[:-1]
+    first_scale = ((nodes[1:] - nodes[:-1]) * (wanted[1:] + wanted[:-1])).sum() / 2
+
+    def spaced(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        """Limiting the growth takes more nodes than there are, so the next pass asks for fewer."""
+        spacing = where(wanted > 0, state[0] / wanted, jnp.inf)
+        spacing = (spacing[None] + _GROWTH[d - 1] * abs(w[:, None] - nodes[None])).min(axis=1)
+        spacing = jnp.minimum(spacing, 3 * (box[1] - box[0]))
+        # It is linear between two of these points, so the nodes there are in geometric progression.
+        rise = jnp.log(spacing[1:] / spacing[:-1])
+        rise = where(abs(rise) < 1e-3, 1e-3, rise)
+        shares = gaps / spacing[:-1] * rise / jnp.expm1(rise)
+        return (state[0] * shares.sum(), rise, shares), None
+
+    (_, rise, shares), _ = jax.lax.scan(spaced, (first_scale, gaps, gaps), length=_PASSES)
+    before, rise = running_sum(shares)[None], rise[None]
+    targets = before[:, -1:] * np.linspace(0, 1, len(nodes), dtype=nodes.dtype)[1:-1, None]
+    filled = where(shares[None] > 0, jnp.clip((targets - before[:, :-1]) / shares[None], 0, 1), 0)
+    return jnp.concatenate([box[:1], box[0] + jnp.expm1(rise * filled) / jnp.expm1(rise) @ gaps, box[1:]])

@@ -1,0 +1,195 @@
+"""Runs with more and more steps until they agree, and on two coarser grids, to extrapolate and to measure the error."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpde._methods.grid.arrays import unstacked, where
+from jaxpde._methods.grid.axes import Axis, Warp, make_axis, resample
+from jaxpde._methods.grid.march import march, march_reversibly
+from jaxpde._methods.grid.operator import Operator
+from jaxpde._methods.grid.pointwise import Pointwise
+from jaxpde._methods.grid.scout import Territory
+from jaxpde._methods.grid.surface import interpolate
+from jaxpde._methods.grid.terminal import at_nodes
+
+# Of the runs with n, n/2 and n/4 steps. They cancel the terms in h² and h³.
+_RICHARDSON = np.array([32, -12, 1]) / 21
+# Shares of the nodes on the coarser grids. Two of them show the order of convergence.
+_COARSER = (3 / 4, 1 / 2)
+# Steps are doubled until their error is this share of the value: by dimension, and at least the last in float32.
+_TOLERANCE, _FLOAT32_TOLERANCE = (2e-5, 2e-5, 8e-5), 2e-4
+# Runs with too few steps for a front can agree at the start, which it has not reached in any of them. So the last two
+# must also agree over the whole grid, to this share of the variation of `u`.
+_AGREEMENT = 3e-3
+# A value nearer zero than this share of the solution's size is held to the same error as one that is that far.
+_SMALLEST = 0.05
+# Runs that blow up within this share of the horizon of each other have found the solution's own blow-up.
+_SAME_TIME = 0.02
+
+
+class Sizes(NamedTuple):
+    """The coarsest run keeps `u` after each of `marks` steps. The others take up to `largest_factor` times as many."""
+
+    nodes: tuple[int, ...]
+    marks: tuple[int, ...]
+    largest_factor: int
+
+
+class Aim(NamedTuple):
+    """The point that the error is measured at, the pilot's two sizes, and whether it has shown the solve to fail."""
+
+    start: Float[Array, " d"]
+    size: Array
+    data: Array
+    hopeless: Array
+
+
+class Levels(NamedTuple):
+    """What the runs found, in the grid's variables.
+
+    Attributes:
+        axes: Those of the finest grid.
+        snapshots: `u` at the marks, extrapolated in the step.
+        factor: The finest run has this many times the steps of the coarsest one possible.
+        finest: Its `u` at time zero.
+        explosion: The time at which the last two runs both blew up, or zero.
+    """
+
+    axes: list[Axis]
+    snapshots: Float[Array, "marks *nodes"]
+    factor: Array
+    finest: Array
+    time_error: Array
+    space_error: Array
+    explosion: Array
+
+
+def _time_error(values: Float[Array, " 3"]) -> Array:
+    """The gap between two extrapolations, which exceeds the error at any order from one up.
+
+    The second term stands in where they agree by chance.
+    """
+    fine, coarse = values[0] - values[1], values[1] - values[2]
+    return jnp.maximum(abs(4 * fine - coarse) / 3, abs(fine) / 20)
+
+
+def _space_error(values: Float[Array, " 3"], regular: bool) -> Array:
+    """From the values on the three grids, the finest first.
+
+    At first order the error is the far gap, which is then three times the near one. The faster that the gaps grow,
+    the less of it is left. From order 2.4 up, the near gap exceeds the error. But the error from a free boundary or a
+    switch in G depends on where it falls between nodes, so unless the problem is `regular` that gap may be small by
+    chance.
+    """
+    near, far = abs(values[1] - values[0]), abs(values[2] - values[0])
+    return jnp.maximum(
+        near, far * jnp.clip((3.3 * near / (far + jnp.finfo(far.dtype).tiny)) ** 4, 0.1 if regular else 0.5, 1.2)
+    )
+
+
+def _disagreement(runs: list[Array], value: Array) -> Array:
+    """By how much two runs differ at time zero beyond what is allowed, on average over the nodes."""
+    fine, coarse = runs[0][-1], runs[1][-1]
+    variation = abs(fine - value)
+    allowed = _AGREEMENT * (variation + variation.mean()) + 1e3 * jnp.finfo(value.dtype).eps * abs(fine)
+    return jnp.maximum(abs(fine - coarse) - allowed, 0).mean()
+
+
+def _operator(functions: Pointwise, land: Territory, axes: list[Axis]) -> Operator:
+    spread = [axis.spread(k, len(axes)) for k, axis in enumerate(axes)]
+    return Operator(functions, land.form, spread, at_nodes(functions, land.form, spread))
+
+
+def _extrapolated(runs: list[Array]) -> Array:
+    return runs[0] + sum(
+        weight * (run - runs[0]) for weight, run in zip(_RICHARDSON[1:].tolist(), runs[1:], strict=True)
+    )
+
+
+@eqx.filter_custom_jvp
+def run_levels(
+    data: tuple[Pointwise, Array], land: Territory, nodes: Array, aim: Aim, *, sizes: Sizes, progress: Any
+) -> Levels:
+    """`data` are the functions and the horizon, which alone are differentiated. One compiled step serves every run."""
+    functions, horizon = data
+    tolerance = _TOLERANCE[len(nodes) - 1] if horizon.dtype == jnp.float64 else _FLOAT32_TOLERANCE
+
+    def time_error(runs: list[Array], values: Array) -> Array:
+        return _time_error(values) + (_disagreement(runs, values[0]) if any(functions.nonlinear) else 0)
+
+    def on_one_grid(found: Levels, grid: tuple[Array, Array]) -> tuple[Levels, Array]:
+        counts, fine = grid
+        axes = _axes(land, nodes, sizes.nodes, counts)
+        operator = _operator(functions, land, axes)
+
+        def run(state: tuple) -> tuple:
+            factor, runs, values, times = 2 * state[0], *state[1:]
+            factor = where(fine, jnp.maximum(factor, 1), found.factor // 2)
+            snapshots, time = march(operator, horizon, sizes.marks, factor, aim.data)
+            progress.report("steps", where(fine, 0.8 * jnp.log2(2 * factor) / np.log2(2 * sizes.largest_factor), 0.9))
+            value = interpolate([axis.w for axis in axes], counts, snapshots[-1], aim.start)
+            return factor, [snapshots, *runs[:2]], jnp.append(value, values[:2]), jnp.append(time, times[:1])
+
+        def unsettled(state: tuple) -> Array:
+            factor, runs, values, times = state
+            scale = jnp.maximum(abs(values[0]), _SMALLEST * aim.size)
+            if land.form.sign is not None:
+                scale = where(land.form.sign == 0, scale, 1)
+            met = time_error(runs, values) <= tolerance * scale
+            lost = ~jnp.isfinite(values[:2]).any() & (_explosion(times, horizon / 10) > 0)
+            return (factor == 0) | (
+                fine & ((factor < 4) | (~(met | lost | aim.hopeless) & (factor < sizes.largest_factor)))
+            )
+
+        blank = 0 * found.factor, [found.snapshots] * 3, jnp.zeros(3, horizon.dtype), jnp.zeros(2, horizon.dtype)
+        factor, runs, values, times = jax.lax.while_loop(unsettled, run, blank)
+        errors = time_error(runs, values), found.space_error
+        new = Levels(axes, _extrapolated(runs), factor, runs[0][-1], *errors, _explosion(times, horizon))
+        return jax.tree.map(lambda a, b: where(fine, a, b), new, found), where(fine, values[1], values[0])
+
+    counts = np.ceil(np.outer([1, *_COARSER], sizes.nodes)).astype(np.int32)
+    zero = jnp.zeros_like(horizon)
+    shapes = jax.eval_shape(lambda counts: _axes(land, nodes, sizes.nodes, counts), counts[0])
+    axes = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    snapshots = jnp.zeros((len(sizes.marks), *sizes.nodes), zero.dtype)
+    blank = Levels(axes, snapshots, jnp.int32(0), snapshots[0], *[zero] * 3)
+    found, values = jax.lax.scan(on_one_grid, blank, (counts, np.arange(len(counts)) == 0))
+    return found._replace(space_error=_space_error(values, functions.obstacle is None and not any(functions.nonlinear)))
+
+
+@run_levels.def_jvp
+def _replay(primals: tuple, tangents: tuple, *, sizes: Sizes, progress: Any) -> tuple[Levels, Levels]:
+    """The search cannot be reversed, so the three runs that it chose are made again, with fixed loops."""
+    found = run_levels(*primals, sizes=sizes, progress=progress)
+    land, fixed = primals[1], jax.lax.stop_gradient(found)
+
+    def runs(data: tuple[Pointwise, Array]) -> tuple[Array, Array]:
+        operator = _operator(data[0], land, fixed.axes)
+
+        def run(factor: Array) -> Array:
+            return march_reversibly(operator, data[1], sizes.marks, factor, sizes.largest_factor)
+
+        snapshots = jax.lax.map(run, fixed.factor // np.array([1, 2, 4], np.int32))
+        return _extrapolated(list(snapshots)), snapshots[0, -1]
+
+    _, (snapshots, finest) = eqx.filter_jvp(runs, primals[:1], tangents[:1])
+    return found, jax.tree.map(lambda _: None, found)._replace(snapshots=snapshots, finest=finest)
+
+
+def _axes(land: Territory, nodes: Array, sizes: tuple[int, ...], counts: Array) -> list[Axis]:
+    def one(size: int, warp: Warp, nodes: Array, count: Array) -> Axis:
+        return make_axis(warp, resample(nodes, size, count), count, True)
+
+    if len(set(sizes)) == 1 < len(sizes):  # Mapped, they compile once.
+        return unstacked(jax.vmap(functools.partial(one, sizes[0]))(land.warp, nodes, counts))
+    return [one(size, *axis) for size, axis in zip(sizes, unstacked((land.warp, nodes, counts)), strict=True)]
+
+
+def _explosion(times: Float[Array, " 2"], horizon: Array) -> Array:
+    return where(abs(times[0] - times[1]) <= _SAME_TIME * horizon, times[0], 0)

@@ -1,0 +1,158 @@
+"""`Grid`: scout for edges, fit the nodes with pilots, run the levels, and judge the result."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpde._analysis.region import Bounds
+from jaxpde._core import checks
+from jaxpde._core.compiling import compiled
+from jaxpde._core.equation import Equation
+from jaxpde._core.problem import Problem
+from jaxpde._core.progress import Progress
+from jaxpde._core.results import Code
+from jaxpde._core.traced import frozen
+from jaxpde._methods.base import ErrorParts
+from jaxpde._methods.grid import pilot
+from jaxpde._methods.grid.fitting import LARGEST_LEAK, fit
+from jaxpde._methods.grid.levels import Aim, Sizes, run_levels
+from jaxpde._methods.grid.march import graded
+from jaxpde._methods.grid.pilot import Survey
+from jaxpde._methods.grid.pointwise import Pointwise
+from jaxpde._methods.grid.scout import OPEN, Territory, scout
+from jaxpde._methods.grid.surface import KNOTS, Gridded, interpolate
+from jaxpde._methods.grid.verdict import Doubts, Fault, verdict
+
+LARGEST_DIMENSION = 3
+# By dimension. In float32, rounding in a second difference outweighs what more nodes than the second figure gain.
+_NODES, _FLOAT32_NODES = (640, 128, 40), 160
+# The coarsest grid has half the nodes, and needs room for a stencil.
+_FEWEST_NODES = 2 * (KNOTS + 2)
+# By dimension: the steps of the coarsest run, each of which is kept for `evaluate`; and the most of the finest.
+_SNAPSHOTS, _MOST_STEPS = (32, 16, 12), (8192, 1024, 384)
+# Arrays of the grid's size that a solve holds: for each snapshot, and for one step.
+_COPIES_OF_SNAPSHOTS, _WORKING_ARRAYS = 8, 64
+
+
+class Answer(NamedTuple):
+    """In the equation's own variables. `marginals` are those of the state's law, on the surface's pilot nodes."""
+
+    value: Float[Array, ""]
+    scheme_value: Float[Array, ""]
+    errors: ErrorParts
+    surface: Gridded
+    marginals: Float[Array, "steps d n"]
+    steps: Array
+    result: Code
+    fault: Fault
+
+
+class Grid(eqx.Module):
+    """Implicit finite differences on a grid fitted to the problem, in up to three dimensions.
+
+    It finds its own domain and spacing. Unless `solve` is given `steps`, it doubles them until their error is small.
+
+    Args:
+        nodes: The number of nodes on every axis, or one number for each. By default 640, 128 or 40, by dimension.
+        memory: A grid that would need more bytes than this is refused.
+    """
+
+    nodes: tuple[int, ...] | int | None = eqx.field(static=True)
+    memory: float = eqx.field(static=True)
+    random: ClassVar[bool] = False
+
+    def __init__(self, nodes: Any = None, *, memory: float = 4e9) -> None:
+        if isinstance(nodes, list | tuple) or np.ndim(nodes):
+            self.nodes = tuple(checks.whole_number("nodes", count, _FEWEST_NODES) for count in nodes)
+        else:
+            self.nodes = None if nodes is None else checks.whole_number("nodes", nodes, _FEWEST_NODES)
+        self.memory = checks.positive_number("memory", memory)
+
+    def sizes(self, problem: Problem, steps: int | None) -> Sizes:
+        d, nodes = problem.dimension, self.nodes
+        if nodes is None:
+            nodes = _NODES[d - 1] if problem.x0.dtype == jnp.float64 else min(_NODES[d - 1], _FLOAT32_NODES)
+        coarsest = _SNAPSHOTS[d - 1] if steps is None else math.ceil(steps / 4)
+        marks = np.linspace(0, coarsest, min(coarsest, _SNAPSHOTS[d - 1]) + 1).round().astype(int)
+        largest = _MOST_STEPS[d - 1] // coarsest if steps is None else 4
+        return Sizes(nodes if isinstance(nodes, tuple) else (nodes,) * d, tuple(marks.tolist()), largest)
+
+    def check(self, problem: Problem, scheme: Any, steps: int | None) -> None:
+        """Raises if the request cannot be run. It sees shapes only, and allocates nothing."""
+        d = problem.dimension
+        if d > LARGEST_DIMENSION:
+            raise ValueError(f"`Grid` works in up to three dimensions, but `x0` has {d}. Use `Learned`.")
+        nodes, marks, _ = self.sizes(problem, steps)
+        if len(nodes) != d:
+            raise ValueError(f"`nodes` must be one count, or one for each of the {d} axes, but is {self.nodes}.")
+        needed = math.prod(nodes) * problem.x0.dtype.itemsize * (_COPIES_OF_SNAPSHOTS * len(marks) + _WORKING_ARRAYS)
+        if needed > self.memory:
+            raise ValueError(
+                f"A grid of {' × '.join(map(str, nodes))} nodes would need about {needed / 1e9:.3g} GB of memory, "
+                f"above its limit of {self.memory / 1e9:.3g} GB. Lower `nodes`, or raise `Grid(memory=...)`."
+            )
+
+    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple["Grid", int]:
+        """Settings and steps that shrink this field of `ErrorParts`."""
+        if part == "model":
+            nodes = [math.ceil(1.5 * count) for count in self.sizes(problem, steps).nodes]
+            return Grid(nodes, memory=self.memory), steps
+        return self, steps * (2 if excess < 8 else 4)
+
+
+def run(equation: Equation, starts: Bounds, sizes: Sizes, progress: Progress) -> Answer:
+    """Called outside `jit`, it is three compiled stages. The first two are never differentiated."""
+    functions, land = _scout(equation, starts)
+    fineness = math.prod(sizes.nodes) ** (1 / equation.d) / _NODES[equation.d - 1]
+    nodes, found = (_fit_small if equation.d < 3 else _fit_large)(functions, land, equation.horizon, fineness)
+    return _finish(functions, land, nodes, found, equation.x0, equation.horizon, sizes, progress)
+
+
+@compiled(optimise=False)
+def _scout(equation: Equation, starts: Bounds) -> tuple[Pointwise, Territory]:
+    functions = Pointwise(equation)
+    return functions, scout(*frozen((functions, equation.x0, equation.horizon, starts)))
+
+
+def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Array, Survey]:
+    return fit(*frozen((functions, land, horizon)), fineness)
+
+
+_fit_small, _fit_large = (compiled(optimise=optimise)(_fit) for optimise in (False, True))
+
+
+@compiled()
+def _finish(
+    functions: Pointwise,
+    land: Territory,
+    nodes: Array,
+    found: Survey,
+    x0: Array,
+    horizon: Array,
+    sizes: Sizes,
+    progress: Progress,
+) -> Answer:
+    start, form = land.warp.inner(x0), land.form
+    doubts = Doubts.of(found, land, frozen(horizon))
+    hopeless = (found.faulty[0] > LARGEST_LEAK) | (doubts.beyond != OPEN)
+    aim = Aim(frozen(start), found.size, found.data, hopeless)
+    levels = run_levels((functions, horizon), land, nodes, aim, sizes=sizes, progress=progress)
+    knots, steps = [axis.w for axis in levels.axes], levels.factor * sizes.marks[-1]
+    ends = jnp.stack([levels.snapshots[-1], levels.finest], axis=-1)
+    value, finest = interpolate(knots, sizes.nodes, ends, start)
+
+    rounding = jnp.sqrt(steps.astype(x0.dtype)) * jnp.finfo(x0.dtype).eps * (abs(value) + found.size)
+    unseen = (found.leaks.sum() + doubts.faulty) * found.size
+    parts = frozen([levels.time_error + rounding, levels.space_error + unseen, jnp.zeros_like(value)])
+    errors = ErrorParts(*(frozen(form.stretch(value)) * part for part in parts))
+    lost = ~((sum(parts) <= (abs(value) + found.data) / 2) & jnp.isfinite(form.outer(value)))
+    result, fault = verdict(doubts, frozen(levels.explosion), lost, frozen(horizon))
+
+    times = horizon * graded(np.array(sizes.marks) / sizes.marks[-1]).astype(x0.dtype)
+    last_pilot = frozen(horizon) * pilot.TIMES.astype(x0.dtype), found.nodes, found.trusted
+    surface = Gridded(land.warp, form, land.limits, horizon, times, knots, levels.snapshots, *last_pilot)
+    return Answer(form.outer(value), form.outer(finest), errors, surface, found.marginals, steps, result, fault)

@@ -1,0 +1,205 @@
+"""G at the nodes, and the monotone matrices that stand in for its Jacobian."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxpde._core.traced import frozen
+from jaxpde._methods.grid.arrays import neighbours, stored, where
+from jaxpde._methods.grid.axes import Axis
+from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, damping
+from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid
+from jaxpde._methods.grid.tridiagonal import Bands
+
+# A conservation law's G is not in conservation form, so its shocks move at the right speed only if they span several
+# nodes. They get this many times the monotone scheme's viscosity, from this share of the guard's usual threshold on.
+_SHOCK_VISCOSITY, _SHOCK_TOLERANCE = 2.5, 0.2
+
+
+class Form(NamedTuple):
+    """How the unknown is held.
+
+    Attributes:
+        sign: 1 to solve for `log u`, -1 for `-log(-u)`, or 0 for `u`. None if only the last is possible.
+        curved: Whether an end keeps g's curvature, in place of g's slope. The slope makes the end reflect, which is
+            monotone; but a G that divides by the curvature cannot bear the layer that this leaves.
+    """
+
+    sign: Array | None
+    curved: Array
+
+    def inner(self, u: Array) -> Array:
+        if self.sign is None:
+            return u
+        return where(self.sign == 0, u, self.sign * jnp.log(where(self.sign == 0, 1, self.sign * u)))
+
+    def outer(self, v: Array) -> Array:
+        return v if self.sign is None else where(self.sign == 0, v, self.sign * self.stretch(v))
+
+    def stretch(self, v: Array) -> Array:
+        """`du/dv`."""
+        return jnp.ones_like(v) if self.sign is None else jnp.exp(self.sign * v)
+
+
+class Linearised(NamedTuple):
+    """G at every node, and the Markov chain that the monotone scheme makes of its derivative.
+
+    Attributes:
+        rate: G, with the viscosity that the scheme adds.
+        slopes: G's own, in the grid's variables.
+        down, up: For each axis, the rates at which the chain leaves a node.
+        growth: The part of `G_y` that is treated implicitly.
+        defined: Where G is finite.
+    """
+
+    rate: Array
+    slopes: Jets
+    down: list[Array]
+    up: list[Array]
+    growth: Array
+    defined: Array
+
+
+class Operator(eqx.Module):
+    """On axes with no high-order weights it is the monotone scheme. The axes are held spread over the grid."""
+
+    functions: Pointwise
+    form: Form
+    axes: list[Axis]
+    g: Array
+    beyond: list[Beyond]
+
+    def __init__(self, functions: Pointwise, form: Form, axes: list[Axis], g: Array) -> None:
+        self.functions, self.form, self.axes, self.g = functions, form, axes, g
+        self.beyond = [Beyond.of(g, k, axis, form.curved) for k, axis in enumerate(axes)]
+
+    def obstacle(self, t: Array) -> Array:
+        assert self.functions.obstacle is not None
+        return on_grid(self.functions.obstacle, len(self.axes), t, *(axis.x for axis in self.axes))
+
+    def linearise(self, t: Array, u: Array, h: Array, differentiated: bool = False) -> Linearised:
+        """Only `rate` carries a derivative, since a step is consistent whatever matrices it solves with.
+
+        Nothing is taken from where the equation makes no sense. A node at which G is not finite relaxes to its
+        neighbours within about the step `h`, and a negative diffusion is left out.
+        """
+        h, axes, functions = jax.lax.stop_gradient(h), self.axes, self.functions
+        one, tiny = h / h, jnp.finfo(u.dtype).tiny
+        lines = [along_axis(u, k, axis, self.beyond[k], self._tolerance(k), one) for k, axis in enumerate(axes)]
+        crosses = [across(lines[j].z, i, axes[i], one) for i, j in functions.pattern.cross]
+        jets = Jets(u, [line.z for line in lines], [*(line.gamma for line in lines), *crosses])
+        rate, slopes, defined = self._evaluate(t, jets, one, differentiated)
+
+        diffusions = [where(defined, jnp.maximum(slopes.gamma[k], 0), axis.gap**2 / h) for k, axis in enumerate(axes)]
+
+        def mended() -> Array:
+            bends = [
+                where(defined, line.gamma, (line.ahead - line.behind) / a.gap)
+                for a, line in zip(axes, lines, strict=True)
+            ]
+            return sum(((a - own) * bend for a, own, bend in zip(diffusions, slopes.gamma, bends, strict=False)), rate)
+
+        sound = functools.reduce(jnp.logical_and, [a >= 0 for a in slopes.gamma[: len(axes)]], defined)
+        rate = jax.lax.cond(sound.all(), lambda: rate, mended)
+
+        downs, ups, lost, carried = [], [], 0 * one, 0 * one
+        for k, (axis, line, a, b) in enumerate(zip(axes, lines, diffusions, slopes.z, strict=True)):
+            # The least diffusion that makes central differences of this drift monotone.
+            gap, needed = axis.gap, jnp.maximum(b * (axis.below / 2), b * (axis.above / -2))
+            lower = upper = viscosity = stored(jnp.maximum(needed - a, 0), one)
+            if line.guard is not None:
+                flux, lower, upper = self._viscous(k, line, b, viscosity)
+                rate += flux
+            outward = jnp.maximum(b * axis.outward, 0)
+            if axis.first is not None:
+                rate += damping(u, k, axis, viscosity if line.guard is None else (1 - line.guard) * viscosity)
+                # At an end the slope is one-sided. That serves only a drift that points inwards, and doubles its pull.
+                rate += outward * axis.outward * (where(axis.low_end, line.behind, line.ahead) - line.z)
+                lower += jnp.maximum(-b, 0) * where(axis.high_end, gap, 0)
+                upper += jnp.maximum(b, 0) * where(axis.low_end, gap, 0)
+            # Paths that the drift pins to an end must not multiply there, so they are lost at twice the rate `G_y`.
+            # Diffusion spreads them over several nodes, of which only the last can lose them.
+            pinning = outward * gap
+            lost += jnp.minimum(jnp.maximum(slopes.y, 0) * (pinning + a), outward**2) / (pinning / 2 + tiny)
+            carried += abs(b) * (1 / gap)
+            downs.append((a + lower - b * (axis.above / 2)) / (gap * axis.below))
+            ups.append((a + upper + b * (axis.below / 2)) / (gap * axis.above))
+        lost = stored(lost, one)
+        # Growth is implicit only as far as the drift can carry it away, lest a step jump over a blow-up.
+        growth = jnp.minimum(slopes.y - lost, (1 / h + carried) / 2)
+        idle = functools.reduce(jnp.logical_or, [axis.idle for axis in axes])
+        return Linearised(where(idle, 0, rate - lost * (u - self.g)), slopes, downs, ups, growth, defined)
+
+    def factors(self, linear: Linearised, h: Array) -> list[Bands]:
+        """One for each axis. Their product is `I - h · Jacobian`, to first order."""
+        h = jax.lax.stop_gradient(h)
+        speeds = [h * (down + up) + 1 for down, up in zip(linear.down, linear.up, strict=True)]
+        share = h * linear.growth / sum(speeds[1:], speeds[0])
+        factors = []
+        for axis, beyond, down, up, speed in zip(self.axes, self.beyond, linear.down, linear.up, speeds, strict=True):
+            # An end that keeps its curvature has no diffusion, and moves only with a drift that points inwards.
+            lower = h * where(axis.low_end | axis.idle, 0, jnp.maximum(down - axis.high_end * beyond.follow * up, 0))
+            upper = h * where(axis.high_end | axis.idle, 0, jnp.maximum(up - axis.low_end * beyond.follow * down, 0))
+            factors.append(Bands(lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper))
+        return factors
+
+    def _tolerance(self, k: int) -> float | None:
+        """A linear equation has one weak solution, and needs no guard."""
+        return None if not self.functions.nonlinear[k] else _SHOCK_TOLERANCE if self.functions.conservative[k] else 1
+
+    def _viscous(self, k: int, line: Line, drift: Array, viscosity: Array) -> tuple[Array, Array, Array]:
+        """What the monotone scheme adds to G along one axis, and its viscosities below and above a node."""
+        assert line.guard is not None
+        axis, sides, shares = self.axes[k], [viscosity] * 2, [line.guard] * 2
+        if self.functions.nonlinear[k]:  # The drift may vanish at a kink, and not on either side of it.
+            sides = [jnp.maximum(viscosity, where(axis.end, 0, v)) for v in neighbours(viscosity, k, (-1, 1))]
+            if not self.functions.conservative[k]:
+                sides = [jnp.maximum(*sides)] * 2
+            elif axis.first is not None:  # Neighbours must agree on the flux, or a shock moves at the wrong speed.
+                before, after = neighbours(drift, k, (-1, 1))
+                shocks = (drift > before) & ~axis.end, (after > drift) & ~axis.end
+                sides = [where(shock, _SHOCK_VISCOSITY * side, side) for shock, side in zip(shocks, sides, strict=True)]
+                shares = [jnp.maximum(line.guard, share) for share in neighbours(line.guard, k, (-1, 1))]
+        flux = shares[1] * sides[1] * line.ahead - shares[0] * sides[0] * line.behind
+        lower, upper = (viscosity + share * (side - viscosity) for share, side in zip(shares, sides, strict=True))
+        return flux * (1 / axis.gap), lower, upper
+
+    def _evaluate(self, t: Array, jets: Jets, one: Array, differentiated: bool) -> tuple[Array, Jets, Array]:
+        """G and its slopes, with zero for what is not finite; and where G is finite."""
+        x = [axis.x for axis in self.axes]
+        fixed, at, of = frozen((self, t, jets)) if differentiated else (self, t, jets)
+        value, pull_back = jax.vjp(functools.partial(fixed._generator, at, x), of)
+        value = stored(value, one)
+        defined = jax.lax.is_finite(value)
+        (slopes,) = pull_back(jnp.ones_like(value))
+        slopes = jax.tree.map(lambda a: stored(where(defined & jax.lax.is_finite(a), a, 0), one), slopes)
+        if differentiated:
+            # A NaN would reach the gradient even through a branch that is not taken, so a sound node stands in.
+            sound = jnp.unravel_index(jnp.argmax(defined), defined.shape)
+
+            def replaced(a: Array) -> Array:
+                return where(defined, a, jax.lax.stop_gradient(jnp.broadcast_to(a, defined.shape)[sound]))
+
+            axes = [axis._replace(rate=replaced(axis.rate)) for axis in self.axes]
+            value = eqx.tree_at(lambda o: o.axes, self, axes)._generator(t, *jax.tree.map(replaced, (x, jets)))
+        return where(defined, value, 0), slopes, defined
+
+    def _generator(self, t: Array, x: list[Array], jets: Jets) -> Array:
+        """G, as a function of the jets in the grid's variables."""
+        (y, z, gamma), axes, pattern = jets, self.axes, self.functions.pattern
+        pairs = list(zip(pattern.rows.tolist(), pattern.columns.tolist(), strict=True))
+        if (sign := self.form.sign) is not None:
+            stretch = self.form.stretch(y)
+            gamma = [stretch * (entry + sign * z[i] * z[j]) for entry, (i, j) in zip(gamma, pairs, strict=True)]
+            y, z = where(sign == 0, y, sign * stretch), [stretch * entry for entry in z]
+        gamma = [
+            (entry - axes[i].warp.side * z[i] if i == j else entry) * (axes[i].rate * axes[j].rate)
+            for entry, (i, j) in zip(gamma, pairs, strict=True)
+        ]
+        z = [entry * axis.rate for entry, axis in zip(z, axes, strict=True)]
+        value = on_grid(self.functions.generator, len(x), t, *x, y, *z, *gamma)
+        return value if sign is None else value / stretch
