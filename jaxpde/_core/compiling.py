@@ -5,17 +5,17 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
 import jax.extend.core
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Effort = bool | Literal["lightly"]
 
 # The older code generator compiles in about half the time. Its code is as fast, except on long fused stencils.
 _QUICKER = {"xla_cpu_use_fusion_emitters": False}
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # While a chain of stages is rehearsed, the threads that compile them.
 _compilers: contextvars.ContextVar[ThreadPoolExecutor | None] = contextvars.ContextVar("compilers", default=None)
 
@@ -32,8 +32,8 @@ def _accepted(name: str, value: Any) -> bool:
     return True
 
 
-def compiler_options(optimise: bool = True) -> dict[str, Any]:
-    wanted = _QUICKER if optimise else _QUICKER | _UNOPTIMISED
+def compiler_options(optimise: Effort = True) -> dict[str, Any]:
+    wanted = _QUICKER if optimise is True else _QUICKER | {"xla_backend_optimization_level": 1 if optimise else 0}
     return {name: value for name, value in wanted.items() if _accepted(name, value)}
 
 
@@ -65,12 +65,12 @@ def join_arrays(arrays: list[Any], rest: _Rest) -> Any:
     return jax.tree.unflatten(rest.structure, [b if a is None else a for a, b in zip(arrays, rest.leaves, strict=True)])
 
 
-def compiled(*, optimise: bool = True, hurry: bool = True) -> Callable[[Function], Function]:
+def compiled(*, optimise: Effort = True, hurry: bool = True) -> Callable[[Function], Function]:
     """`jit` in the arrays only, with matrix products at full precision, which accelerators do not give by default.
 
     Unlike `eqx.filter_jit` it does not wait for its result, so the next stage compiles while this one runs.
-    `optimise=False` suits a function that takes longer to compile than to run, and `hurry=False` leaves XLA's
-    options alone.
+    `optimise=False` suits a function that takes longer to compile than to run, and "lightly" one made of many
+    simple loops. `hurry=False` leaves XLA's options alone.
     """
 
     def decorate(function: Function) -> Function:

@@ -29,7 +29,7 @@ from jaxpde._methods.grid.verdict import Doubts, Fault, verdict
 
 LARGEST_DIMENSION = 3
 # By dimension. In float32, rounding in a second difference outweighs what more nodes than the second figure gain.
-_NODES, _FLOAT32_NODES = (640, 128, 40), 160
+_NODES, _FLOAT32_NODES = (640, 128, 40), 256
 # The coarsest grid has half the nodes, and needs room for a stencil.
 _FEWEST_NODES = 2 * (KNOTS + 2)
 # By dimension: the steps of the coarsest run, each of which is kept for `evaluate`; and the most of the finest.
@@ -122,10 +122,10 @@ def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float)
     return fit(*frozen((functions, land, horizon)), fineness)
 
 
-_fit_small, _fit_large = (compiled(optimise=optimise)(_fit) for optimise in (False, True))
+_fit_small, _fit_large = compiled(optimise=False)(_fit), compiled(optimise="lightly")(_fit)
 
 
-@compiled()
+@compiled(optimise="lightly")
 def _finish(
     functions: Pointwise,
     land: Territory,

@@ -25,11 +25,13 @@ class Form(NamedTuple):
 
     Attributes:
         sign: 1 to solve for `log u`, -1 for `-log(-u)`, or 0 for `u`. None if only the last is possible.
+        homogeneous: Whether G scales with `u`. It is then called with `|u| = 1`, where nothing can underflow.
         curved: Whether an end keeps g's curvature, in place of g's slope. The slope makes the end reflect, which is
             monotone; but a G that divides by the curvature cannot bear the layer that this leaves.
     """
 
     sign: Array | None
+    homogeneous: Array
     curved: Array
 
     def inner(self, u: Array) -> Array:
@@ -193,7 +195,7 @@ class Operator(eqx.Module):
         (y, z, gamma), axes, pattern = jets, self.axes, self.functions.pattern
         pairs = list(zip(pattern.rows.tolist(), pattern.columns.tolist(), strict=True))
         if (sign := self.form.sign) is not None:
-            stretch = self.form.stretch(y)
+            stretch = self.form.stretch(where(self.form.homogeneous, 0, y))
             gamma = [stretch * (entry + sign * z[i] * z[j]) for entry, (i, j) in zip(gamma, pairs, strict=True)]
             y, z = where(sign == 0, y, sign * stretch), [stretch * entry for entry in z]
         gamma = [

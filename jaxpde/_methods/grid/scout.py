@@ -34,6 +34,8 @@ _DEVIATIONS = 6.0
 _MARGIN, _FARTHEST = 1.3, 30.0
 # g is scaled by this to see whether G lets `u` cross zero.
 _SMALL = 2.0**-8
+# G is homogeneous if it then scales to within this many roundings. A power of two causes none by itself.
+_ROUNDINGS = 16
 
 OPEN, TERMINAL, GENERATOR, DIFFUSION = range(4)
 
@@ -216,11 +218,12 @@ def _form(functions: Pointwise, wide: _Sight, warp: Warp, boxed: Array) -> Form:
     own, up, down = diffusion[_OWN], diffusion[_UP], diffusion[_DOWN]
     curved = ((own != up) & (own != down) & ~(jnp.abs(up + down - 2 * own) <= 1e-4 * jnp.abs(own))).any()
     if not functions.scaling or functions.obstacle is not None:
-        return Form(None, curved)
+        return Form(None, jnp.zeros_like(curved), curved)
     sign, rate = jnp.sign(wide.y[0, 0, 0]), warp.rate(warp.inner(wide.x))
     bend = wide.gamma + warp.side * rate * wide.z
     exponential = jnp.abs(bend - wide.z * (wide.z / wide.y)) < jnp.abs(bend) / 2
     once, scaled = sign * wide.value[_OWN], sign * wide.value[_SCALED] / _SMALL
     kept = (sign * wide.y > 0) & ~(scaled < once - 1e-3 * jnp.abs(once))
     suits = (exponential | ~boxed).all(axis=(1, 2)).any() & (kept | ~boxed).all()
-    return Form(where(suits, sign, 0), curved)
+    homogeneous = (~(jnp.abs(scaled - once) > _ROUNDINGS * jnp.finfo(once.dtype).eps * jnp.abs(once)) | ~boxed).all()
+    return Form(where(suits, sign, 0), suits & homogeneous, curved)
