@@ -28,7 +28,7 @@ def measure(name, keys, float32):
         miss, error, own = (float(a) for a in (solution.value - entry.reference, solution.error, solution.scheme_value))
         runs.append((abs(miss), error, time.perf_counter() - started))
         print(f"{name}, key {seed}: miss {miss:+.1e}, error {error:.1e}, scheme value {own:.6g}", file=sys.stderr)
-        if solution.method == "Tree":  # It ignores the key.
+        if solution.method == "Grid":  # It ignores the key.
             break
     misses, errors, seconds = np.array(runs).T
     counts = np.array([*(np.sum(misses <= k * errors + entry.uncertainty) for k in (1, 3)), len(runs)])

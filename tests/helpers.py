@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import integrate
 
 import jaxpde as jp
 from jaxpde._core import compiling
@@ -113,6 +114,34 @@ def black_scholes(spot, strike, volatility, rate=0.0, horizon=1.0):
     deviation = volatility * math.sqrt(horizon)
     s = (math.log(spot / strike) + rate * horizon) / deviation + deviation / 2
     return spot * normal_cdf(s) - strike * math.exp(-rate * horizon) * normal_cdf(s - deviation), normal_cdf(s)
+
+
+def heston_call(kappa, theta, xi, rho, variance, rate=0.025, spot=100.0, strike=100.0):
+    """For one year, by Lewis's Fourier integral."""
+
+    def integrand(u):
+        w = u - 0.5j
+        b = kappa - 1j * rho * xi * w
+        root = np.sqrt(b**2 + xi**2 * (w**2 + 1j * w))
+        ratio, decay = (b - root) / (b + root), np.exp(-root)
+        mean = kappa * theta * (b - root - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        exponent = (mean + variance * (b - root) * (1 - decay) / (1 - ratio * decay)) / xi**2
+        return np.exp(exponent + 1j * u * (math.log(spot / strike) + rate)).real / (u**2 + 0.25)
+
+    total = integrate.quad(integrand, 0, 2000, points=[1, 10, 100], epsabs=1e-12, limit=500)[0]
+    return spot - math.sqrt(spot * strike * math.exp(-rate)) * total / math.pi
+
+
+def heston(parameters, rate=0.025):
+    """The same call as a problem."""
+    kappa, theta, xi, rho, variance = parameters
+
+    def generator(t, x, y, z, gamma):
+        s, v = x
+        second = s**2 * gamma[0, 0] / 2 + rho * xi * s * gamma[0, 1] + xi**2 * gamma[1, 1] / 2
+        return v * second + rate * (s * z[0] - y) + kappa * (theta - v) * z[1]
+
+    return jp.Problem(generator, lambda x: jnp.maximum(x[0] - 100, 0), x0=jnp.array([100.0, variance]), horizon=1)
 
 
 def quick_jit(function):

@@ -32,9 +32,9 @@ def test_a_drift_of_a_hundred_standard_deviations():
 
 def test_a_long_horizon_with_mean_reversion():
     problem = jp.Problem(lambda t, x, y, z, gamma: gamma / 8 - 2 * (x - 1) * z, jnp.cos, x0=0, horizon=20)
-    solution = jp.solve(problem)
+    solution = jp.solve(problem, jp.Tree())
     assert abs(solution.value - math.cos(1) * math.exp(-1 / 32)) <= solution.error < 1e-3
-    with pytest.raises(jp.SolveError, match="mean reversion"):
+    with pytest.raises(jp.SolveError, match=r"mean reversion.*`Grid\(\)`"):
         jp.solve(problem, steps=64)
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+import helpers
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,6 +53,11 @@ def test_quadratic_control_by_quadrature(strength):
 
     reference = math.log(100) - math.log(integrate.quad(integrand, 5, 400)[0]) / strength
     np.testing.assert_allclose(gallery.load(f"quadratic-control-{strength}").reference, reference, atol=1e-6)
+
+
+def test_the_heston_call_by_its_fourier_integral():
+    reference = helpers.heston_call(1.5, 0.04, 0.3, -0.9, 0.04)
+    np.testing.assert_allclose(gallery.load("heston-call").reference, reference, atol=1e-7)
 
 
 def test_every_name_loads():

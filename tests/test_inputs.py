@@ -60,6 +60,12 @@ def problem(generator=heat, terminal=wave, x0=(0, 0), horizon=1):
         (lambda: jp.solve(heat_problem(5), key=0), TypeError, "`key` must be one JAX random key"),
         (lambda: jp.solve(heat_problem(12), jp.Tree()), ValueError, r"37\^12 nodes.*GB.*Lower `steps`"),
         (lambda: jp.solve(heat_problem(300), jp.Tree()), ValueError, "GB of memory"),
+        (lambda: jp.solve(heat_problem(4), jp.Grid()), ValueError, "up to three dimensions.*`Learned`"),
+        (lambda: jp.solve(heat_problem(3), jp.Grid(5000)), ValueError, "5000 × 5000 × 5000 nodes.*GB.*Lower `nodes`"),
+        (lambda: jp.solve(problem(), jp.Grid((64, 64, 64))), ValueError, "one for each of the 2 axes"),
+        (lambda: jp.Grid(4), ValueError, "`nodes` must be at least 16"),
+        (lambda: jp.Grid([64, "a"]), TypeError, "`nodes` must be a whole number"),
+        (lambda: jp.Grid(memory=0), ValueError, "`memory` must be a positive number"),
         (lambda: jp.solve(problem(), jp.Tree(), scheme=jp.GaussianScheme(1)), ValueError, "trinomial"),
         (
             lambda: jp.solve(problem(), jp.Tree(), scheme=jp.Scheme(0.2, lambda t, x: 1)),

@@ -65,7 +65,7 @@ def test_four_dimensions():
 
 def test_a_call_spread_under_uncertain_volatility(dtype):
     entry = gallery.load("geometric-spread-1")
-    solution = jp.solve(entry.problem)
+    solution = jp.solve(entry.problem, jp.Tree())
     assert solution.value.dtype == solution.error.dtype == dtype and solution.analysis.monotone
     assert abs(solution.value - entry.reference) <= {"float32": 2e-4, "float64": 1e-4}[dtype] * entry.reference
     assert abs(solution.value - entry.reference) <= solution.error + entry.uncertainty
@@ -106,12 +106,12 @@ def test_a_degenerate_diffusion_is_regularised_and_says_so():
 
 def test_merton():
     problem = jp.Problem(lambda t, x, y, z, g: -0.18 * z**2 / g, lambda x: -jnp.exp(-x / 2), x0=1, horizon=1)
-    solution = jp.solve(problem)
+    solution = jp.solve(problem, jp.Tree())
     assert abs(solution.value + math.exp(-0.68)) <= solution.error < 1e-5
 
 
 def test_evaluate_covers_the_region_and_is_nan_beyond():
-    solution = jp.solve(helpers.heat_problem(), region=jp.Region(x=(-4, 4)))
+    solution = jp.solve(helpers.heat_problem(), jp.Tree(), region=jp.Region(x=(-4, 4)))
     for t, x in [(0, -4), (0, 3.3), (0.21, 1.0), (0.5, 0.4)]:
         np.testing.assert_allclose(solution.evaluate(t, x), math.exp((t - 0.5) / 2) * math.cos(x), atol=1e-5)
     np.testing.assert_allclose(jax.grad(solution.evaluate, 1)(0.1, 1.0), -math.exp(-0.2) * math.sin(1), atol=1e-5)

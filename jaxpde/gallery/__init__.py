@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Callable
 from functools import partial
 
-from jaxpde.gallery import _benchmarks, _models, _paper
+from jaxpde.gallery import _benchmarks, _models, _paper, _textbook
 from jaxpde.gallery._entry import Entry
 
 __all__ = ["Entry", "describe", "load", "names"]
@@ -51,6 +51,11 @@ _ENTRIES: dict[str, tuple[str, Callable[[], Entry]]] = {
         f"american-put-{d}": (f"d={d}, American put on the product of the prices", partial(_models.american_put, d))
         for d in (1, 5, 10, 20)
     },
+    "heston-call": ("d=2, a call under stochastic volatility", _textbook.heston_call),
+    "cir-bond": ("d=1, a 20-year bond under a square-root rate", _textbook.cir_bond),
+    "asian-call": ("d=2, a call on the running average", _textbook.asian_call),
+    "consumption": ("d=1, Merton's consumption and saving", _textbook.consumption),
+    "burgers": ("d=1, Burgers' equation beside its shock", _textbook.burgers),
 }
 
 
