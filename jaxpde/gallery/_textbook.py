@@ -34,7 +34,9 @@ def cir_bond() -> Entry:
     below = 2 * root + (kappa + root) * math.expm1(root * horizon)
     level = (2 * root * math.exp((kappa + root) * horizon / 2) / below) ** (2 * kappa * theta / sigma**2)
     reference = level * math.exp(-2 * math.expm1(root * horizon) / below * rate)
-    return Entry(Problem(generator, lambda x: 1.0, x0=rate, horizon=horizon), reference, "closed form", 1e-5 * reference)
+    return Entry(
+        Problem(generator, lambda x: 1.0, x0=rate, horizon=horizon), reference, "closed form", 1e-5 * reference
+    )
 
 
 def asian_call() -> Entry:

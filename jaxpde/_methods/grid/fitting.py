@@ -22,6 +22,8 @@ _CUT = (1e-9, 3e-7, 1e-6)
 _GROWTH = (20.0, 13.0, 10.0)
 # An end moves out if the chance of reaching it is this many times `_CUT`, and in if that frees this share of the nodes.
 _SLACK, _WASTE = 10.0, 0.15
+# It moves out again only if the last move cut that chance this many times.
+_CURED = 3.0
 # The grid also follows paths on which nothing is at stake, since something may be further on, but at this discount.
 _UNWEIGHTED = 1e-2
 # Rounds after which it stops following those that still get away; stops shrinking; and stops altogether.
@@ -40,15 +42,22 @@ _ENDS = np.array([0, -1])
 
 
 class _Round(NamedTuple):
-    """`data` is the first pilot's. `outgrown` are the first nodes on which `u` dwarfed it, if `grown`."""
+    """What one round leaves to the next.
+
+    Attributes:
+        data: The first pilot's.
+        leaks: Those of the ends that had too much, and infinity for the others.
+        outgrown: The first nodes on which `u` dwarfed `data`, if it has `grown` so.
+    """
 
     nodes: Float[Array, "d n"]
     found: Survey
     data: Array
+    leaks: Float[Array, "d 2"]
     outgrown: Float[Array, "d n"]
-    grown: Any
-    done: Any
-    count: Any
+    grown: Any = False
+    done: Any = False
+    number: Any = 0
 
 
 def fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Float[Array, "d n"], Survey]:
@@ -58,27 +67,30 @@ def fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) 
     settle, the solve will fail. The nodes are then those that can best tell when `u` blew up.
     """
     d, low, high = len(land.box), land.box[:, :1], land.box[:, 1:]
+    cut = _CUT[d - 1] / min(max(fineness, 0.5), 8) ** 6
 
     def again(last: _Round) -> _Round:
-        nodes, i = last.nodes, last.count
+        nodes, i = last.nodes, last.number
         found = survey(functions, land, horizon, nodes)
-        box, settled = _new_ends(found, land, i, _CUT[d - 1] / min(max(fineness, 0.5), 8) ** 6)
+        box, settled, leaks = _new_ends(found, land, last, cut)
         sound, data = jnp.isfinite(found.size), where(i == 0, found.data, last.data)
         done = (settled & (i > 0)) | (i == _MOST_ROUNDS - 1) | ~sound
         box = where(done, nodes[:, _ENDS], box)
-        placed = jax.vmap(functools.partial(_place, d=d))(nodes, found.density, box)
+        placed = where(sound, jax.vmap(functools.partial(_place, d=d))(nodes, found.density, box), nodes)
         outgrown, grown = where(last.grown, last.outgrown, nodes), last.grown | (found.size > 100 * EXPLOSION * data)
         escaped = done & grown & ~(found.leaks.max() <= LARGEST_LEAK)
-        return _Round(where(escaped, outgrown, where(sound, placed, nodes)), found, data, outgrown, grown, done, i + 1)
+        return _Round(where(escaped, outgrown, placed), found, data, leaks, outgrown, grown, done, i + 1)
 
     shares = np.linspace(0, 1, _NODES[d - 1], dtype=low.dtype)[None]
     nodes = where(shares < 1, low + (high - low) * shares, high)
-    first = _Round(nodes, Survey.blank(nodes), jnp.zeros_like(horizon), nodes, False, False, 0)
+    first = _Round(nodes, Survey.blank(nodes), jnp.zeros_like(horizon), jnp.full_like(land.box, jnp.inf), nodes)
     last = jax.lax.while_loop(lambda last: ~last.done, again, first)
     return last.nodes, last.found._replace(data=last.data)
 
 
-def _new_ends(found: Survey, land: Territory, i: Array, cut: float) -> tuple[Float[Array, "d 2"], Bool[Array, ""]]:
+def _new_ends(found: Survey, land: Territory, last: _Round, cut: float) -> tuple[Array, Bool[Array, ""], Array]:
+    """The new ends, whether they are the old ones, and the next round's `leaks`."""
+    i = last.number
     nodes, (weighted, plain) = found.nodes, found.visits
     (d, n), box = nodes.shape, nodes[:, _ENDS]
     getting_away = plain[:, _ENDS] > _UNWEIGHTED
@@ -88,7 +100,9 @@ def _new_ends(found: Survey, land: Territory, i: Array, cut: float) -> tuple[Flo
 
     # Outwards by what a Gaussian tail needs, or by several times the distance that paths were held back.
     leak = chance[:, _ENDS]
-    grow = (leak > _SLACK * cut) & (box != land.limits)
+    leaky = (leak > _SLACK * cut) & (box != land.limits)
+    # A small leak that more room did not cure is the pilot's own diffusion, which grows with its cells.
+    grow = leaky & ((leak > LARGEST_LEAK) | (leak < last.leaks / _CURED))
     factor = jnp.sqrt(np.log(cut).item() / jnp.log(jnp.clip(leak, cut, 0.1)))
     held = jnp.minimum(3 * where(found.size > 0, *found.travel)[:, _ENDS], _WIDEST * (box[:, 1:] - box[:, :1]))
     further = jnp.maximum((factor - 1) * abs(box - land.starts) + found.passage[:, _ENDS], held)
@@ -103,7 +117,11 @@ def _new_ends(found: Survey, land: Territory, i: Array, cut: float) -> tuple[Flo
     shorter = nodes[np.arange(d)[:, None], kept]
     shrink = (kept[:, 1] - kept[:, 0] < (1 - _WASTE) * n) & (chance > cut).any(axis=1) & (i < _SHRINKING_ROUNDS)
     shrink &= shorter[:, 1] - shorter[:, 0] > _NARROWEST * (land.box[:, 1] - land.box[:, 0])
-    return where(grow, longer, where(shrink[:, None], shorter, box)), ~(grow | shrink[:, None]).any()
+    return (
+        where(grow, longer, where(shrink[:, None], shorter, box)),
+        ~(grow | shrink[:, None]).any(),
+        where(leaky, leak, jnp.inf),
+    )
 
 
 def _place(nodes: Float[Array, " n"], density: Float[Array, " n"], box: Float[Array, " 2"], d: int) -> Array:

@@ -58,6 +58,7 @@ class Levels(NamedTuple):
         snapshots: `u` at the marks, extrapolated in the step.
         factor: The finest run has this many times the steps of the coarsest one possible.
         finest: Its `u` at time zero.
+        edge_error: How far the value moves on the coarsest grid, whose open ends are nearer.
         explosion: The time at which the last two runs both blew up, or zero.
     """
 
@@ -67,6 +68,7 @@ class Levels(NamedTuple):
     finest: Array
     time_error: Array
     space_error: Array
+    edge_error: Array
     explosion: Array
 
 
@@ -94,11 +96,11 @@ def _space_error(values: Float[Array, " 3"], regular: bool) -> Array:
 
 
 def _disagreement(runs: list[Array], value: Array) -> Array:
-    """By how much two runs differ at time zero beyond what is allowed, on average over the nodes."""
-    fine, coarse = runs[0][-1], runs[1][-1]
+    """By how much two runs differ at time zero beyond what is allowed, as a share of the variation of `u`."""
+    fine, coarse, limits = runs[0][-1], runs[1][-1], jnp.finfo(value.dtype)
     variation = abs(fine - value)
-    allowed = _AGREEMENT * (variation + variation.mean()) + 1e3 * jnp.finfo(value.dtype).eps * abs(fine)
-    return jnp.maximum(abs(fine - coarse) - allowed, 0).mean()
+    variation += variation.mean() + 1e3 * limits.eps / _AGREEMENT * abs(fine) + limits.tiny
+    return jnp.maximum(abs(fine - coarse) / variation - _AGREEMENT, 0).mean()
 
 
 def _operator(functions: Pointwise, land: Territory, axes: list[Axis]) -> Operator:
@@ -120,12 +122,12 @@ def run_levels(
     functions, horizon = data
     tolerance = _TOLERANCE[len(nodes) - 1] if horizon.dtype == jnp.float64 else _FLOAT32_TOLERANCE
 
-    def time_error(runs: list[Array], values: Array) -> Array:
-        return _time_error(values) + (_disagreement(runs, values[0]) if any(functions.nonlinear) else 0)
+    low, high = (where(nodes[:, i] == land.limits[:, i], nodes[:, i], nodes[:, j]) for i, j in [(0, 1), (-1, -2)])
+    trimmed = jnp.clip(nodes, jnp.minimum(low[:, None], land.core[:, :1]), jnp.maximum(high[:, None], land.core[:, 1:]))
 
-    def on_one_grid(found: Levels, grid: tuple[Array, Array]) -> tuple[Levels, Array]:
-        counts, fine = grid
-        axes = _axes(land, nodes, sizes.nodes, counts)
+    def on_one_grid(found: Levels, grid: tuple[Array, ...]) -> tuple[Levels, Array]:
+        counts, fine, narrow = grid
+        axes = _axes(land, where(narrow, trimmed, nodes), sizes.nodes, counts)
         operator = _operator(functions, land, axes)
 
         def run(state: tuple) -> tuple:
@@ -141,7 +143,9 @@ def run_levels(
             scale = jnp.maximum(abs(values[0]), _SMALLEST * aim.size)
             if land.form.sign is not None:
                 scale = where(land.form.sign == 0, scale, 1)
-            met = time_error(runs, values) <= tolerance * scale
+            met = _time_error(values) <= tolerance * scale
+            if any(functions.nonlinear):
+                met &= _disagreement(runs, values[0]) <= _AGREEMENT / 30
             lost = ~jnp.isfinite(values[:2]).any() & (_explosion(times, horizon / 10) > 0)
             return (factor == 0) | (
                 fine & ((factor < 4) | (~(met | lost | aim.hopeless) & (factor < sizes.largest_factor)))
@@ -149,7 +153,7 @@ def run_levels(
 
         blank = 0 * found.factor, [found.snapshots] * 3, jnp.zeros(3, horizon.dtype), jnp.zeros(2, horizon.dtype)
         factor, runs, values, times = jax.lax.while_loop(unsettled, run, blank)
-        errors = time_error(runs, values), found.space_error
+        errors = _time_error(values), found.space_error, found.edge_error
         new = Levels(axes, _extrapolated(runs), factor, runs[0][-1], *errors, _explosion(times, horizon))
         return jax.tree.map(lambda a, b: where(fine, a, b), new, found), where(fine, values[1], values[0])
 
@@ -158,9 +162,11 @@ def run_levels(
     shapes = jax.eval_shape(lambda counts: _axes(land, nodes, sizes.nodes, counts), counts[0])
     axes = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     snapshots = jnp.zeros((len(sizes.marks), *sizes.nodes), zero.dtype)
-    blank = Levels(axes, snapshots, jnp.int32(0), snapshots[0], *[zero] * 3)
-    found, values = jax.lax.scan(on_one_grid, blank, (counts, np.arange(len(counts)) == 0))
-    return found._replace(space_error=_space_error(values, functions.obstacle is None and not any(functions.nonlinear)))
+    blank = Levels(axes, snapshots, jnp.int32(0), snapshots[0], *[zero] * 4)
+    order = np.arange(len(counts))
+    found, values = jax.lax.scan(on_one_grid, blank, (counts, order == 0, order == order[-1]))
+    regular = functions.obstacle is None and not any(functions.nonlinear)
+    return found._replace(space_error=_space_error(values, regular), edge_error=abs(values[-1] - values[0]))
 
 
 @run_levels.def_jvp

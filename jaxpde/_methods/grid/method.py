@@ -18,6 +18,7 @@ from jaxpde._core.results import Code
 from jaxpde._core.traced import frozen
 from jaxpde._methods.base import ErrorParts
 from jaxpde._methods.grid import pilot
+from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.fitting import LARGEST_LEAK, fit
 from jaxpde._methods.grid.levels import Aim, Sizes, run_levels
 from jaxpde._methods.grid.march import graded
@@ -146,7 +147,10 @@ def _finish(
     value, finest = interpolate(knots, sizes.nodes, ends, start)
 
     rounding = jnp.sqrt(steps.astype(x0.dtype)) * jnp.finfo(x0.dtype).eps * (abs(value) + found.size)
-    unseen = (found.leaks.sum() + doubts.faulty) * found.size
+    # Each of two estimates overstates what the ends cost. A natural edge is not moved, so it has only the pilot's.
+    natural = found.nodes[:, np.array([0, -1])] == land.limits
+    unseen = jnp.minimum(where(natural, 0, found.leaks).sum() * found.size, levels.edge_error)
+    unseen += (where(natural, found.leaks, 0).sum() + doubts.faulty) * found.size
     parts = frozen([levels.time_error + rounding, levels.space_error + unseen, jnp.zeros_like(value)])
     errors = ErrorParts(*(frozen(form.stretch(value)) * part for part in parts))
     lost = ~((sum(parts) <= (abs(value) + found.data) / 2) & jnp.isfinite(form.outer(value)))

@@ -112,7 +112,9 @@ class Operator(eqx.Module):
         for k, (axis, line, a, b) in enumerate(zip(axes, lines, diffusions, slopes.z, strict=True)):
             # The least diffusion that makes central differences of this drift monotone.
             gap, needed = axis.gap, jnp.maximum(b * (axis.below / 2), b * (axis.above / -2))
-            lower = upper = viscosity = stored(jnp.maximum(needed - a, 0), one)
+            # A pilot takes a little more, so that its paths can move against a strong drift, as real ones do.
+            total = jnp.sqrt(a**2 + needed**2) if axis.first is None else jnp.maximum(a, needed)
+            lower = upper = viscosity = stored(total - a, one)
             if line.guard is not None:
                 flux, lower, upper = self._viscous(k, line, b, viscosity)
                 rate += flux
@@ -143,9 +145,9 @@ class Operator(eqx.Module):
         share = h * linear.growth / sum(speeds[1:], speeds[0])
         factors = []
         for axis, beyond, down, up, speed in zip(self.axes, self.beyond, linear.down, linear.up, speeds, strict=True):
-            # An end that keeps its curvature has no diffusion, and moves only with a drift that points inwards.
-            lower = h * where(axis.low_end | axis.idle, 0, jnp.maximum(down - axis.high_end * beyond.follow * up, 0))
-            upper = h * where(axis.high_end | axis.idle, 0, jnp.maximum(up - axis.low_end * beyond.follow * down, 0))
+            # An end that keeps its curvature has no diffusion. Its drift ties it to its neighbour, whichever way it points.
+            lower = h * where(axis.low_end | axis.idle, 0, abs(down - where(axis.high_end, beyond.follow * up, 0)))
+            upper = h * where(axis.high_end | axis.idle, 0, abs(up - where(axis.low_end, beyond.follow * down, 0)))
             factors.append(Bands(lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper))
         return factors
 

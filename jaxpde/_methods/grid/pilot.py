@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._core.traced import finite
 from jaxpde._methods.grid.arrays import along, neighbours, unstacked, where
 from jaxpde._methods.grid.axes import make_axis
-from jaxpde._methods.grid.march import graded
+from jaxpde._methods.grid.march import EXPLOSION, graded
 from jaxpde._methods.grid.operator import Linearised, Operator
 from jaxpde._methods.grid.pointwise import Pointwise, on_grid
 from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, TERMINAL, Territory
@@ -147,7 +147,9 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
     for k, axis in enumerate(axes):
         before, after = (shifted - values for shifted in neighbours(values, k + 1, (-1, 1)))
         bend = where(axis.end, 0, abs(after / axis.above[None] + before / axis.below[None]))
-        rows = jnp.stack([plain, weighted, weighted * moves[k], plain * moves[k], laws * bend])
+        # A shock matters wherever it is, since its speed decides which side of it the start is on.
+        watched = plain + 1 / n**d if functions.conservative[k] else laws
+        rows = jnp.stack([plain, weighted, weighted * moves[k], plain * moves[k], watched * bend])
         fields.append(jnp.moveaxis(rows, k + 2, 2).reshape(len(rows), STEPS, n, -1))
     marginals = jnp.stack(fields, axis=2).sum(axis=-1)
     sums = marginals.sum(axis=1)
@@ -156,13 +158,16 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
     # Nodes gather where `u` bends, and to a lesser degree wherever it matters. If it is zero, they follow the paths.
     needs = jnp.stack([sums[4] / gap, where(size > 0, sums[1], sums[0])])
     needs = finite(needs / needs.sum(axis=2, keepdims=True))
-    faulty, causes = where(causes != OPEN, plain, 0).reshape(STEPS, -1), causes.reshape(STEPS, -1)
+    data = (plain[-1] * (abs(operator.g) + horizon * abs(rates[0]))).sum()
+    # A fault that comes after `u` has blown up is an effect of that.
+    tame = abs(jnp.concatenate([operator.g[None], values[:-1]])) <= EXPLOSION * (data + abs(operator.g)[None])
+    faulty, causes = where((causes != OPEN) & tame, plain, 0).reshape(STEPS, -1), causes.reshape(STEPS, -1)
     culprits = jax.lax.argmax(faulty, 1, np.int32)
     return Survey(
         nodes=nodes,
         marginals=marginals[0],
         size=size,
-        data=(plain[-1] * (abs(operator.g) + horizon * abs(rates[0]))).sum(),
+        data=data,
         travel=travel,
         passage=passage,
         density=(needs[0] + needs[1] / 3) / gap,

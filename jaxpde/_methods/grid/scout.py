@@ -19,6 +19,8 @@ from jaxpde._methods.grid.pointwise import Pointwise
 
 # Distances from x0, in units of |x0|. One of them is 1, so that zero itself is probed.
 _DISTANCES = 2 ** (np.arange(-128, 128) / 8)
+# The one, a 256th, over which the drift's slope is taken.
+_NEAR = 65
 # Each round narrows the bracket around an edge 256 times. Three leave it within 5e-9 of its distance.
 _ROUNDS = 3
 # The last look closes in on the edge by these shares of its distance. Three of them show how G and g behave there.
@@ -62,7 +64,10 @@ class Territory(NamedTuple):
 
 
 class _Sight(NamedTuple):
-    """At points of one axis: g with its first two derivatives along it, and then one entry for each probe of G."""
+    """At points of one axis: g with its first two derivatives along it, and then one entry for each probe of G.
+
+    `drift` and `diffusion` are those of that axis. The last two are those of every axis, under g's own jet.
+    """
 
     x: Array
     y: Array
@@ -72,6 +77,8 @@ class _Sight(NamedTuple):
     drift: Array
     diffusion: Array
     least: Array
+    drifts: Array
+    diffusions: Array
 
 
 # The probes: g's jet at the point; x0's jet at the point; the point's jet at x0; the first with its Hessian moved
@@ -110,12 +117,12 @@ def _look(functions: Pointwise, t: Array, x0: Array, scale: Array, positions: Fl
 
     derivatives = on_axis(jets[..., 1 : d + 1]), on_axis(jets[..., d + 1 : 2 * d + 1])
     found = value.reshape(-1, *positions.shape), on_axis(drift), on_axis(diffusion), diffusion.min(axis=-1)
-    return _Sight(positions, jets[..., 0], *derivatives, *found)
+    return _Sight(positions, jets[..., 0], *derivatives, *found, drift[_OWN], diffusion[_OWN])
 
 
 def _faults(sight: _Sight, outward: Array) -> Array:
     """Why each point is beyond an edge, if it is. A fault of G counts only if it stays under x0's jet."""
-    value, drift, diffusion, least = (a[:2] for a in sight[4:])
+    value, drift, diffusion, least = (a[:2] for a in sight[4:8])
     # The diffusion may be zero at x0 itself, so its nearest neighbours count too.
     vanished = (diffusion == 0) & (diffusion[..., :2] > 0).any(axis=(2, 3), keepdims=True) & (outward * drift <= 0)
     vanished &= np.arange(diffusion.shape[-1])[None, None, None] > 0
@@ -207,6 +214,12 @@ def _reach(wide: _Sight, warp: Warp, distance: Array, within: Array, horizon: Ar
 
     carried = jnp.maximum(drift, 0) * horizon
     reach = jnp.maximum(near, arriving(carried + spread))
+    # An axis that is at rest at x0 may move once the others have. Its own drift may hold it back sooner than the horizon.
+    others = (within & (distance <= reach[..., None] / 3))[..., None] & ~np.eye(len(near), dtype=bool)[:, None, None]
+    pull = jnp.maximum(finite((drift[_OWN, ..., 0] - drift[_OWN, ..., _NEAR]) / distance[..., _NEAR]).max(axis=1), 0)
+    span, unit = (horizon / (1 + pull * horizon))[None, None, None], rate[_OWN, :, 0, 0][None, None, None]
+    stirred = abs(wide.drifts - wide.drifts[:1, :1, :1]) * span / 2 + jnp.sqrt(2 * abs(wide.diffusions) * span)
+    reach = jnp.maximum(reach, where(others, finite(stirred * unit), 0).max(axis=(0, 1, 2))[:, None])
     reach = where(reach.max(axis=1, keepdims=True) > 0, jnp.maximum(reach, reach[:, ::-1] / 8), scale / 8)
     return [reach, arriving(carried)]
 

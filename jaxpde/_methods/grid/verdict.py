@@ -56,9 +56,7 @@ class Doubts(NamedTuple):
 
 def verdict(doubts: Doubts, explosion: Array, lost: Array, horizon: Array) -> tuple[Code, Fault]:
     """`explosion` is the time of a blow-up, or zero. `lost` says that the error is as large as the solution."""
-    # A fault that paths meet before any blow-up is its cause, and one that they meet afterwards is its effect.
-    earlier = (explosion == 0) | (doubts.first.t > jnp.minimum(explosion + horizon / pilot.STEPS, 0.99 * horizon))
-    inside = (doubts.faulty > LARGEST_LEAK) & earlier
+    inside = doubts.faulty > LARGEST_LEAK
     cause = where(inside, doubts.inside, doubts.beyond)
     exploded = (lost | doubts.leaking) & (explosion > 0) & (cause == OPEN)
     result = first_failure(
