@@ -12,6 +12,7 @@ nav:
       - Limits: limits.md
   - Evidence:
       - The scheme: scheme.md
+      - How the grid works: grid.md
       - Accuracy: accuracy.md
       - Benchmarks: benchmarks.md
       - The paper: paper.md

@@ -43,7 +43,7 @@ def solve_on_grid(
 def _trace(problem: Problem, starts: Region, _: bytes) -> tuple[Equation, Bounds]:
     """A new fingerprint, the last argument, gives a new trace, which every later stage sees."""
     equation = Equation(problem)
-    return equation, box_of_starts(*frozen((equation, starts)), Stream.from_key(jax.random.key(0)))
+    return equation, box_of_starts(frozen(equation), frozen(starts), Stream.from_key(jax.random.key(0)))
 
 
 @compiled(optimise=False)

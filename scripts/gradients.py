@@ -18,6 +18,22 @@ def _costs(value, *arguments):
     return differentiated
 
 
+def heston():
+    """A call under Grid, in κ, θ, ξ, ρ and the variance, against differences of QuantLib's Fourier price."""
+    from peer_quantlib import CONTRACTS, own, quantlib
+
+    for title in ("Heston call", "Heston call, Feller violated"):
+        contract = CONTRACTS[title]
+        price, point = own(contract, None)[0], np.array([*contract.factor, contract.variance])
+        run = _costs(lambda v, price=price, fixed=contract[:3]: price(*map(float, fixed), v[4], v[:4])[0], point)
+
+        def fourier(v, contract=contract):
+            return quantlib(contract._replace(factor=tuple(v[:4]), variance=v[4]), None)[0]
+
+        differences = np.array([(fourier(point + h) - fourier(point - h)) / 2e-5 for h in 1e-5 * np.eye(5)])
+        print(f"{title}: relative misses {np.array2string(run(point)[1] / differences - 1, precision=1)}")
+
+
 def tree():
     """Example 6.1 at 160 steps, in x0, the horizon and a factor on G."""
     inner = jp.gallery.load("example-6.1").problem
@@ -73,4 +89,4 @@ def _rms_error(inner, scheme):
 
 
 if __name__ == "__main__":
-    run_cases(__doc__, tree, learned, tuning)
+    run_cases(__doc__, heston, tree, learned, tuning)

@@ -76,7 +76,8 @@ class Axis(NamedTuple):
 
     def spread(self, k: int, d: int) -> "Axis":
         """As axis `k` of `d`: its values at the nodes are shaped to broadcast over the grid."""
-        return Axis(self.warp, *(along(values, k, d) for values in self[1:-3]), *self[-3:])
+        shaped: dict[str, Any] = {name: along(getattr(self, name), k, d) for name in self._fields[1:-3]}
+        return self._replace(**shaped)
 
 
 def make_axis(warp: Warp, w: Float[Array, " n"], count: Array | int, high_order: bool) -> Axis:

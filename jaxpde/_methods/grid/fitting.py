@@ -112,8 +112,8 @@ def _new_ends(found: Survey, land: Territory, last: _Round, cut: float) -> tuple
     index = np.arange(n)[None]
     below, above = (nodes[:, None] < land.core[:, :, None]).sum(axis=2).T[:, :, None]
     needed = (chance > cut) | ((index >= below - 2) & (index <= above + 1))
-    first, last = where(needed, index, n).min(axis=1) - 1, where(needed, index, -1).max(axis=1) + 1
-    kept = jnp.clip(jnp.stack([first, last], axis=1), 0, n - 1)
+    lowest, highest = where(needed, index, n).min(axis=1) - 1, where(needed, index, -1).max(axis=1) + 1
+    kept = jnp.clip(jnp.stack([lowest, highest], axis=1), 0, n - 1)
     shorter = nodes[np.arange(d)[:, None], kept]
     shrink = (kept[:, 1] - kept[:, 0] < (1 - _WASTE) * n) & (chance > cut).any(axis=1) & (i < _SHRINKING_ROUNDS)
     shrink &= shorter[:, 1] - shorter[:, 0] > _NARROWEST * (land.box[:, 1] - land.box[:, 0])
@@ -130,7 +130,7 @@ def _place(nodes: Float[Array, " n"], density: Float[Array, " n"], box: Float[Ar
     wanted, gaps = finite(density ** _POWER[d - 1]), w[1:] - w[:-1]
     first_scale = ((nodes[1:] - nodes[:-1]) * (wanted[1:] + wanted[:-1])).sum() / 2
 
-    def spaced(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def spaced(state: Any, _: None) -> tuple[Any, None]:
         """Limiting the growth takes more nodes than there are, so the next pass asks for fewer."""
         spacing = where(wanted > 0, state[0] / wanted, jnp.inf)
         spacing = (spacing[None] + _GROWTH[d - 1] * abs(w[:, None] - nodes[None])).min(axis=1)

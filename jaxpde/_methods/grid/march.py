@@ -77,7 +77,7 @@ def march(
         state = _step(operator, horizon, steps, i, carry[0], False)
         return state, where((carry[1] == i) & (abs(state.u) <= bound).all(), i + 1, carry[1])
 
-    def block(carry: tuple[_State, Array], span: Array) -> tuple[tuple[_State, Array], Array]:
+    def block(carry: tuple[_State, Array], span: Any) -> tuple[tuple[_State, Array], Array]:
         carry = jax.lax.fori_loop(factor * span[0], factor * span[1], advance, carry)
         return carry, carry[0].u
 

@@ -120,7 +120,7 @@ def _scout(equation: Equation, starts: Bounds) -> tuple[Pointwise, Territory]:
 
 
 def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Array, Survey]:
-    return fit(*frozen((functions, land, horizon)), fineness)
+    return fit(frozen(functions), frozen(land), frozen(horizon), fineness)
 
 
 _fit_small, _fit_large = compiled(optimise=False)(_fit), compiled(optimise="lightly")(_fit)

@@ -145,7 +145,7 @@ class Operator(eqx.Module):
         share = h * linear.growth / sum(speeds[1:], speeds[0])
         factors = []
         for axis, beyond, down, up, speed in zip(self.axes, self.beyond, linear.down, linear.up, speeds, strict=True):
-            # An end that keeps its curvature has no diffusion. Its drift ties it to its neighbour, whichever way it points.
+            # An end that keeps its curvature has no diffusion. Its drift, either way, ties it to its neighbour.
             lower = h * where(axis.low_end | axis.idle, 0, abs(down - where(axis.high_end, beyond.follow * up, 0)))
             upper = h * where(axis.high_end | axis.idle, 0, abs(up - where(axis.low_end, beyond.follow * down, 0)))
             factors.append(Bands(lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper))

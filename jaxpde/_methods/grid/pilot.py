@@ -6,7 +6,7 @@ the values at each node and time. So the law says how much each node matters.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -114,7 +114,7 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
         cause = where(jnp.isfinite(raw), cause, TERMINAL).astype(np.int32)
         return jnp.stack([u, solved[1]]), (linear.rate, factors, moves, cause)
 
-    def step(before: Array, span: Array) -> tuple[Array, tuple]:
+    def step(before: Array, span: Any) -> tuple[Array, tuple]:
         t, h = horizon * span[0], horizon * span[1]
         if not any(functions.nonlinear):
             state, found = iterate(before, t, h, before)

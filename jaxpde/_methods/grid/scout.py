@@ -153,7 +153,7 @@ def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: 
         return tuple(where(found, a, b) for a, b in zip(new, state, strict=True)), sight
 
     start = jnp.broadcast_to(origin, (len(x0), 2, 1))
-    state = start, start, jnp.zeros(start.shape, int)
+    state: tuple[Array, ...] = start, start, jnp.zeros(start.shape, int)
     (inside, _, causes), sights = jax.lax.scan(narrow, state, jnp.arange(_ROUNDS + 2))
     wide, close = (jax.tree.map(lambda a, i=i: a[i], sights) for i in (0, -1))
     edges, causes = inside[..., 0], causes[..., 0]
@@ -214,7 +214,7 @@ def _reach(wide: _Sight, warp: Warp, distance: Array, within: Array, horizon: Ar
 
     carried = jnp.maximum(drift, 0) * horizon
     reach = jnp.maximum(near, arriving(carried + spread))
-    # An axis that is at rest at x0 may move once the others have. Its own drift may hold it back sooner than the horizon.
+    # An axis that is at rest at x0 may move once the others have. Its own drift may soon hold it back.
     others = (within & (distance <= reach[..., None] / 3))[..., None] & ~np.eye(len(near), dtype=bool)[:, None, None]
     pull = jnp.maximum(finite((drift[_OWN, ..., 0] - drift[_OWN, ..., _NEAR]) / distance[..., _NEAR]).max(axis=1), 0)
     span, unit = (horizon / (1 + pull * horizon))[None, None, None], rate[_OWN, :, 0, 0][None, None, None]

@@ -1,6 +1,6 @@
 """Tridiagonal systems along one axis of a grid, for all its lines at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ class Bands(NamedTuple):
         On a CPU this is two or three times faster than LAPACK's `gtsv`, since it runs across the lines.
         """
 
-        def eliminate(before: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+        def eliminate(before: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
             lower, middle, upper, right = row
             pivot = middle - lower * before[0]
             found = upper / pivot, (right + lower * before[1]) / pivot
