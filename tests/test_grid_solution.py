@@ -1,6 +1,7 @@
 """What can be done with a solve by `Grid`: the rest of its `Solution`, transformations, and other precisions."""
 
 import math
+import re
 
 import helpers
 import jax
@@ -34,7 +35,6 @@ def test_derivatives_and_other_points(call):
     _, solution = call
     price, delta = helpers.black_scholes(100, 100, 0.2, 0.05)
     assert abs(solution.value - price) <= solution.error < 1e-3
-    assert abs(solution.value - price) < abs(solution.scheme_value - price) < 1e-2
     np.testing.assert_allclose(solution.gradient, [delta], rtol=1e-5)
     np.testing.assert_allclose(solution.hessian, [[math.exp(-(0.35**2) / 2) / math.sqrt(2 * math.pi) / 20]], rtol=1e-4)
     for t, spot in [(0, 60), (0, 160), (0.37, 91), (0.9, 104)]:
@@ -84,11 +84,12 @@ def test_the_scheme_suits_the_tree():
 
 def test_steps_and_tol():
     problem, exact = helpers.heat_problem(), math.exp(-0.25)
-    coarse = jp.solve(problem, jp.Grid(64), steps=14)
-    assert coarse.steps == 16 and 1e-9 < abs(coarse.value - exact) <= coarse.error
-    fine = jp.solve(problem, jp.Grid(64), steps=14, tol=float(coarse.error) / 2)
-    assert fine.steps > 16 and abs(fine.value - exact) <= fine.error <= coarse.error / 2
-    # The finest run is of second order.
+    coarse = jp.solve(problem, jp.Grid(), steps=30)
+    assert coarse.steps == 32 and 1e-9 < abs(coarse.value - exact) <= coarse.error
+    fine = jp.solve(problem, jp.Grid(), steps=30, tol=float(coarse.error) / 2)
+    assert fine.steps == 64 and abs(fine.value - exact) <= fine.error <= coarse.error / 2
+    # The finest run is of second order, and extrapolation removes most of its error.
+    assert abs(coarse.value - exact) < abs(coarse.scheme_value - exact) / 10
     np.testing.assert_allclose((coarse.scheme_value - exact) / (fine.scheme_value - exact), 4, rtol=0.2)
 
 
@@ -135,5 +136,5 @@ def test_float32_is_solved_and_lowers_for_accelerators():
     assert solution.value.dtype == jnp.float32 and abs(solution.value - reference) <= solution.error < 1e-4
     gradient = jax.jit(jax.value_and_grad(lambda parameters: price(parameters).value))
     program = jax.export.export(gradient, platforms=["cuda", "tpu"])(parameters).mlir_module()
-    assert "callback" not in program and "xf64" not in program
+    assert not re.findall(r"f64|custom_call @\w*callback", program)
     assert all("HIGHEST, HIGHEST" in line for line in program.splitlines() if "stablehlo.dot_general" in line)

@@ -154,9 +154,10 @@ def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: 
 
     start = jnp.broadcast_to(origin, (len(x0), 2, 1))
     state: tuple[Array, ...] = start, start, jnp.zeros(start.shape, int)
-    (inside, _, causes), sights = jax.lax.scan(narrow, state, jnp.arange(_ROUNDS + 2))
+    (inside, outside, causes), sights = jax.lax.scan(narrow, state, jnp.arange(_ROUNDS + 2))
     wide, close = (jax.tree.map(lambda a, i=i: a[i], sights) for i in (0, -1))
-    edges, causes = inside[..., 0], causes[..., 0]
+    # A diffusion that vanishes at zero has its edge exactly there.
+    edges, causes = where((causes == DIFFUSION) & (outside == 0), 0, inside)[..., 0], causes[..., 0]
 
     warp = _warp(close, x0, edges, causes != OPEN)
     column = jax.tree.map(lambda a: a[:, None], warp)
