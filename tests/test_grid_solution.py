@@ -124,7 +124,8 @@ def test_second_derivatives_are_right_or_refused():
         jax.eval_shape(jax.grad(jax.grad(lambda variance: value(variance, jnp.abs))), 1.0)
 
 
-def test_float32_is_solved_and_lowers_for_accelerators():
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_float32_is_solved_and_lowers_for_accelerators(dtype):
     def price(parameters):
         return jp.solve(jp.Problem(generator(parameters), lambda x: 1.0, x0=parameters[2], horizon=20), throw=False)
 

@@ -39,7 +39,7 @@ _PASSES = 8
 # The solve fails if this share of the answer comes from beyond the ends, or from where the equation makes no sense.
 LARGEST_LEAK = 1e-2
 
-_ENDS = np.array([0, -1])
+_ENDS = np.array([0, -1], np.int32)
 
 
 class _Round(NamedTuple):

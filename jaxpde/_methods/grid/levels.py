@@ -59,7 +59,7 @@ class Levels(NamedTuple):
         factor: The finest run has this many times the steps of the coarsest one possible.
         finest: Its `u` at time zero.
         edge_error: How far the value moves on the coarsest grid, whose open ends are nearer.
-        explosion: The time at which the last two runs both blew up, or zero.
+        explosion: The time at which the last two runs and the next grid all blew up, or zero.
     """
 
     axes: list[Axis]
@@ -125,7 +125,7 @@ def run_levels(
     low, high = (where(nodes[:, i] == land.limits[:, i], nodes[:, i], nodes[:, j]) for i, j in [(0, 1), (-1, -2)])
     trimmed = jnp.clip(nodes, jnp.minimum(low[:, None], land.core[:, :1]), jnp.maximum(high[:, None], land.core[:, 1:]))
 
-    def on_one_grid(found: Levels, grid: tuple[Array, ...]) -> tuple[Levels, Array]:
+    def on_one_grid(found: Levels, grid: tuple[Array, ...]) -> tuple[Levels, tuple[Array, Array]]:
         counts, fine, narrow = grid
         axes = _axes(land, where(narrow, trimmed, nodes), sizes.nodes, counts)
         operator = _operator(functions, land, axes)
@@ -155,7 +155,7 @@ def run_levels(
         factor, runs, values, times = jax.lax.while_loop(unsettled, run, blank)
         errors = _time_error(values), found.space_error, found.edge_error
         new = Levels(axes, _extrapolated(runs), factor, runs[0][-1], *errors, _explosion(times, horizon))
-        return jax.tree.map(lambda a, b: where(fine, a, b), new, found), where(fine, values[1], values[0])
+        return jax.tree.map(lambda a, b: where(fine, a, b), new, found), (where(fine, values[1], values[0]), times[0])
 
     counts = np.ceil(np.outer([1, *_COARSER], sizes.nodes)).astype(np.int32)
     zero = jnp.zeros_like(horizon)
@@ -164,9 +164,13 @@ def run_levels(
     snapshots = jnp.zeros((len(sizes.marks), *sizes.nodes), zero.dtype)
     blank = Levels(axes, snapshots, jnp.int32(0), snapshots[0], *[zero] * 4)
     order = np.arange(len(counts))
-    found, values = jax.lax.scan(on_one_grid, blank, (counts, order == 0, order == order[-1]))
+    found, (values, times) = jax.lax.scan(on_one_grid, blank, (counts, order == 0, order == order[-1]))
     regular = functions.obstacle is None and not any(functions.nonlinear)
-    return found._replace(space_error=_space_error(values, regular), edge_error=abs(values[-1] - values[0]))
+    return found._replace(
+        space_error=_space_error(values, regular),
+        edge_error=abs(values[-1] - values[0]),
+        explosion=where(found.explosion > 0, _explosion(times[:2], horizon), 0),
+    )
 
 
 @run_levels.def_jvp

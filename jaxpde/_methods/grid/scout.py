@@ -25,7 +25,7 @@ _NEAR = 65
 _ROUNDS = 3
 # The last look closes in on the edge by these shares of its distance. Three of them show how G and g behave there.
 _APPROACH = np.geomspace(1e-1, 1e-3, len(_DISTANCES))
-_CLOSER = np.array([0, len(_DISTANCES) // 2, -1])
+_CLOSER = np.array([0, len(_DISTANCES) // 2, -1], np.int32)
 # A diffusion that vanishes as the square of the distance never lets the state reach the edge.
 _UNREACHABLE = 1.9
 # Such an edge is approached to within this share of its distance. Nearer, powers of it overflow in float32.
