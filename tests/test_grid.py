@@ -181,6 +181,13 @@ def test_a_shock_moves_at_the_speed_that_conservation_gives(x0, side):
     assert abs(solution.value - side) <= solution.error < 1e-2
 
 
+def test_too_few_steps_for_a_shock_show_in_the_error():
+    """It passes the start in none of the runs, so they agree there."""
+    problem = jp.Problem(cubic_flux, Payoff("digital", width=-1), x0=0.28, horizon=1)
+    solution = jp.solve(problem, jp.Grid(), steps=16, throw=False)
+    assert solution.result != jp.RESULTS.successful or abs(solution.value - 1) <= 3 * solution.error
+
+
 def cubic_flux(t, x, y, z, gamma):
     return -(y**2) * z[0]
 

@@ -27,6 +27,8 @@ _TOLERANCE, _FLOAT32_TOLERANCE = (2e-5, 2e-5, 8e-5), 2e-4
 # Runs with too few steps for a front can agree at the start, which it has not reached in any of them. So the last two
 # must also agree over the whole grid, to this share of the variation of `u`.
 _AGREEMENT = 3e-3
+# Or nearly so: the nodes beside a shock never do.
+_STRAGGLERS = 1 / 30
 # A value nearer zero than this share of the solution's size is held to the same error as one that is that far.
 _SMALLEST = 0.05
 # Runs that blow up within this share of the horizon of each other have found the solution's own blow-up.
@@ -95,12 +97,12 @@ def _space_error(values: Float[Array, " 3"], regular: bool) -> Array:
     )
 
 
-def _disagreement(runs: list[Array], value: Array) -> Array:
-    """By how much two runs differ at time zero beyond what is allowed, as a share of the variation of `u`."""
+def _disagreement(runs: list[Array], value: Array) -> tuple[Array, Array]:
+    """By how much two runs differ at time zero beyond what is allowed, as a share of the variation of `u`; and that."""
     fine, coarse, limits = runs[0][-1], runs[1][-1], jnp.finfo(value.dtype)
     variation = abs(fine - value)
-    variation += variation.mean() + 1e3 * limits.eps / _AGREEMENT * abs(fine) + limits.tiny
-    return jnp.maximum(abs(fine - coarse) / variation - _AGREEMENT, 0).mean()
+    scale = variation + variation.mean() + 1e3 * limits.eps / _AGREEMENT * abs(fine) + limits.tiny
+    return jnp.maximum(abs(fine - coarse) / scale - _AGREEMENT, 0).mean(), variation.mean()
 
 
 def _operator(functions: Pointwise, land: Territory, axes: list[Axis]) -> Operator:
@@ -121,7 +123,7 @@ def run_levels(
     """`data` are the functions and the horizon, which alone are differentiated. One compiled step serves every run."""
     functions, horizon = data
     tolerance = _TOLERANCE[len(nodes) - 1] if horizon.dtype == jnp.float64 else _FLOAT32_TOLERANCE
-
+    # The coarsest grid loses one of the pilot's cells at each open end.
     low, high = (where(nodes[:, i] == land.limits[:, i], nodes[:, i], nodes[:, j]) for i, j in [(0, 1), (-1, -2)])
     trimmed = jnp.clip(nodes, jnp.minimum(low[:, None], land.core[:, :1]), jnp.maximum(high[:, None], land.core[:, 1:]))
 
@@ -145,15 +147,18 @@ def run_levels(
                 scale = where(land.form.sign == 0, scale, 1)
             met = _time_error(values) <= tolerance * scale
             if any(functions.nonlinear):
-                met &= _disagreement(runs, values[0]) <= _AGREEMENT / 30
+                met &= _disagreement(runs, values[0])[0] <= _AGREEMENT * _STRAGGLERS
             lost = ~jnp.isfinite(values[:2]).any() & (_explosion(times, horizon / 10) > 0)
-            return (factor == 0) | (
-                fine & ((factor < 4) | (~(met | lost | aim.hopeless) & (factor < sizes.largest_factor)))
-            )
+            wanted = ~(met | lost | aim.hopeless) & (factor < sizes.largest_factor)
+            return (factor == 0) | (fine & ((factor < 4) | wanted))
 
         blank = 0 * found.factor, [found.snapshots] * 3, jnp.zeros(3, horizon.dtype), jnp.zeros(2, horizon.dtype)
         factor, runs, values, times = jax.lax.while_loop(unsettled, run, blank)
-        errors = _time_error(values), found.space_error, found.edge_error
+        time_error = _time_error(values)
+        if any(functions.nonlinear):  # If steps ran out with a front astray, the start may be on its wrong side.
+            excess, variation = _disagreement(runs, values[0])
+            time_error += where(excess > 3 * _AGREEMENT, jnp.minimum(1, excess / _STRAGGLERS) * variation, 0)
+        errors = time_error, found.space_error, found.edge_error
         new = Levels(axes, _extrapolated(runs), factor, runs[0][-1], *errors, _explosion(times, horizon))
         return jax.tree.map(lambda a, b: where(fine, a, b), new, found), (where(fine, values[1], values[0]), times[0])
 

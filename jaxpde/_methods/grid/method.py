@@ -106,7 +106,7 @@ class Grid(eqx.Module):
 
 
 def run(equation: Equation, starts: Bounds, sizes: Sizes, progress: Progress) -> Answer:
-    """Called outside `jit`, it is three compiled stages. The first two are never differentiated."""
+    """Three compiled stages. The choices of the first two are never differentiated."""
     functions, land = _scout(equation, starts)
     fineness = math.prod(sizes.nodes) ** (1 / equation.d) / _NODES[equation.d - 1]
     nodes, found = (_fit_small if equation.d < 3 else _fit_large)(functions, land, equation.horizon, fineness)
