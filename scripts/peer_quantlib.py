@@ -15,7 +15,7 @@ TODAY, DAYS = ql.Date(1, 1, 2024), ql.Actual360()
 # QuantLib's steps and nodes. The last of each is the one to match.
 HESTON_GRIDS, LINE_GRIDS = [(25, 50, 25), (50, 100, 50), (100, 200, 100), (200, 400, 200)], [400, 800, 1600, 3200]
 # Grid's nodes and steps, the same for every problem of a dimension. None is the default.
-SETTINGS = {1: [(96, 32), (160, 64), (256, 128), None], 2: [((40, 24), 16), ((64, 32), 32), ((96, 48), 48), None]}
+SETTINGS = {1: [(96, 32), (160, 64), (160, 192), None], 2: [((40, 24), 16), ((64, 32), 32), ((96, 48), 48), None]}
 # With no formula for an American price, a much finer grid gives the reference.
 FINEST = {1: (4096, 16384), 2: ((320, 128), 1024)}
 
@@ -118,13 +118,16 @@ def draw(results, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("titles", nargs="*", metavar="problem", help=f"any of {list(CONTRACTS)}; by default all")
     parser.add_argument("--plot", metavar="FILE")
     options = parser.parse_args()
+    if unknown := set(options.titles) - set(CONTRACTS):
+        parser.error(f"unknown problems {sorted(unknown)}")
     configure()
     header("problem", "solver", "setting", "relative miss", "seconds")
     results = {}
-    for title, contract in CONTRACTS.items():
-        results[title] = measure(contract)
+    for title in options.titles or CONTRACTS:
+        results[title] = measure(CONTRACTS[title])
         for name, rows in results[title].items():
             for setting, miss, seconds in rows:
                 row(title, name, setting, f"{miss:.1e}", f"{seconds:.3g}")

@@ -36,11 +36,15 @@ _SAME_TIME = 0.02
 
 
 class Sizes(NamedTuple):
-    """The coarsest run keeps `u` after each of `marks` steps. The others take up to `largest_factor` times as many."""
+    """The coarsest run keeps `u` after each of `marks` steps. The others take up to `largest_factor` times as many.
+
+    `linear_nodes` replace `nodes` if no drift or diffusion depends on `u`.
+    """
 
     nodes: tuple[int, ...]
     marks: tuple[int, ...]
     largest_factor: int
+    linear_nodes: tuple[int, ...]
 
 
 class Aim(NamedTuple):

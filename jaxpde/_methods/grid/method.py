@@ -31,6 +31,8 @@ from jaxpde._methods.grid.verdict import Doubts, Fault, verdict
 LARGEST_DIMENSION = 3
 # By dimension. In float32, rounding in a second difference outweighs what more nodes than the second figure gain.
 _NODES, _FLOAT32_NODES = (640, 128, 40), 256
+# Where no drift or diffusion depends on `u`, nothing switches, the differences keep their order, and fewer will do.
+_LINEAR_NODES = (512, 96, 40)
 # The coarsest grid has half the nodes, and needs room for a stencil.
 _FEWEST_NODES = 2 * (KNOTS + 2)
 # By dimension: the steps of the coarsest run, each of which is kept for `evaluate`; and the most of the finest.
@@ -58,7 +60,8 @@ class Grid(eqx.Module):
     It finds its own domain and spacing. Unless `solve` is given `steps`, it doubles them until their error is small.
 
     Args:
-        nodes: The number of nodes on every axis, or one number for each. By default 640, 128 or 40, by dimension.
+        nodes: The number of nodes on every axis, or one number for each. By default up to 640, 128 or 40, by
+            dimension.
         memory: A grid that would need more bytes than this is refused.
     """
 
@@ -74,20 +77,23 @@ class Grid(eqx.Module):
         self.memory = checks.positive_number("memory", memory)
 
     def sizes(self, problem: Problem, steps: int | None) -> Sizes:
-        d, nodes = problem.dimension, self.nodes
-        if nodes is None:
-            nodes = _NODES[d - 1] if problem.x0.dtype == jnp.float64 else min(_NODES[d - 1], _FLOAT32_NODES)
+        d = problem.dimension
+        counts: list[Any] = [self.nodes] * 2
+        if self.nodes is None:
+            most = math.inf if problem.x0.dtype == jnp.float64 else _FLOAT32_NODES
+            counts = [min(table[d - 1], most) for table in (_NODES, _LINEAR_NODES)]
+        nodes, linear_nodes = (count if isinstance(count, tuple) else (count,) * d for count in counts)
         coarsest = _SNAPSHOTS[d - 1] if steps is None else math.ceil(steps / 4)
         marks = np.linspace(0, coarsest, min(coarsest, _SNAPSHOTS[d - 1]) + 1).round().astype(int)
         largest = _MOST_STEPS[d - 1] // coarsest if steps is None else 4
-        return Sizes(nodes if isinstance(nodes, tuple) else (nodes,) * d, tuple(marks.tolist()), largest)
+        return Sizes(nodes, tuple(marks.tolist()), largest, linear_nodes)
 
     def check(self, problem: Problem, scheme: Any, steps: int | None) -> None:
         """Raises if the request cannot be run. It sees shapes only, and allocates nothing."""
         d = problem.dimension
         if d > LARGEST_DIMENSION:
             raise ValueError(f"`Grid` works in up to three dimensions, but `x0` has {d}. Use `Learned`.")
-        nodes, marks, _ = self.sizes(problem, steps)
+        nodes, marks, *_ = self.sizes(problem, steps)
         if len(nodes) != d:
             raise ValueError(f"`nodes` must be one count, or one for each of the {d} axes, but is {self.nodes}.")
         needed = math.prod(nodes) * problem.x0.dtype.itemsize * (_COPIES_OF_SNAPSHOTS * len(marks) + _WORKING_ARRAYS)
@@ -110,6 +116,7 @@ def run(equation: Equation, starts: Bounds, sizes: Sizes, progress: Progress) ->
     functions, land = _scout(equation, starts)
     fineness = math.prod(sizes.nodes) ** (1 / equation.d) / _NODES[equation.d - 1]
     nodes, found = (_fit_small if equation.d < 3 else _fit_large)(functions, land, equation.horizon, fineness)
+    sizes = sizes if any(functions.nonlinear) else sizes._replace(nodes=sizes.linear_nodes)
     return _finish(functions, land, nodes, found, equation.x0, equation.horizon, sizes, progress)
 
 
