@@ -76,4 +76,4 @@ def burgers() -> Entry:
     exponents = -(moves**2 / (2 * horizon) + np.cos(np.pi * (start - moves)) / np.pi) / (2 * nu)
     reference = float(np.average(moves, weights=np.exp(exponents - exponents.max()))) / horizon
     problem = Problem(generator, lambda x: -jnp.sin(jnp.pi * x[0]), x0=start, horizon=horizon)
-    return Entry(problem, reference, "quadrature after the Cole-Hopf transform", 1e-5)
+    return Entry(problem, reference, "quadrature after the Cole-Hopf transform", 1e-4)

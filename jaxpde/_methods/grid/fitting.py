@@ -116,7 +116,9 @@ def _new_ends(found: Survey, land: Territory, last: _Round, cut: float) -> tuple
     lowest, highest = where(needed, index, n).min(axis=1) - 1, where(needed, index, -1).max(axis=1) + 1
     kept = jnp.clip(jnp.stack([lowest, highest], axis=1), 0, n - 1)
     shorter = nodes[np.arange(d)[:, None], kept]
-    shrink = (kept[:, 1] - kept[:, 0] < math.ceil((1 - _WASTE) * n)) & (chance > cut).any(axis=1) & (i < _SHRINKING_ROUNDS)
+    shrink = (
+        (kept[:, 1] - kept[:, 0] < math.ceil((1 - _WASTE) * n)) & (chance > cut).any(axis=1) & (i < _SHRINKING_ROUNDS)
+    )
     shrink &= shorter[:, 1] - shorter[:, 0] > _NARROWEST * (land.box[:, 1] - land.box[:, 0])
     return (
         where(grow, longer, where(shrink[:, None], shorter, box)),

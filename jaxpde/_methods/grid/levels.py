@@ -90,14 +90,15 @@ def _time_error(values: Float[Array, " 3"]) -> Array:
 def _space_error(values: Float[Array, " 3"], regular: bool) -> Array:
     """From the values on the three grids, the finest first.
 
-    At first order the error is the far gap, which is then three times the near one. The faster that the gaps grow,
-    the less of it is left. From order 2.4 up, the near gap exceeds the error. But the error from a free boundary or a
-    switch in G depends on where it falls between nodes, so unless the problem is `regular` that gap may be small by
-    chance.
+    At first order the error is the far gap, which is then three times the near one; where the guard acts, the order
+    is a little lower still. The faster that the gaps grow, the less of it is left.
+
+    From order 2.4 up, the near gap exceeds the error. But the error from a free boundary or a switch in G depends on
+    where it falls between nodes, so unless the problem is `regular` that gap may be small by chance.
     """
     near, far = abs(values[1] - values[0]), abs(values[2] - values[0])
     return jnp.maximum(
-        near, far * jnp.clip((3.3 * near / (far + jnp.finfo(far.dtype).tiny)) ** 4, 0.1 if regular else 0.5, 1.2)
+        near, far * jnp.clip((3.3 * near / (far + jnp.finfo(far.dtype).tiny)) ** 4, 0.1 if regular else 0.5, 1.5)
     )
 
 

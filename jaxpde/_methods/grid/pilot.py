@@ -159,8 +159,8 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
     needs = jnp.stack([sums[4] / gap, where(size > 0, sums[1], sums[0])])
     needs = finite(needs / needs.sum(axis=2, keepdims=True))
     data = (plain[-1] * (abs(operator.g) + horizon * abs(rates[0]))).sum()
-    # A fault that comes after `u` has blown up is an effect of that.
-    tame = abs(jnp.concatenate([operator.g[None], values[:-1]])) <= EXPLOSION * (data + abs(operator.g)[None])
+    # A fault that comes as `u` blows up is an effect of that.
+    tame = abs(values) <= EXPLOSION * (data + abs(operator.g)[None])
     faulty, causes = where((causes != OPEN) & tame, plain, 0).reshape(STEPS, -1), causes.reshape(STEPS, -1)
     culprits = jax.lax.argmax(faulty, 1, np.int32)
     return Survey(
