@@ -14,6 +14,7 @@ from jaxpde._core.equation import Equation
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, AccuracyWarning, BadInputError, MonotonicityWarning, SolveError, message_of
 from jaxpde._core.summary import brief
+from jaxpde._core.traced import frozen
 from jaxpde._methods.grid.verdict import Fault
 from jaxpde._plan import Plan
 from jaxpde._solution import Solution
@@ -64,7 +65,7 @@ def raise_failure(problem: Problem, evidence: Plan | Fault, solution: Solution) 
     elif known_to_be(result, RESULTS.terminal_not_finite):
         raise BadInputError(f"{message} Seen at x={brief(evidence.x)}.", result)
     elif known_to_be(result, RESULTS.generator_not_finite) or known_to_be(result, RESULTS.not_parabolic):
-        raise BadInputError(f"{message} Seen at t={brief(evidence.t, 3)}, x={brief(evidence.x)}.", result)
+        raise BadInputError(f"{message} Seen at {frozen(solution)._witness(*evidence).describe()}.", result)
     raise SolveError(message, result)
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._analysis.analysis import Analysis
+from jaxpde._analysis.analysis import Analysis, Witness
 from jaxpde._core import checks
 from jaxpde._core.compiling import compiled
 from jaxpde._core.coordinates import Chart
@@ -157,6 +157,10 @@ class Solution(eqx.Module):
     def derivatives(self, t: Any, x: Any, *, extrapolate: bool = False) -> tuple[Array, Array, Array]:
         """`u`, `Du` and `D²u` at one point: the generator's `y`, `z` and `gamma`. Otherwise like `evaluate`."""
         return _derivatives(self._surface, *self._query(t, x, extrapolate))
+
+    def _witness(self, t: Array, x: Array) -> Witness:
+        """What G was given at this point, even if the solve then failed."""
+        return Witness(t, x, *_derivatives(self._surface, t, x, jnp.ones_like(t)))
 
     def _query(self, t: Any, x: Any, extrapolate: bool) -> tuple[Array, Array, Array]:
         t, x = self._point(t, x)

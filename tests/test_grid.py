@@ -216,14 +216,15 @@ def test_three_dimensions_and_unequal_counts():
 @pytest.mark.parametrize(
     ("problem", "code", "message"),
     [
-        ((Linear(-0.5), Payoff("cos"), 0, 1), "not_parabolic", "not parabolic.*Seen at t=0.99"),
+        ((Linear(-0.5), Payoff("cos"), 0, 1), "not_parabolic", "not parabolic.*Seen at t=0.99.*gamma="),
         ((Linear([0, 0.1], -1), Payoff("cos"), 0.2, 1), "not_parabolic", r"not parabolic.*x=\[(0|\S+e-\d+)\]"),
         ((Linear(0.5), Payoff("log", -1), 0, 1), "terminal_not_finite", r"terminal function.*x=\[-1\]"),
         ((Nonlinear(1, reaction=[0, 0, 1]), Payoff("one", height=4), 0, 1), "blows_up", r"blows up.*t=0\.75"),
         ((Nonlinear(0.5, [0, 0, 0.5]), Payoff("square"), 0.5, 1), "blows_up", r"blows up.*t=0\.(49|5\b|50)"),
         ((lambda t, x, y, z, g: g + jnp.sqrt(y - 2), jnp.cos, 0, 1), "generator_not_finite", "generator.*Seen at t="),
+        ((lambda t, x, y, z, g: jnp.trace(g) + 3 * g[0, 1], helpers.wave, [0, 0], 1), "not_parabolic", "not parabolic"),
     ],
-    ids=["backward", "driven past zero", "log of a negative", "reaction", "Riccati", "root of a negative"],
+    ids=["backward", "driven past zero", "log of a negative", "reaction", "Riccati", "root of a negative", "cross"],
 )
 def test_a_failure_names_its_cause(problem, code, message):
     with pytest.raises(jp.SolveError, match=message) as caught:

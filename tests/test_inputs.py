@@ -121,7 +121,7 @@ def test_malformed_arguments(call, kind, message):
 )
 def test_bad_values_are_located(arguments, scheme, message):
     with pytest.raises(jp.SolveError, match=message) as caught:
-        jp.solve(problem(**arguments), scheme=scheme, key=KEY)
+        jp.solve(problem(**arguments), None if scheme else jp.Tree(), scheme=scheme, key=KEY)
     assert isinstance(caught.value, ValueError)
 
 

@@ -110,6 +110,6 @@ def resample(w: Float[Array, " m"], size: int, count: Array | int) -> Float[Arra
     wanted = (i[:, None] + 0.5).astype(w.dtype) / jnp.asarray(count - 1, w.dtype)
     # Mirrored at both ends, the kernel keeps each gap's length.
     kernel = jnp.exp(-(((wanted - np.concatenate([given, -given, 2 - given])[None]) / _BLUR) ** 2) / 2)
-    gaps = where(i < count - 1, kernel @ jnp.concatenate([w[1:] - w[:-1]] * 3), 0)
+    gaps = where(i < count - 1, (kernel * jnp.concatenate([w[1:] - w[:-1]] * 3)[None]).sum(axis=1), 0)
     share = running_sum(gaps)
     return where(np.arange(size) < count - 1, w[0] + (w[-1] - w[0]) * share / share[-1], w[-1])
