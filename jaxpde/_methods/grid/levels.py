@@ -132,7 +132,7 @@ def run_levels(
     low, high = (where(nodes[:, i] == land.limits[:, i], nodes[:, i], nodes[:, j]) for i, j in [(0, 1), (-1, -2)])
     trimmed = jnp.clip(nodes, jnp.minimum(low[:, None], land.core[:, :1]), jnp.maximum(high[:, None], land.core[:, 1:]))
 
-    def on_one_grid(found: Levels, grid: tuple[Array, ...]) -> tuple[Levels, tuple[Array, Array]]:
+    def on_one_grid(found: Levels, grid: Any) -> tuple[Levels, Any]:
         counts, fine, narrow = grid
         axes = _axes(land, where(narrow, trimmed, nodes), sizes.nodes, counts)
         operator = _operator(functions, land, axes)
