@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from jaxpde._core import extremes
 from jaxpde._core.checks import point_shapes
+from jaxpde._core.folding import apply_equation, fold, moved
 from jaxpde._core.pattern import Pattern, total
 
 # Their first operand is data, and the others say where it goes.
@@ -36,18 +37,10 @@ def _known(value: Any) -> bool:
     return not isinstance(value, jax.core.Tracer | _Table)
 
 
-def apply_equation(jaxpr: Jaxpr, equation: JaxprEqn, values: Sequence[Any]) -> list[Any]:
-    """Runs one equation through `eval_jaxpr`, whose interface is steadier than that of primitives."""
-    bound = {v: x for v, x in zip(equation.invars, values, strict=True) if not isinstance(v, Literal)}
-    single = jaxpr.replace(constvars=[], invars=list(bound), outvars=equation.outvars, eqns=[equation])
-    return jax.core.eval_jaxpr(single, [], *bound.values())
-
-
 def _on_arrays(jaxpr: Jaxpr, equation: JaxprEqn, values: Sequence[Any]) -> list[Any]:
     name = equation.primitive.name
     if all(map(_known, values)) and not equation.effects and name != "platform_index":
-        with jax.ensure_compile_time_eval():  # Masks and indices must be known when they meet a table.
-            return apply_equation(jaxpr, equation, values)
+        return fold(jaxpr, equation, values)  # Masks and indices must be known when they meet a table.
     output: Any = equation.outvars[0].aval if equation.outvars else None
     if name == "jit":
         return _Replay(jnp.asarray).run(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, values)
@@ -98,9 +91,8 @@ class _Replay:
             branch = parameters["branches"][parameters["branches_platforms"].index(None)]
             return self.run(branch.jaxpr, branch.consts, rest)
         if name in _MOVES and isinstance(first, _Table) and all(map(_known, rest)):
-            with jax.ensure_compile_time_eval():
-                moved = np.asarray(equation.primitive.bind(first.index.astype(np.float32), *rest, **parameters))
-            return [_Table(moved.astype(int))] if np.isfinite(moved).all() else None
+            index = moved(equation, [first.index.astype(np.float32)], *rest)
+            return [_Table(np.array(index, int))] if np.isfinite(index).all() else None
         if name == "select_n" and _known(first):
             if all(isinstance(case, _Table) or (_known(case) and not np.asarray(case).any()) for case in rest):
                 cases = [case.index if isinstance(case, _Table) else np.array(-1) for case in rest]

@@ -15,7 +15,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 from jaxpde._core import extremes
-from jaxpde._core.structure import apply_equation
+from jaxpde._core.folding import apply_equation, moved
 
 # Enough for a 3×3 matrix. Beyond it, compiling costs more than fusing saves.
 _LONGEST = 9
@@ -61,11 +61,9 @@ def _on_cells(equation: JaxprEqn, values: list[Any]) -> tuple[list[Array], tuple
     tables = [np.arange(aval.size).reshape(aval.shape) for aval in avals[:-1]]
     if name in _MOVES:
         starts = np.cumsum([0, *(table.size for table in tables)])
-        with jax.ensure_compile_time_eval():
-            numbered = [(start + table).astype(np.int32) for start, table in zip(starts, tables, strict=False)]
-            moved = np.asarray(equation.primitive.bind(*numbered, **equation.params))
+        numbered = [np.array(start + table, np.int32) for start, table in zip(starts, tables, strict=False)]
         pool = [element for value in values for element in _elements(value)]
-        return [pool[i] for i in moved.flat], shape
+        return [pool[i] for i in moved(equation, numbered).flat], shape
     if not any(isinstance(value, _Cells) for value in values):
         return None
     if name == "reduce_sum" and not shape:
