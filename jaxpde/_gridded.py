@@ -21,6 +21,7 @@ from jaxpde._core.stream import Stream
 from jaxpde._core.traced import frozen
 from jaxpde._methods.grid import method as grid
 from jaxpde._methods.grid.levels import Sizes
+from jaxpde._methods.grid.pointwise import in_frame
 from jaxpde._methods.grid.surface import Gridded
 from jaxpde._methods.grid.verdict import Fault
 from jaxpde._methods.tree import Tree
@@ -91,14 +92,15 @@ class _OnVisitedStates(Pending):
         """`chart` leads from the surface's variables to the equation's."""
         (steps, d, _), pattern, stream = self.marginals.shape, equation.pattern, Stream.from_key(jax.random.key(0))
         nodes, times = jax.vmap(surface.warp.outer, 1, 1)(surface.pilot_nodes), surface.horizon - surface.pilot_times
+        nodes = jax.vmap(lambda left: in_frame(surface.velocity, nodes.T, -left).T)(surface.pilot_times)
         quantiles = stream.child(0).uniform(equation.dtype, steps, _SITES, d, 1)
         drawn = (self.marginals.cumsum(axis=2)[:, None, :, :-1] < quantiles).sum(axis=3)
-        t, x = times.repeat(_SITES), nodes[np.arange(d), drawn].reshape(-1, d)
+        t, x = times.repeat(_SITES), nodes[np.arange(steps)[:, None, None], np.arange(d), drawn].reshape(-1, d)
 
         def jet(t: Array, x: Array) -> Jet:
             return chart.inner_jet(x, pattern.jet(lambda x: surface(t, x), x), pattern)
 
-        w = jax.vmap(chart.inner, 1, 1)(nodes)[None]
+        w = jax.vmap(jax.vmap(chart.inner, 1, 1))(nodes)
         mean = (self.marginals * w).sum(axis=2)
         moments = jnp.stack([mean, (self.marginals * (w - mean[..., None]) ** 2).sum(axis=2)])
         nearest = jnp.argmin(abs(jnp.linspace(0, equation.horizon, steps)[:, None] - times[None]), axis=1)

@@ -10,10 +10,10 @@ from timing import compiled_seconds, header, peak_gigabytes, row, run_cases
 import jaxpde as jp
 
 
-def _costs(value, *arguments):
+def _costs(value, *arguments, repeats=2):
     """Prints the time of value and gradient over that of the value, and returns the function for both."""
     differentiated = jax.jit(jax.value_and_grad(value))
-    alone, both = (compiled_seconds(run, *arguments, repeats=2)[1] for run in (jax.jit(value), differentiated))
+    alone, both = (compiled_seconds(run, *arguments, repeats=repeats)[1] for run in (jax.jit(value), differentiated))
     print(f"value {alone:.2f} s, with its gradient {both:.2f} s: {both / alone:.1f} times; {peak_gigabytes():.2f} GB")
     return differentiated
 
@@ -25,7 +25,8 @@ def heston():
     for title in ("Heston call", "Heston call, Feller violated"):
         contract = CONTRACTS[title]
         price, point = own(contract, None)[0], np.array([*contract.factor, contract.variance])
-        run = _costs(lambda v, price=price, fixed=contract[:3]: price(*map(float, fixed), v[4], v[:4])[0], point)
+        fixed = tuple(map(float, contract[:3]))
+        run = _costs(lambda v, price=price, fixed=fixed: price(*fixed, v[4], v[:4])[0], point, repeats=20)
 
         def fourier(v, contract=contract):
             return quantlib(contract._replace(factor=tuple(v[:4]), variance=v[4]), None)[0]

@@ -207,6 +207,31 @@ def test_a_logarithmic_utility_keeps_its_curvature_at_the_ends():
     check(solve(generator, jnp.log, 5, 10), 11 * math.log(5 / 11) + (0.03 + 0.3**2 / 2) * 60)
 
 
+def test_a_running_average_is_followed_by_the_frame():
+    """A geometric Asian call. The integral of `log s` travels 27 of its standard deviations."""
+
+    def generator(t, x, y, z, gamma):
+        s, _ = x
+        return 0.045 * s**2 * gamma[0, 0] + jnp.log(s) * z[1]
+
+    def price(t, s, integral):
+        left = 1 - t
+        forward = math.exp(integral + left * math.log(s) - 0.045 * left**2 / 2 + 0.015 * left**3)
+        return helpers.black_scholes(forward, 100, math.sqrt(0.03 * left**3))[0]
+
+    solution = solve(generator, lambda x: jnp.maximum(jnp.exp(x[1]) - 100, 0), [100, 0], 1)
+    check(solution, price(0, 100, 0))
+    np.testing.assert_allclose(solution.evaluate(0.5, [110, 2.3]), price(0.5, 110, 2.3), rtol=1e-4)
+    np.testing.assert_allclose(solution.gradient[1], (price(0, 100, 1e-5) - price(0, 100, -1e-5)) / 2e-5, rtol=1e-4)
+    assert solution.analysis.degenerate
+
+
+@pytest.mark.parametrize("x0", [0.1, 0.3, 0.9])
+def test_the_error_covers_a_kink_that_no_diffusion_smooths(x0):
+    solution = solve(Nonlinear(0, [0, 0, -0.5]), Payoff("abs"), x0, 1)
+    assert abs(solution.value - x0**2 / 2) <= 3 * solution.error < 3e-3
+
+
 def test_three_dimensions_and_unequal_counts():
     correlation = np.array([[1, 0.5, -0.3], [0.5, 1, 0.2], [-0.3, 0.2, 1]])
     problem = jp.Problem(lambda t, x, y, z, g: jnp.sum(correlation * g) / 2, helpers.wave, x0=[0, 0, 0], horizon=0.2)

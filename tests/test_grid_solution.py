@@ -115,6 +115,18 @@ def test_the_gradient_of_a_heston_price():
     np.testing.assert_allclose(slopes, (ends[:, 0] - ends[:, 1]) / 2e-5, rtol=1e-3)
 
 
+def test_the_gradient_in_a_moving_frame():
+    def value(v):
+        drift, x0, horizon = v
+        return jp.solve(jp.Problem(lambda t, x, y, z, g: drift * z + 0.01 * g, jnp.sin, x0=x0, horizon=horizon)).value
+
+    def exact(v):
+        return jnp.sin(v[1] + v[0] * v[2]) * jnp.exp(-0.01 * v[2])
+
+    point = jnp.array([40, 0.3, 1.5])
+    np.testing.assert_allclose(helpers.quick_jit(jax.grad(value))(point), jax.grad(exact)(point), rtol=1e-6)
+
+
 def test_second_derivatives_are_right_or_refused():
     def value(variance, payoff=jnp.cos):
         return jp.solve(jp.Problem(lambda t, x, y, z, g: variance * g / 2, payoff, x0=0, horizon=1)).value

@@ -16,8 +16,10 @@ Effort = bool | Literal["lightly"]
 
 # The older code generator compiles in about half the time. Its code is as fast, except on long fused stencils.
 _QUICKER = {"xla_cpu_use_fusion_emitters": False}
-# While a chain of stages is rehearsed, the threads that compile them.
-_compilers: contextvars.ContextVar[ThreadPoolExecutor | None] = contextvars.ContextVar("compilers", default=None)
+# Threads that compile at once: one for each long stage, and one for the short ones between.
+_COMPILERS = 3
+# What takes the place of a stage's call, while a chain of them is `overlapped`.
+_caller: contextvars.ContextVar[Callable[..., Any] | None] = contextvars.ContextVar("caller", default=None)
 
 
 @functools.cache
@@ -84,13 +86,10 @@ def compiled(*, optimise: Effort = True, hurry: bool = True) -> Callable[[Functi
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            chosen = outermost() if hurry and _outside_all_transformations() else nested
-            split = split_arrays(arguments)
-            if (compilers := _compilers.get()) is None or not _outside_all_transformations():
-                return join_arrays(*chosen(*split))
-            traced = chosen.trace(*split)
-            compilers.submit(traced.lower().compile)
-            return join_arrays(*traced.out_info)
+            chosen: Any = outermost() if hurry and _outside_all_transformations() else nested
+            if (caller := _caller.get()) is not None and _outside_all_transformations():
+                chosen = functools.partial(caller, chosen)
+            return join_arrays(*chosen(*split_arrays(arguments)))
 
         return call  # type: ignore[return-value]
 
@@ -100,18 +99,31 @@ def compiled(*, optimise: Effort = True, hurry: bool = True) -> Callable[[Functi
 def overlapped(chain: Function) -> Function:
     """For a function that only passes values between `compiled` stages: each compiles while the next is traced.
 
-    It is first rehearsed on shapes alone. The real call then finds its programs in JAX's caches.
+    It is first rehearsed on shapes alone. Each real call then waits for its own program, and finds it in JAX's caches.
     """
 
     @functools.wraps(chain)
     def call(*arguments: Any) -> Any:
-        if _outside_all_transformations():
-            with ThreadPoolExecutor(2) as compilers:
-                token = _compilers.set(compilers)
+        if not _outside_all_transformations():
+            return chain(*arguments)
+        programs = []
+
+        def rehearse(stage: Any, *split: Any) -> Any:
+            traced = stage.trace(*split)
+            programs.append(compilers.submit(traced.lower().compile))
+            return traced.out_info
+
+        def perform(stage: Any, *split: Any) -> Any:
+            programs.pop(0).result()
+            return stage(*split)
+
+        with ThreadPoolExecutor(_COMPILERS) as compilers:
+            for caller in (rehearse, perform):
+                token = _caller.set(caller)
                 try:
-                    chain(*arguments)
+                    result = chain(*arguments)
                 finally:
-                    _compilers.reset(token)
-        return chain(*arguments)
+                    _caller.reset(token)
+        return result
 
     return call  # type: ignore[return-value]

@@ -51,21 +51,14 @@ class Traced(eqx.Module):
         variable = self.jaxpr.invars[argument]
         return any(v is variable for v in (*self.jaxpr.outvars, *(v for e in self.jaxpr.eqns for v in e.invars)))
 
+    def depends_on(self, arguments: Sequence[int]) -> set[int]:
+        """Those of these arguments that the result may depend on."""
+        return _sources(self.jaxpr, arguments)[0]
+
     def slopes_read(self, arguments: Sequence[int]) -> list[set[int]]:
-        """For the derivative in each of these arguments, those of them that it may depend on.
-
-        An operation's outputs are taken to depend on all its inputs, so a set can be too large but never too small.
-        """
+        """The same for the derivative in each of them."""
         shapes: list[Any] = [variable.aval for variable in self.jaxpr.invars]
-        slopes = jax.make_jaxpr(jax.grad(self, tuple(arguments)))(*shapes).jaxpr
-        sources: dict[Any, set[int]] = {slopes.invars[i]: {i} for i in arguments}
-
-        def of(*variables: Any) -> set[int]:
-            return set().union(*(sources.get(v, ()) for v in variables if not isinstance(v, Literal)))
-
-        for equation in slopes.eqns:
-            sources.update(dict.fromkeys(equation.outvars, of(*equation.invars)))
-        return [of(variable) for variable in slopes.outvars]
+        return _sources(jax.make_jaxpr(jax.grad(self, tuple(arguments)))(*shapes).jaxpr, arguments)
 
     def uses(self, primitive: str) -> bool:
         return _uses(self.jaxpr, primitive)
@@ -110,6 +103,18 @@ def refuse_second_derivative(tree: Any, reason: str) -> Any:
         return refuse_derivative(primals[0], reason), tangents[0]
 
     return jax.tree.map(lambda leaf: identity(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def _sources(jaxpr: Jaxpr, arguments: Sequence[int]) -> list[set[int]]:
+    """An operation's outputs are taken to depend on all its inputs, so a set can be too large but never too small."""
+    sources: dict[Any, set[int]] = {jaxpr.invars[i]: {i} for i in arguments}
+
+    def of(*variables: Any) -> set[int]:
+        return set().union(*(sources.get(v, ()) for v in variables if not isinstance(v, Literal)))
+
+    for equation in jaxpr.eqns:
+        sources.update(dict.fromkeys(equation.outvars, of(*equation.invars)))
+    return [of(variable) for variable in jaxpr.outvars]
 
 
 def _regularity(jaxpr: Jaxpr, sources: Sequence[Any]) -> Regularity:

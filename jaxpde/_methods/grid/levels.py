@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpde._core.traced import Regularity
 from jaxpde._methods.grid.arrays import unstacked, where
 from jaxpde._methods.grid.axes import Axis, Warp, make_axis, resample
 from jaxpde._methods.grid.march import march, march_reversibly
@@ -23,14 +24,19 @@ _RICHARDSON = np.array([32, -12, 1]) / 21
 # Shares of the nodes on the coarser grids. Two of them show the order of convergence.
 _COARSER = (3 / 4, 1 / 2)
 # Steps are doubled until their error is this share of the value: by dimension, and at least the last in float32.
-_TOLERANCE, _FLOAT32_TOLERANCE = (2e-5, 2e-5, 8e-5), 2e-4
+_TOLERANCE, _FLOAT32_TOLERANCE = (2e-5, 8e-5, 8e-5), 2e-4
 # Runs with too few steps for a front can agree at the start, which it has not reached in any of them. So the last two
 # must also agree over the whole grid, to this share of the variation of `u`.
 _AGREEMENT = 3e-3
 # Or nearly so: the nodes beside a shock never do.
 _STRAGGLERS = 1 / 30
-# A value nearer zero than this share of the solution's size is held to the same error as one that is that far.
-_SMALLEST = 0.05
+# A value nearer zero than this share of the solution's size is held to the same error as one that is that far. The
+# first is for one dimension in float64, where steps are cheap and rounding is far off.
+_TINY, _SMALLEST = 1e-3, 0.05
+# The error is at least this share of the gap to the coarsest grid. That from a free boundary or a switch in G depends
+# on where it falls between nodes. So does that from a kink in g that no diffusion smooths, and the monotone scheme
+# promises only the order 1/2 there.
+_SMOOTH, _SWITCHING, _FANNING = 0.1, 0.5, 1 / (2**0.5 - 1)
 # Runs that blow up within this share of the horizon of each other have found the solution's own blow-up.
 _SAME_TIME = 0.02
 
@@ -87,19 +93,18 @@ def _time_error(values: Float[Array, " 3"]) -> Array:
     return jnp.maximum(abs(4 * fine - coarse) / 3, abs(fine) / 20)
 
 
-def _space_error(values: Float[Array, " 3"], regular: bool) -> Array:
+def _space_error(values: Float[Array, " 3"], least: Array | float) -> Array:
     """From the values on the three grids, the finest first.
 
     At first order the error is the far gap, which is then three times the near one; where the guard acts, the order
     is a little lower still. The faster that the gaps grow, the less of it is left.
 
-    From order 2.4 up, the near gap exceeds the error. But the error from a free boundary or a switch in G depends on
-    where it falls between nodes, so unless the problem is `regular` that gap may be small by chance.
+    From order 2.4 up, the near gap exceeds the error. But either may be small by chance, so the share `least` of the
+    far one always counts.
     """
     near, far = abs(values[1] - values[0]), abs(values[2] - values[0])
-    return jnp.maximum(
-        near, far * jnp.clip((3.3 * near / (far + jnp.finfo(far.dtype).tiny)) ** 4, 0.1 if regular else 0.5, 1.5)
-    )
+    share = jnp.minimum((3.3 * near / (far + jnp.finfo(far.dtype).tiny)) ** 4, 1.5)
+    return jnp.maximum(near, far * jnp.maximum(share, least))
 
 
 def _disagreement(runs: list[Array], value: Array) -> tuple[Array, Array]:
@@ -128,6 +133,7 @@ def run_levels(
     """`data` are the functions and the horizon, which alone are differentiated. One compiled step serves every run."""
     functions, horizon = data
     tolerance = _TOLERANCE[len(nodes) - 1] if horizon.dtype == jnp.float64 else _FLOAT32_TOLERANCE
+    smallest = _TINY if len(nodes) == 1 and horizon.dtype == jnp.float64 else _SMALLEST
     # The coarsest grid loses one of the pilot's cells at each open end.
     low, high = (where(nodes[:, i] == land.limits[:, i], nodes[:, i], nodes[:, j]) for i, j in [(0, 1), (-1, -2)])
     trimmed = jnp.clip(nodes, jnp.minimum(low[:, None], land.core[:, :1]), jnp.maximum(high[:, None], land.core[:, 1:]))
@@ -147,7 +153,7 @@ def run_levels(
 
         def unsettled(state: tuple) -> Array:
             factor, runs, values, times = state
-            scale = jnp.maximum(abs(values[0]), _SMALLEST * aim.size)
+            scale = jnp.maximum(abs(values[0]), smallest * aim.size)
             if land.form.sign is not None:
                 scale = where(land.form.sign == 0, scale, 1)
             met = _time_error(values) <= tolerance * scale
@@ -175,11 +181,13 @@ def run_levels(
     blank = Levels(axes, snapshots, jnp.int32(0), snapshots[0], *[zero] * 4)
     order = np.arange(len(counts))
     found, (values, times) = jax.lax.scan(on_one_grid, blank, (counts, order == 0, order == order[-1]))
-    regular = functions.obstacle is None and not any(functions.nonlinear)
+    least: Any = _SMOOTH if functions.obstacle is None and not any(functions.nonlinear) else _SWITCHING
+    if functions.regularity != Regularity.SMOOTH:
+        least = where(land.inviscid, _FANNING, least).astype(zero.dtype)
     return found._replace(
-        space_error=_space_error(values, regular),
+        space_error=_space_error(values, least),
         edge_error=abs(values[-1] - values[0]),
-        explosion=where(found.explosion > 0, _explosion(times[:2], horizon), 0),
+        explosion=where(found.explosion > 0, _explosion(times, horizon), 0),
     )
 
 
@@ -211,5 +219,6 @@ def _axes(land: Territory, nodes: Array, sizes: tuple[int, ...], counts: Array) 
     return [one(size, *axis) for size, axis in zip(sizes, unstacked((land.warp, nodes, counts)), strict=True)]
 
 
-def _explosion(times: Float[Array, " 2"], horizon: Array) -> Array:
+def _explosion(times: Array, horizon: Array) -> Array:
+    """The first of these times, if the second agrees."""
     return where(abs(times[0] - times[1]) <= _SAME_TIME * horizon, times[0], 0)

@@ -1,10 +1,12 @@
 """Backwards through time on one grid, by the two-step backward differentiation formula (BDF2).
 
-Each step takes two Newton iterations from the last values, with one tridiagonal factor for each axis in place of the
+Each step takes two Newton iterations, with one tridiagonal factor for each axis in place of the
 Jacobian. Two make the step second order whatever the factors leave out, such as cross derivatives and wide stencils.
 """
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +18,9 @@ from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.operator import Operator
 
 _ITERATIONS = 2
+# Where they cannot overshoot a shock, they start this share of the last change ahead. That leaves less for the factors
+# to get wrong. At 1, the stiffest modes would no longer decay.
+_LEAD = 2 / 3
 # Growth to this many times the size of the data marks the time of a blow-up, should the solve then fail.
 EXPLOSION = 1e3
 
@@ -59,8 +64,8 @@ def _step(operator: Operator, horizon: Array, steps: Array, i: Array, state: _St
         held = jnp.maximum(free, operator.obstacle(t) - state.u)
         return (held, (held - free) / h), None
 
-    body = jax.checkpoint(iterate, prevent_cse=False) if differentiated else iterate
-    (change, push), _ = jax.lax.scan(body, (jnp.zeros_like(state.u), state.push), length=_ITERATIONS)
+    lead = 0 if any(operator.functions.nonlinear) else _LEAD * jnp.minimum(ratio, 1)
+    (change, push), _ = jax.lax.scan(iterate, (lead * state.change, state.push), length=_ITERATIONS)
     return _State(state.u + change, change, push)
 
 
@@ -90,23 +95,32 @@ def march_reversibly(
 ) -> Float[Array, "marks *nodes"]:
     """The same snapshots, from loops of fixed length that skip the steps they do not need.
 
-    A gradient stores the snapshots, and computes the steps between two of them again.
+    The steps between two snapshots are taken in stretches, so that the loops skip most of them a stretch at a time.
+    A gradient stores `u` before each stretch, and computes its steps again.
     """
     steps, longest = factor * marks[-1], largest_factor * int(np.diff(marks).max())
+    length = math.ceil(math.sqrt(longest))
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def block(state: _State, span: Array) -> tuple[_State, Array]:
-        first, count = factor * span[0], factor * (span[1] - span[0])
-
+    def repeat(take: Callable[[Array, _State], _State], state: _State, indices: Array, end: Array) -> _State:
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def advance(state: _State, j: Array) -> tuple[_State, None]:
+        def once(state: _State, i: Array) -> tuple[_State, None]:
             def taken(state: _State) -> _State:
-                new = _step(operator, horizon, steps, jnp.minimum(first + j, steps - 1), state, True)
-                return jax.tree.map(functools.partial(where, j < count), new, state)
+                return jax.tree.map(functools.partial(where, i < end), take(i, state), state)
 
-            return jax.lax.cond(j < _over_batch(count), taken, lambda state: state, state), None
+            return jax.lax.cond(_over_batch(end - i) > 0, taken, lambda state: state, state), None
 
-        state, _ = jax.lax.scan(advance, state, np.arange(longest, dtype=np.int32))
+        return jax.lax.scan(once, state, indices)[0]
+
+    def step(i: Array, state: _State) -> _State:
+        return _step(operator, horizon, steps, jnp.minimum(i, steps - 1), state, True)
+
+    def block(state: _State, span: Any) -> tuple[_State, Array]:
+        first, end = factor * span
+
+        def stretch(i: Array, state: _State) -> _State:
+            return repeat(step, state, i + np.arange(length, dtype=np.int32), end)
+
+        state = repeat(stretch, state, first + np.arange(0, longest, length, dtype=np.int32), end)
         return state, state.u
 
     return jax.lax.scan(block, _start(operator), _spans(marks))[1]

@@ -20,10 +20,10 @@ from jaxpde._methods.base import ErrorParts
 from jaxpde._methods.grid import pilot
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.fitting import LARGEST_LEAK, fit
-from jaxpde._methods.grid.levels import Aim, Sizes, run_levels
+from jaxpde._methods.grid.levels import Aim, Levels, Sizes, run_levels
 from jaxpde._methods.grid.march import graded
 from jaxpde._methods.grid.pilot import Survey
-from jaxpde._methods.grid.pointwise import Pointwise
+from jaxpde._methods.grid.pointwise import Pointwise, in_frame
 from jaxpde._methods.grid.scout import OPEN, Territory, scout
 from jaxpde._methods.grid.surface import KNOTS, Gridded, interpolate
 from jaxpde._methods.grid.verdict import Doubts, Fault, verdict
@@ -112,18 +112,20 @@ class Grid(eqx.Module):
 
 
 def run(equation: Equation, starts: Bounds, sizes: Sizes, progress: Progress) -> Answer:
-    """Three compiled stages. The choices of the first two are never differentiated."""
+    """Four compiled stages. The choices of the first two are never differentiated."""
     functions, land = _scout(equation, starts)
     fineness = math.prod(sizes.nodes) ** (1 / equation.d) / _NODES[equation.d - 1]
     nodes, found = (_fit_small if equation.d < 3 else _fit_large)(functions, land, equation.horizon, fineness)
     sizes = sizes if any(functions.nonlinear) else sizes._replace(nodes=sizes.linear_nodes)
-    return _finish(functions, land, nodes, found, equation.x0, equation.horizon, sizes, progress)
+    levels = _run_levels(functions, land, nodes, found, equation.x0, equation.horizon, sizes, progress)
+    return _judge(functions, land, found, levels, equation.x0, equation.horizon, sizes)
 
 
 @compiled(optimise=False)
 def _scout(equation: Equation, starts: Bounds) -> tuple[Pointwise, Territory]:
     functions = Pointwise(equation)
-    return functions, scout(*frozen((functions, equation.x0, equation.horizon, starts)))
+    x0, low, high = (in_frame(functions.velocity, x, equation.horizon) for x in (equation.x0, *starts))
+    return functions, scout(*frozen((functions, x0, equation.horizon, (low, high))))
 
 
 def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Array, Survey]:
@@ -134,7 +136,7 @@ _fit_small, _fit_large = compiled(optimise=False)(_fit), compiled(optimise="ligh
 
 
 @compiled(optimise="lightly")
-def _finish(
+def _run_levels(
     functions: Pointwise,
     land: Territory,
     nodes: Array,
@@ -143,12 +145,19 @@ def _finish(
     horizon: Array,
     sizes: Sizes,
     progress: Progress,
+) -> Levels:
+    start = frozen(land.warp.inner(in_frame(functions.velocity, x0, horizon)))
+    hopeless = (found.faulty[0] > LARGEST_LEAK) | (Doubts.of(found, land, frozen(horizon)).beyond != OPEN)
+    aim = Aim(start, found.size, found.data, hopeless)
+    return run_levels((functions, horizon), land, nodes, aim, sizes=sizes, progress=progress)
+
+
+@compiled(optimise=False)
+def _judge(
+    functions: Pointwise, land: Territory, found: Survey, levels: Levels, x0: Array, horizon: Array, sizes: Sizes
 ) -> Answer:
-    start, form = land.warp.inner(x0), land.form
+    start, form = land.warp.inner(in_frame(functions.velocity, x0, horizon)), land.form
     doubts = Doubts.of(found, land, frozen(horizon))
-    hopeless = (found.faulty[0] > LARGEST_LEAK) | (doubts.beyond != OPEN)
-    aim = Aim(frozen(start), found.size, found.data, hopeless)
-    levels = run_levels((functions, horizon), land, nodes, aim, sizes=sizes, progress=progress)
     knots, steps = [axis.w for axis in levels.axes], levels.factor * sizes.marks[-1]
     ends = jnp.stack([levels.snapshots[-1], levels.finest], axis=-1)
     value, finest = interpolate(knots, sizes.nodes, ends, start)
@@ -165,5 +174,7 @@ def _finish(
 
     times = horizon * graded(np.array(sizes.marks) / sizes.marks[-1]).astype(x0.dtype)
     last_pilot = frozen(horizon) * pilot.TIMES.astype(x0.dtype), found.nodes, found.trusted
-    surface = Gridded(land.warp, form, land.limits, horizon, times, knots, levels.snapshots, *last_pilot)
+    variables = functions.velocity, land.warp, form
+    surface = Gridded(*variables, land.limits, horizon, times, knots, levels.snapshots, *last_pilot)
+    fault = fault._replace(x=in_frame(functions.velocity, fault.x, fault.t - frozen(horizon)))
     return Answer(form.outer(value), form.outer(finest), errors, surface, found.marginals, steps, result, fault)

@@ -6,12 +6,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Pattern
-from jaxpde._core.traced import Regularity, Traced, frozen
+from jaxpde._core.traced import Regularity, Traced, finite, frozen
 from jaxpde._core.unrolled import unrolled
+from jaxpde._methods.grid.arrays import where
+
+# Steps of the path that sets the frame's velocity. Any velocity is right, and one near the drift's is quicker.
+_PATH_STEPS = 64
 
 
 class Jets(NamedTuple):
@@ -31,9 +36,11 @@ class Pointwise(eqx.Module):
         conservative: For each axis, whether its drift depends on `u` but not on its derivatives, as in a
             conservation law.
         scaling: Whether the diffusion depends on `Du`, as it does where a control scales the noise.
+        uniform: For each axis, whether it has a drift that is free of `u`, and the equation is the same all along it.
+        velocity: That of the frame, if there is such an axis.
     """
 
-    generator: Traced
+    at_rest: Traced
     terminal: Traced
     obstacle: Traced | None
     pattern: Pattern = eqx.field(static=True)
@@ -41,6 +48,8 @@ class Pointwise(eqx.Module):
     nonlinear: tuple[bool, ...] = eqx.field(static=True)
     conservative: tuple[bool, ...] = eqx.field(static=True)
     scaling: bool = eqx.field(static=True)
+    uniform: tuple[bool, ...] = eqx.field(static=True)
+    velocity: Array | None
 
     def __init__(self, equation: Equation) -> None:
         d, size = equation.d, equation.pattern.size
@@ -55,15 +64,49 @@ class Pointwise(eqx.Module):
             count = sum(max(n, 1) for n in sizes)
             return Traced(lambda *entries: unrolled(joined, *entries), equation.dtype, *[()] * count)
 
-        self.pattern, self.generator = equation.pattern, by_entries(equation.generator, 0, d, 0, d, size)
+        self.pattern, self.at_rest = equation.pattern, by_entries(equation.generator, 0, d, 0, d, size)
         self.terminal, self.regularity = by_entries(equation.terminal, d), equation.terminal.regularity(0)
         self.obstacle = equation.obstacle and by_entries(equation.obstacle, 0, d)
         y, z = d + 1, range(d + 2, 2 * d + 2)
-        reads = frozen(self.generator).slopes_read(range(y, 2 * d + 2 + size))
+        reads = frozen(self.at_rest).slopes_read(range(y, 2 * d + 2 + size))
         drifts, diffusions = reads[1 : d + 1], reads[d + 1 : 2 * d + 1]
         self.nonlinear = tuple(bool(b | a) for b, a in zip(drifts, diffusions, strict=True))
         self.conservative = tuple(b == {y} for b in drifts)
         self.scaling = any(a.intersection(z) for a in diffusions)
+        read = self.at_rest.depends_on([*range(1, y), *z])
+        read |= set() if self.obstacle is None else self.obstacle.depends_on(range(1, y))
+        self.uniform = tuple(1 + k not in read and z[k] in read and not self.nonlinear[k] for k in range(d))
+        self.velocity = self._mean_drift(*frozen((self.at_rest, equation.x0, equation.horizon)))
+
+    def generator(self, *entries: Array) -> Array:
+        """G in the frame, which leaves a running average, say, only its departures from the mean to be resolved."""
+        value = self.at_rest(*entries)
+        for k in np.flatnonzero(self.uniform).tolist():
+            value -= jax.lax.stop_gradient(self.velocity[k]) * entries[len(self.uniform) + 2 + k]  # type: ignore[index]
+        return value
+
+    def _mean_drift(self, generator: Traced, x0: Array, horizon: Array) -> Array | None:
+        """That of the uniform axes, along the path that the drift alone would take. Other drifts that read `u` rest."""
+        if not any(self.uniform):
+            return None
+        d, h, one = len(x0), horizon / _PATH_STEPS, jnp.ones_like(horizon)
+
+        def drift(x: Array, t: Array) -> tuple[Array, Array]:
+            slopes = jax.grad(lambda z: generator(t, *x, one, *z, *[one] * self.pattern.size))([one] * d)
+            return (finite(jnp.stack([0 * one if self.nonlinear[k] else b for k, b in enumerate(slopes)])),) * 2
+
+        def step(x: Array, i: Any) -> tuple[Array, None]:
+            slopes, b = jax.jacfwd(drift, has_aux=True)(x, (i + 0.5) * h)
+            pull = jnp.maximum(-finite(where(np.eye(d, dtype=bool), slopes, 0).sum(axis=1)), 0)
+            return x + h * b / (1 + h * pull), None
+
+        end, _ = jax.lax.scan(step, x0, np.arange(_PATH_STEPS, dtype=x0.dtype))
+        return where(np.array(self.uniform), finite((end - x0) / horizon), 0)
+
+
+def in_frame(velocity: Array | None, x: Array, left: Array) -> Array:
+    """Where `x` is in the frame, with the time `left` to the horizon. Minus that time gives the way back."""
+    return x if velocity is None else x + velocity * left
 
 
 def on_grid(function: Callable[..., Array], d: int, *arguments: Array) -> Array:

@@ -52,6 +52,7 @@ class Territory(NamedTuple):
         core: The part of it from which a drift that depends on `u` could bring data. The adjoint cannot rule that out,
             since it describes small changes only.
         starts: The box over which `u(0, ·)` is wanted.
+        inviscid: Whether some axis has no diffusion at `x0`, and a drift that depends on `u`.
     """
 
     warp: Warp
@@ -61,6 +62,7 @@ class Territory(NamedTuple):
     box: Float[Array, "d 2"]
     core: Float[Array, "d 2"]
     starts: Float[Array, "d 2"]
+    inviscid: Array
 
 
 class _Sight(NamedTuple):
@@ -173,7 +175,8 @@ def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: 
     carried = where(np.array(functions.nonlinear)[:, None], carried, 0)
     box, core = (jnp.clip(wanted + outward.T * r, limits[:, :1], limits[:, 1:]) for r in (reach, carried))
     form = _form(functions, wide, line, within & (distance <= reach[..., None]))
-    return Territory(warp, form, limits, causes, box, core, wanted)
+    inviscid = ((wide.diffusion[_OWN : _DOWN + 1, :, 0, 0] == 0).all(axis=0) & np.array(functions.nonlinear)).any()
+    return Territory(warp, form, limits, causes, box, core, wanted, inviscid)
 
 
 def _warp(close: _Sight, x0: Array, edges: Array, exists: Array) -> Warp:

@@ -11,6 +11,7 @@ from jaxpde._methods.base import Surface
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import Warp
 from jaxpde._methods.grid.operator import Form
+from jaxpde._methods.grid.pointwise import in_frame
 from jaxpde._methods.interpolation import lagrange
 
 # Knots of the polynomials in space, which match the order of the differences, and in time.
@@ -35,10 +36,12 @@ class Gridded(Surface):
     """Times are counted back from the horizon.
 
     Attributes:
+        velocity: That of the frame.
         limits: The natural edges, in `w`.
         trusted: Whether the ends have little influence, at each step and node of the last pilot.
     """
 
+    velocity: Float[Array, " d"] | None
     warp: Warp
     form: Form
     limits: Float[Array, "d 2"]
@@ -52,10 +55,13 @@ class Gridded(Surface):
 
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
         """Beyond the grid it continues in a straight line."""
-        w, low, high = self.warp.inner(x), self.pilot_nodes[:, 0], self.pilot_nodes[:, -1]
+        w, low, high = self._inner(t, x), self.pilot_nodes[:, 0], self.pilot_nodes[:, -1]
         inside = where(w < low, low, where(w > high, high, w))
         value, rise = jax.jvp(lambda w: self._at(self.horizon - t, w), (inside,), (w - inside,))
         return self.form.outer(value + rise)
+
+    def _inner(self, t: Array, x: Array) -> Array:
+        return self.warp.inner(in_frame(self.velocity, x, self.horizon - t))
 
     def _at(self, left: Array, w: Array) -> Array:
         sizes = [min(_TIME_KNOTS, len(self.times)), *[KNOTS] * len(w)]
@@ -68,7 +74,7 @@ class Gridded(Surface):
         return patch
 
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
-        w, nodes = self.warp.inner(x), self.pilot_nodes
+        w, nodes = self._inner(t, x), self.pilot_nodes
         slack = 1e-6 * (nodes[:, -1] - nodes[:, 0])  # A natural edge is found only to about this.
         inside = ((w >= nodes[:, 0] - slack) & (w <= nodes[:, -1] + slack)).all()
         step = jnp.argmin(abs(self.pilot_times - (self.horizon - t)))
@@ -79,4 +85,5 @@ class Gridded(Surface):
 
     def confine(self, x: Array) -> Array:
         low, high = (self.warp.outer(self.limits[:, side]) for side in (0, 1))
-        return jnp.clip(x, low, high)
+        confined = jnp.clip(x, low, high)  # An edge that moves with the frame is g's, and binds only at the horizon.
+        return confined if self.velocity is None else where(self.velocity == 0, confined, x)
