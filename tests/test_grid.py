@@ -192,6 +192,49 @@ def cubic_flux(t, x, y, z, gamma):
     return -(y**2) * z[0]
 
 
+class Uncertain(eqx.Module):
+    """The greatest price over two volatilities, for each log price."""
+
+    volatilities: jax.Array = eqx.field(converter=np.array)
+
+    def __call__(self, t, x, y, z, gamma):
+        return (self.volatilities[:, None] ** 2 * (jnp.diag(gamma) - z)).max(axis=0).sum() / 2
+
+
+class Spreads(eqx.Module):
+    sign: jax.Array = eqx.field(converter=np.float64)
+
+    def __call__(self, x):
+        return self.sign * jnp.exp(jnp.clip(x, -0.1, 0.1)).mean() - self.sign
+
+
+def by_explicit_differences(generator, payoff):
+    """A monotone scheme in one dimension, with both kinks on nodes: its extrapolated value, and how far that moved."""
+    values, (low, high) = [], generator.volatilities**2 / 2
+    for gap in (1 / 200, 1 / 400):
+        x, steps = np.arange(-2, 2 + gap / 2, gap), math.ceil(3 * high / gap**2)
+        u = np.array(jax.vmap(payoff)(x[:, None]))
+        for _ in range(steps):
+            q = np.diff(u, 2) / gap**2 - (u[2:] - u[:-2]) / (2 * gap)
+            u[1:-1] += np.maximum(low * q, high * q) / steps
+        values.append(u[len(u) // 2])
+    return (4 * values[1] - values[0]) / 3, abs(values[1] - values[0]) / 3
+
+
+@pytest.mark.parametrize(("volatilities", "sign"), [((0.1, 0.4), 1), ((0.1, 0.4), -1), ((0.05, 0.5), 1)])
+def test_a_curvature_that_picks_between_far_apart_diffusions(volatilities, sign):
+    generator, payoff = Uncertain(volatilities), Spreads(sign)
+    reference, uncertainty = by_explicit_differences(generator, payoff)
+    check(solve(generator, payoff, 0, 1), reference, 1e-4, uncertainty)
+
+
+def test_factors_stay_stable_where_far_apart_diffusions_meet():
+    """The two coordinates do not interact, so the value is that of one. This is a hard case in docs/limits.md."""
+    generator, payoff = Uncertain((0.05, 0.5)), Spreads(1)
+    solution, (reference, _) = solve(generator, payoff, np.zeros(2), 1), by_explicit_differences(generator, payoff)
+    assert abs(solution.value - reference) <= min(3 * solution.error, 2e-3 * reference)
+
+
 @pytest.mark.parametrize("name", ["heston-call", "cir-bond", "asian-call", "consumption", "burgers", "american-put-1"])
 def test_the_gallery(name):
     entry = jp.gallery.load(name)

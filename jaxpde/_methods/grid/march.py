@@ -34,16 +34,21 @@ def graded(s: Any) -> Any:
 
 
 class _State(NamedTuple):
-    """`change` is that of the last step. `push` is what the obstacle adds to G: Ikonen and Toivanen's multiplier."""
+    """`change` is that of the last step. `push` is what the obstacle adds to G: Ikonen and Toivanen's multiplier.
+
+    `excess` is that of the last `Linearised`.
+    """
 
     u: Array
     change: Array
     push: Array | None
+    excess: dict[int, Array]
 
 
 def _start(operator: Operator) -> _State:
     zero = jnp.zeros_like(operator.g)
-    return _State(operator.g, zero, None if operator.functions.obstacle is None else zero)
+    excess = {k: zero for k, switching in enumerate(operator.functions.switching) if switching}
+    return _State(operator.g, zero, None if operator.functions.obstacle is None else zero, excess)
 
 
 def _step(operator: Operator, horizon: Array, steps: Array, i: Array, state: _State, differentiated: bool) -> _State:
@@ -52,21 +57,21 @@ def _step(operator: Operator, horizon: Array, steps: Array, i: Array, state: _St
     t, ratio = horizon * jnp.maximum(1 - after, 0), where(i > 0, (after - now) / (now - before), 0)
     h, memory = horizon * (after - now) * (1 + ratio) / (1 + 2 * ratio), ratio**2 / (1 + 2 * ratio) * state.change
 
-    def iterate(guess: tuple[Array, Array | None], _: None) -> tuple[tuple[Array, Array | None], None]:
-        change, push = guess
-        linear = operator.linearise(t, state.u + change, h, differentiated)
+    def iterate(guess: tuple, _: None) -> tuple[tuple, None]:
+        change, push, excess = guess
+        linear = operator.linearise(t, state.u + change, h, differentiated, excess)
         correction = memory - change + h * (linear.rate if push is None else linear.rate + push)
         for k, factor in enumerate(operator.factors(linear, h)):
             correction = factor.solve(correction, k)
         if push is None:
-            return (change + correction, None), None
+            return (change + correction, None, linear.excess), None
         free = change + correction - h * push
         held = jnp.maximum(free, operator.obstacle(t) - state.u)
-        return (held, (held - free) / h), None
+        return (held, (held - free) / h, linear.excess), None
 
     lead = 0 if any(operator.functions.nonlinear) else _LEAD * jnp.minimum(ratio, 1)
-    (change, push), _ = jax.lax.scan(iterate, (lead * state.change, state.push), length=_ITERATIONS)
-    return _State(state.u + change, change, push)
+    (change, *rest), _ = jax.lax.scan(iterate, (lead * state.change, state.push, state.excess), length=_ITERATIONS)
+    return _State(state.u + change, change, *rest)
 
 
 def march(

@@ -30,7 +30,7 @@ from jaxpde._methods.grid.verdict import Doubts, Fault, verdict
 
 LARGEST_DIMENSION = 3
 # By dimension. In float32, rounding in a second difference outweighs what more nodes than the second figure gain.
-_NODES, _FLOAT32_NODES = (640, 128, 40), 256
+_NODES, _FLOAT32_NODES = (640, 128, 48), 256
 # Where no drift or diffusion depends on `u`, nothing switches, the differences keep their order, and fewer will do.
 _LINEAR_NODES = (512, 96, 40)
 # The coarsest grid has half the nodes, and needs room for a stencil.
@@ -60,7 +60,7 @@ class Grid(eqx.Module):
     It finds its own domain and spacing. Unless `solve` is given `steps`, it doubles them until their error is small.
 
     Args:
-        nodes: The number of nodes on every axis, or one number for each. By default up to 640, 128 or 40, by
+        nodes: The number of nodes on every axis, or one number for each. By default up to 640, 128 or 48, by
             dimension.
         memory: A grid that would need more bytes than this is refused.
     """

@@ -18,6 +18,9 @@ from jaxpde._methods.grid.tridiagonal import Bands
 # A conservation law's G is not in conservation form, so its shocks move at the right speed only if they span several
 # nodes. They get this many times the monotone scheme's viscosity, from this share of the guard's usual threshold on.
 _SHOCK_VISCOSITY, _SHOCK_TOLERANCE = 2.5, 0.2
+# Factors whose diffusions jump from one line to the next are far from commuting, and their product is unstable. So
+# where the curvature picks the diffusion, a factor's is never less than this share of the largest across the lines.
+_EVENNESS = 1 / 4
 
 
 class Form(NamedTuple):
@@ -56,6 +59,7 @@ class Linearised(NamedTuple):
         down, up: For each axis, the rates at which the chain leaves a node.
         growth: The part of `G_y` that is treated implicitly.
         defined: Where G is finite.
+        excess: For each switching axis, by how much the high-order curvature exceeds the three-point one.
     """
 
     rate: Array
@@ -64,6 +68,7 @@ class Linearised(NamedTuple):
     up: list[Array]
     growth: Array
     defined: Array
+    excess: dict[int, Array]
 
 
 class Operator(eqx.Module):
@@ -83,18 +88,28 @@ class Operator(eqx.Module):
         assert self.functions.obstacle is not None
         return on_grid(self.functions.obstacle, len(self.axes), t, *(axis.x for axis in self.axes))
 
-    def linearise(self, t: Array, u: Array, h: Array, differentiated: bool = False) -> Linearised:
+    def linearise(
+        self, t: Array, u: Array, h: Array, differentiated: bool = False, lagged: dict[int, Array] | None = None
+    ) -> Linearised:
         """Only `rate` carries a derivative, since a step is consistent whatever matrices it solves with.
 
         Nothing is taken from where the equation makes no sense. A node at which G is not finite relaxes to its
         neighbours within about the step `h`, and a negative diffusion is left out.
+
+        The factors have three points, so they overshoot a sawtooth in the high-order curvature. If that picked the
+        diffusion, it would pick the wrong one and feed the sawtooth. So G is linearised at the curvature that the
+        factors foresaw: the three-point one, plus `lagged`, which is the last iteration's `excess`.
         """
-        h, axes, functions = jax.lax.stop_gradient(h), self.axes, self.functions
+        h, axes, functions, lagged = jax.lax.stop_gradient(h), self.axes, self.functions, lagged or {}
         one, tiny = h / h, jnp.finfo(u.dtype).tiny
         lines = [along_axis(u, k, axis, self.beyond[k], self._tolerance(k), one) for k, axis in enumerate(axes)]
         crosses = [across(lines[j].z, i, axes[i], one) for i, j in functions.pattern.cross]
-        jets = Jets(u, [line.z for line in lines], [*(line.gamma for line in lines), *crosses])
+        excess = {k: lines[k].gamma - (lines[k].ahead - lines[k].behind) / axes[k].gap for k in lagged}
+        unforeseen = {k: stored(excess[k] - lagged[k], one) for k in excess}
+        curvatures = [line.gamma - unforeseen[k] if k in excess else line.gamma for k, line in enumerate(lines)]
+        jets = Jets(u, [line.z for line in lines], [*curvatures, *crosses])
         rate, slopes, defined = self._evaluate(t, jets, one, differentiated)
+        rate = sum((slopes.gamma[k] * unforeseen[k] for k in excess), rate)
 
         diffusions = [where(defined, jnp.maximum(slopes.gamma[k], 0), axis.gap**2 / h) for k, axis in enumerate(axes)]
 
@@ -108,6 +123,7 @@ class Operator(eqx.Module):
         sound = functools.reduce(jnp.logical_and, [a >= 0 for a in slopes.gamma[: len(axes)]], defined)
         rate = jax.lax.cond(sound.all(), lambda: rate, mended)
 
+        idle = functools.reduce(jnp.logical_or, [axis.idle for axis in axes])
         downs, ups, lost, carried = [], [], 0 * one, 0 * one
         for k, (axis, line, a, b) in enumerate(zip(axes, lines, diffusions, slopes.z, strict=True)):
             # The least diffusion that makes central differences of this drift monotone.
@@ -130,13 +146,14 @@ class Operator(eqx.Module):
             pinning = outward * gap
             lost += jnp.minimum(jnp.maximum(slopes.y, 0) * (pinning + a), outward**2) / (pinning / 2 + tiny)
             carried += abs(b) * (1 / gap)
+            if k in lagged and (others := [j for j in range(len(axes)) if j != k]):
+                a = jnp.maximum(a, _EVENNESS * where(idle, 0, a).max(others, keepdims=True))
             downs.append((a + lower - b * (axis.above / 2)) / (gap * axis.below))
             ups.append((a + upper + b * (axis.below / 2)) / (gap * axis.above))
         lost = stored(lost, one)
         # Growth is implicit only as far as the drift can carry it away, lest a step jump over a blow-up.
         growth = jnp.minimum(slopes.y - lost, (1 / h + carried) / 2)
-        idle = functools.reduce(jnp.logical_or, [axis.idle for axis in axes])
-        return Linearised(where(idle, 0, rate - lost * (u - self.g)), slopes, downs, ups, growth, defined)
+        return Linearised(where(idle, 0, rate - lost * (u - self.g)), slopes, downs, ups, growth, defined, excess)
 
     def factors(self, linear: Linearised, h: Array) -> list[Bands]:
         """One for each axis. Their product is `I - h · Jacobian`, to first order."""

@@ -35,6 +35,7 @@ class Pointwise(eqx.Module):
         nonlinear: For each axis, whether its drift or its diffusion depends on `u`.
         conservative: For each axis, whether its drift depends on `u` but not on its derivatives, as in a
             conservation law.
+        switching: For each axis, whether its diffusion depends on `D²u`.
         scaling: Whether the diffusion depends on `Du`, as it does where a control scales the noise.
         uniform: For each axis, whether it has a drift that is free of `u`, and the equation is the same all along it.
         velocity: That of the frame, if there is such an axis.
@@ -47,6 +48,7 @@ class Pointwise(eqx.Module):
     regularity: Regularity = eqx.field(static=True)
     nonlinear: tuple[bool, ...] = eqx.field(static=True)
     conservative: tuple[bool, ...] = eqx.field(static=True)
+    switching: tuple[bool, ...] = eqx.field(static=True)
     scaling: bool = eqx.field(static=True)
     uniform: tuple[bool, ...] = eqx.field(static=True)
     velocity: Array | None
@@ -72,6 +74,7 @@ class Pointwise(eqx.Module):
         drifts, diffusions = reads[1 : d + 1], reads[d + 1 : 2 * d + 1]
         self.nonlinear = tuple(bool(b | a) for b, a in zip(drifts, diffusions, strict=True))
         self.conservative = tuple(b == {y} for b in drifts)
+        self.switching = tuple(max(a, default=y) > z[-1] for a in diffusions)
         self.scaling = any(a.intersection(z) for a in diffusions)
         read = self.at_rest.depends_on([*range(1, y), *z])
         read |= set() if self.obstacle is None else self.obstacle.depends_on(range(1, y))
