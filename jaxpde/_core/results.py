@@ -55,7 +55,7 @@ class RESULTS(eqx.Enumeration):
     )
     grid_diverged = (
         "The computation on the grid blew up, though the solution does not seem to. Leave `steps` out or raise it, "
-        "raise `Grid(nodes=...)`, and check that the generator stays finite along the solution."
+        "raise `Grid(nodes=...)`, and check that the generator stays finite along the solution; or use `Tree()`."
     )
 
 
