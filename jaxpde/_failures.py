@@ -14,10 +14,10 @@ from jaxpde._core.equation import Equation
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, AccuracyWarning, BadInputError, MonotonicityWarning, SolveError, message_of
 from jaxpde._core.summary import brief
-from jaxpde._core.traced import frozen
 from jaxpde._methods.grid.verdict import Fault
 from jaxpde._plan import Plan
 from jaxpde._solution import Solution
+from jaxpde._tracing.derivatives import frozen
 
 Result = TypeVar("Result")
 

@@ -10,7 +10,6 @@ from jaxpde._analysis.drift import frame_velocity
 from jaxpde._analysis.probes import Cloud, Survey, examine
 from jaxpde._analysis.recommend import recommend
 from jaxpde._analysis.region import Bounds, Region
-from jaxpde._core.compiling import compiled, overlapped
 from jaxpde._core.coordinates import Chart, LogCoordinates
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Jet
@@ -18,7 +17,6 @@ from jaxpde._core.problem import Problem
 from jaxpde._core.progress import Progress
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.stream import Stream
-from jaxpde._core.traced import frozen
 from jaxpde._methods.grid import method as grid
 from jaxpde._methods.grid.levels import Sizes
 from jaxpde._methods.grid.pointwise import in_frame
@@ -27,6 +25,8 @@ from jaxpde._methods.grid.verdict import Fault
 from jaxpde._methods.tree import Tree
 from jaxpde._plan import box_of_starts
 from jaxpde._solution import Natural, Pending, Solution, once_differentiable, trust_of
+from jaxpde._tracing.compiling import compiled, overlapped
+from jaxpde._tracing.derivatives import frozen
 
 # Points of each of the pilot's steps at which the scheme is analysed.
 _SITES = 12
@@ -34,15 +34,14 @@ _SITES = 12
 
 @overlapped
 def solve_on_grid(
-    problem: Problem, sizes: Sizes, scheme: AnyScheme | None, starts: Region, progress: Progress, digest: bytes
+    problem: Problem, sizes: Sizes, scheme: AnyScheme | None, starts: Region, progress: Progress
 ) -> tuple[Solution, Fault]:
-    equation, box = _trace(problem, starts, digest)
+    equation, box = _trace(problem, starts)
     return _conclude(equation, grid.run(equation, box, sizes, progress), scheme)
 
 
 @compiled(optimise=False)
-def _trace(problem: Problem, starts: Region, _: bytes) -> tuple[Equation, Bounds]:
-    """A new fingerprint, the last argument, gives a new trace, which every later stage sees."""
+def _trace(problem: Problem, starts: Region) -> tuple[Equation, Bounds]:
     equation = Equation(problem)
     return equation, box_of_starts(frozen(equation), frozen(starts), Stream.from_key(jax.random.key(0)))
 

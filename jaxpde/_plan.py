@@ -13,15 +13,14 @@ from jaxpde._analysis.probes import Cloud, Probes, survey
 from jaxpde._analysis.recommend import recommend
 from jaxpde._analysis.region import Bounds, Region, fill
 from jaxpde._core.checks import concrete
-from jaxpde._core.compiling import compiled
 from jaxpde._core.coordinates import LogCoordinates
 from jaxpde._core.equation import Equation
-from jaxpde._core.fingerprint import fingerprint
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, first_failure
-from jaxpde._core.scheme import AnyScheme, Scheme
+from jaxpde._core.scheme import AnyScheme, Scheme, read_scheme
 from jaxpde._core.stream import Stream
-from jaxpde._core.traced import frozen
+from jaxpde._tracing.compiling import compiled
+from jaxpde._tracing.derivatives import frozen
 
 # Points of a region's box whose images bound it in the inner coordinates.
 _BOX_POINTS = 256
@@ -121,13 +120,8 @@ def plan_solve(
     region: Region,
     key: Array,
     sampled: bool,
-    _: bytes,
 ) -> tuple[Plan, Equation, Stream]:
-    """The probes have a fixed key, so that the scheme does not vary with the user's.
-
-    The equation is traced here, under `jit`, so that a second solve gets the same trace and compiles nothing.
-    A new fingerprint, the last argument, gives a new trace, which every later stage sees in its task.
-    """
+    """The probes have a fixed key, so that the scheme does not vary with the user's."""
     plan, equation = make_plan(Equation(problem), scheme, steps, starts, region, jax.random.key(0), sampled)
     return plan, equation, Stream.from_key(key)
 
@@ -142,21 +136,16 @@ def surroundings(equation: Equation, cloud: Cloud, deviations: float) -> Region:
 
 
 def settle(
-    problem: Problem,
-    scheme: AnyScheme | None,
-    region: Region,
-    *functions: Any,
-    logs: bool = True,
-    log_value: bool = True,
-) -> tuple[Problem, bytes]:
-    """The problem in the coordinates that it will be solved in, and its fingerprint with these functions of `(t, x)`.
+    problem: Problem, scheme: AnyScheme | None, region: Region, *, logs: bool = True, log_value: bool = True
+) -> tuple[Problem, AnyScheme | None]:
+    """The problem and the scheme with their functions read, and the first in the coordinates to solve it in.
 
     They are the scheme's, or else the problem's. Logarithms are looked for only with `logs` and no scheme.
     """
     if isinstance(scheme, Scheme) and scheme.coordinates is not None:
         problem = problem._in(scheme.coordinates)
-    digest = fingerprint(problem, *([] if scheme is None else vars(scheme).values()), *functions)
-    if logs and scheme is None and problem.coordinates is None and (found := _logarithms(problem, log_value, digest)):
+    problem = problem._read()
+    if logs and scheme is None and problem.coordinates is None and (found := _logarithms(problem, log_value)):
         state, value = concrete(found.state), 0 if found.value is None else concrete(found.value)
         if state is None or value is None:  # Under `jit` the choice is traced.
             problem = problem._in(found)
@@ -165,11 +154,11 @@ def settle(
     if problem.coordinates is not None:
         for corner in region.box("x", problem.x0.shape, problem.x0.dtype) or ():
             problem.coordinates.check("region", corner)
-    return problem, digest
+    return problem, read_scheme(scheme, problem.x0)
 
 
 @compiled(optimise=False)
-def _logarithms(problem: Problem, of_value: bool, _: bytes) -> LogCoordinates | None:
+def _logarithms(problem: Problem, of_value: bool) -> LogCoordinates | None:
     return find_logarithms(frozen(Equation(problem)), of_value)
 
 

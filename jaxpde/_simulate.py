@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._core import checks
-from jaxpde._core.compiling import compiled
 from jaxpde._core.dynamics import Dynamics, Model
 from jaxpde._core.equation import Equation, times
-from jaxpde._core.fingerprint import fingerprint
 from jaxpde._core.pattern import Jet
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, SolveError, message_of
 from jaxpde._core.stream import Stream
 from jaxpde._core.summary import brief
-from jaxpde._core.traced import frozen, refuse_derivative
 from jaxpde._failures import known_failure
 from jaxpde._methods.stopping import pressure
 from jaxpde._plan import check_arguments
 from jaxpde._solution import Natural, Solution
+from jaxpde._tracing.compiling import compiled
+from jaxpde._tracing.derivatives import frozen, refuse_derivative
+from jaxpde._tracing.reading import Reading, read
 
 _STEPS = 64
 _MEMORY = 8e9
@@ -90,7 +90,11 @@ def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, st
     needed = 12 * paths * steps * problem.x0.nbytes
     if needed > _MEMORY:
         raise ValueError(f"The paths would take about {needed / 1e9:.3g} GB. Lower `paths`, and use several keys.")
-    return _simulate(problem._in(None), solution, checks.prng_key(key), paths, steps, fingerprint(problem))
+    dynamics = None
+    if isinstance(problem.generator, Model):
+        method = jax.tree_util.Partial(type(problem.generator).dynamics, problem.generator)
+        dynamics = read(method, *checks.point_shapes(problem.dimension, problem.x0.dtype))
+    return _simulate(problem._in(None)._read(), dynamics, solution, checks.prng_key(key), paths, steps)
 
 
 def check_solution(problem: Problem, solution: Any) -> None:
@@ -106,9 +110,9 @@ def check_solution(problem: Problem, solution: Any) -> None:
         raise SolveError(f"`solution` is that of a failed solve. {message_of(solution.result)}", solution.result)
 
 
-def _dynamics(problem: Problem, equation: Equation, t: Array, x: Array, jet: Jet) -> Dynamics:
-    if isinstance(problem.generator, Model):
-        return frozen(problem.generator.dynamics(t, x, jet.y, jet.z, equation.pattern.matrix(jet.gamma)))
+def _dynamics(known: Reading | None, equation: Equation, t: Array, x: Array, jet: Jet) -> Dynamics:
+    if known is not None:
+        return frozen(known(t, x, jet.y, jet.z, equation.pattern.matrix(jet.gamma)))
     value, slope = equation.linearise(t, x, jet)
     return Dynamics(slope.z, equation.volatility(slope), value - slope.dot(jet), -slope.y)
 
@@ -125,7 +129,9 @@ def _moved(surface: Natural, x: Array, trend: Array, shock: Array) -> Array:
 
 
 @compiled()
-def _simulate(problem: Problem, solution: Solution, key: Array, paths: int, steps: int, _: bytes) -> Paths:
+def _simulate(
+    problem: Problem, dynamics: Reading | None, solution: Solution, key: Array, paths: int, steps: int
+) -> Paths:
     reason = "`simulate` has no derivative: its paths follow a fitted solution. Differentiate `solution.value`."
     equation, surface = frozen(
         jax.tree.map(lambda a: refuse_derivative(a, reason), (Equation(problem), solution._surface))
@@ -136,7 +142,7 @@ def _simulate(problem: Problem, solution: Solution, key: Array, paths: int, step
         x, discount, total, stopping_time = state
         t = i * h
         jets, rates = surface.jets(t, x, equation.pattern)
-        local = jax.vmap(lambda x, jet: _dynamics(problem, equation, t, x, jet))(x, jets)
+        local = jax.vmap(lambda x, jet: _dynamics(dynamics, equation, t, x, jet))(x, jets)
         noise = jnp.sqrt(h) * stream.child(i).normal(dtype, paths, local.diffusion.shape[-1])
         z = jax.vmap(lambda root, z: times(root.T, z))(local.diffusion, jets.z)
         alive, stops, payoff, y = stopping_time > t, i == steps, jax.vmap(equation.terminal)(x), jets.y

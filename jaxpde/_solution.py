@@ -11,15 +11,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._analysis.analysis import Analysis, Witness
 from jaxpde._core import checks
-from jaxpde._core.compiling import compiled
 from jaxpde._core.coordinates import Chart
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.results import RESULTS, AccuracyWarning, message_of
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.summary import brief, table
-from jaxpde._core.traced import refuse_derivative, refuse_second_derivative
 from jaxpde._methods.base import ErrorParts, Surface
+from jaxpde._tracing.compiling import compiled
+from jaxpde._tracing.derivatives import refuse_derivative, refuse_second_derivative
 
 _ONLY_VALUE = (
     "Under Regression and Learned, only `value` has a derivative in the problem's parameters; `evaluate`, `gradient` "

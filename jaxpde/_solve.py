@@ -16,13 +16,11 @@ from jaxpde._analysis.probes import all_finite, keep, probes_at
 from jaxpde._analysis.region import Region, as_region
 from jaxpde._core import checks
 from jaxpde._core.blas import one_blas_thread
-from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
 from jaxpde._core.problem import Problem
 from jaxpde._core.progress import Progress
 from jaxpde._core.results import RESULTS, first_failure
 from jaxpde._core.scheme import AnyScheme, Scheme
-from jaxpde._core.traced import frozen
 from jaxpde._failures import checked, known_failure, known_to_be, raise_bad_input, raise_failure, warn_of_doubts
 from jaxpde._gridded import solve_on_grid
 from jaxpde._methods.base import Method, Outcome, Task
@@ -33,6 +31,8 @@ from jaxpde._methods.tree import Tree
 from jaxpde._plan import STRONG_REVERSION, Plan, check_arguments, make_plan, plan_solve, settle, surroundings
 from jaxpde._retry import Request, Settings, refined, retry
 from jaxpde._solution import Count, Natural, Solution, once_differentiable, trust_of
+from jaxpde._tracing.compiling import compiled, usual_rules
+from jaxpde._tracing.derivatives import frozen
 
 _LARGEST_DEFAULT_TREE = 3
 # An error, or a gap from the scheme's own value, is a blow-up if it is this many times what g and G can give to u
@@ -40,6 +40,7 @@ _LARGEST_DEFAULT_TREE = 3
 _BLOW_UP = 10.0
 
 
+@usual_rules()
 def solve(
     problem: Problem,
     method: Method | Grid | None = None,
@@ -125,11 +126,11 @@ def _on_grid(
     problem: Problem, grid: Grid, steps: int | None, scheme: AnyScheme | None, starts: Region, bar: Progress
 ) -> _Runner:
     grid.check(problem, scheme, steps)
-    problem, digest = settle(problem, scheme, starts, logs=False)
+    problem, scheme = settle(problem, scheme, starts, logs=False)
 
     def attempt(settings: Settings) -> _Run:
         sizes = settings.method.sizes(problem, settings.steps)
-        solution, fault = solve_on_grid(problem, sizes, scheme, starts, bar, digest)
+        solution, fault = solve_on_grid(problem, sizes, scheme, starts, bar)
         if settings.steps is not None:
             solution = dataclasses.replace(solution, _steps=Count(sizes.largest_factor * sizes.marks[-1]))
         return _Run(settings, solution, fault, None)
@@ -149,7 +150,7 @@ def _by_scheme(
 ) -> _Runner:
     free, steps = asked_steps is None, _steps(problem, method, asked_steps)
     method.check(problem, scheme, steps)
-    problem, digest = settle(problem, scheme, starts, *method.functions(), log_value=method.any_value_scale)
+    problem, scheme = settle(problem, scheme, starts, log_value=method.any_value_scale)
     random, team, seed = method.random, method.team, jax.random.key(0) if key is None else key
 
     @functools.cache
@@ -158,7 +159,7 @@ def _by_scheme(
         if reach is not None:
             _, usual = prepare(steps, None)
             probed = surroundings(usual.equation, usual.cloud, reach)
-        plan, equation, stream = plan_solve(problem, scheme, steps, starts, probed, seed, random, digest)
+        plan, equation, stream = plan_solve(problem, scheme, steps, starts, probed, seed, random)
         if throw:
             raise_bad_input(plan)
         return plan, Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar, team)
@@ -204,6 +205,7 @@ def _refine(
     return run
 
 
+@usual_rules()
 def analyse(
     problem: Problem,
     scheme: AnyScheme | None = None,
@@ -225,8 +227,8 @@ def analyse(
     method = default_method(problem, scheme)
     key = jax.random.key(0) if key is None else checks.prng_key(key)
     steps, region = _steps(problem, method, steps), as_region(region)
-    problem, digest = settle(problem, scheme, region)
-    plan, analysis = _analyse(problem, scheme, steps, region, key, method.random, digest)
+    problem, scheme = settle(problem, scheme, region)
+    plan, analysis = _analyse(problem, scheme, steps, region, key, method.random)
     return checked(plan, analysis)
 
 
@@ -251,7 +253,7 @@ def _error(solution: Solution) -> float:
 
 @compiled(optimise=False)
 def _analyse(
-    problem: Problem, scheme: AnyScheme | None, steps: int, region: Region, key: Array, sampled: bool, _: bytes
+    problem: Problem, scheme: AnyScheme | None, steps: int, region: Region, key: Array, sampled: bool
 ) -> tuple[Plan, Analysis]:
     plan, equation = make_plan(frozen(Equation(problem)), scheme, steps, Region(), region, key, sampled)
     return plan, assess(equation, plan.scheme, plan.probes, equation.horizon / steps)

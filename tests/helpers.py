@@ -12,7 +12,7 @@ import numpy as np
 from scipy import integrate
 
 import jaxpde as jp
-from jaxpde._core import compiling
+from jaxpde._tracing import compiling
 
 KEY = jax.random.key(0)
 ROOT = Path(__file__).resolve().parents[1]

@@ -2,7 +2,6 @@
 
 import itertools
 
-import equinox as eqx
 import helpers
 import jax
 import jax.numpy as jnp
@@ -175,10 +174,8 @@ def test_no_nan_at_repeated_eigenvalues(gamma):
 def test_a_changed_global_in_a_coefficient_is_noticed():
     settings = {"sigma": 1.0}
     problem = models.fbsde(0, lambda t, x, y: settings["sigma"], 0, helpers.wave, x0=0, horizon=1)
-    before = jp._plan.fingerprint(problem)
-    assert before == jp._plan.fingerprint(eqx.tree_at(lambda p: p.generator.driver, problem, jnp.ones(())))
-    settings["sigma"] = 2.0
-    assert before != jp._plan.fingerprint(problem)
+    for settings["sigma"] in (1.0, 2.0):
+        np.testing.assert_allclose(jp.solve(problem, steps=32).value, np.exp(-(settings["sigma"] ** 2) / 2), atol=1e-4)
 
 
 def market(**changes):

@@ -9,7 +9,8 @@ import pytest
 import jaxpde as jp
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Jet, Pattern
-from jaxpde._core.traced import Regularity, Traced
+from jaxpde._tracing.reading import read as read_function
+from jaxpde._tracing.regularity import Regularity
 
 WEIGHTS = np.diag([1.0, 2, 3, 4]) + np.eye(4, k=2) * [0, 0, 5, 0]
 ALL = Pattern.full(4).cross
@@ -54,7 +55,7 @@ def test_a_weight_that_is_differentiated_is_not_taken_for_zero():
 
 def test_a_diagonal_generator_forms_no_matrix():
     equation = Equation(jp.gallery.load("quadratic-control-1").problem)
-    assert max(v.aval.size for e in equation.generator.jaxpr.eqns for v in e.outvars) <= 100
+    assert max(v.aval.size for e in equation.generator.program.jaxpr.eqns for v in e.outvars) <= 100
 
 
 @pytest.mark.parametrize(
@@ -70,4 +71,4 @@ def test_a_diagonal_generator_forms_no_matrix():
     ],
 )
 def test_regularity(function, regularity):
-    assert Traced(function, float, (3,)).regularity(0) == regularity
+    assert read_function(function, jax.ShapeDtypeStruct((3,), float)).regularity == regularity

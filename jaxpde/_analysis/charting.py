@@ -8,7 +8,7 @@ from jaxpde._analysis.probes import largest_diffusion, terminal_jet
 from jaxpde._core.coordinates import LogCoordinates
 from jaxpde._core.equation import Equation
 from jaxpde._core.stream import Stream
-from jaxpde._core.traced import Regularity
+from jaxpde._tracing.regularity import Regularity
 
 # A volatility that grows at least as this power of its coordinate, both around x0 and down to a hundredth of it,
 # keeps that coordinate positive, and is more nearly constant in its logarithm.
@@ -30,7 +30,7 @@ def find_logarithms(equation: Equation, of_value: bool) -> LogCoordinates | None
     factors = jnp.array(_FACTORS, equation.dtype)
     least, half, own, double = jax.vmap(jax.vmap(along, (0, None)), (None, 0))(jnp.arange(d), factors)
     state = (x0 > 0) & (double > 4 ** (2 * _ELASTICITY) * half) & (least < _FACTORS[0] ** (2 * _ELASTICITY) * own)
-    if not of_value or equation.obstacle is not None or equation.terminal.regularity(0) != Regularity.SMOOTH:
+    if not of_value or equation.obstacle is not None or equation.regularity != Regularity.SMOOTH:
         return LogCoordinates(state)
     deviation = jnp.sqrt(2 * own * equation.horizon) / jnp.where(state, x0, 1)
     return LogCoordinates(state, value=_sign_if_exponential(equation, LogCoordinates(state), deviation))

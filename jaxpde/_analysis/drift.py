@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._analysis.probes import Survey
 from jaxpde._core.equation import Equation
-from jaxpde._core.traced import finite
+from jaxpde._tracing.derivatives import finite
 
 # The frame follows a coordinate that the drift carries further than this many standard deviations.
 _CARRIED = 2.0
@@ -13,7 +13,7 @@ _CARRIED = 2.0
 
 def frame_velocity(equation: Equation, found: Survey) -> Float[Array, " d"] | None:
     """None if G does not read `z`."""
-    if not equation.generator.reads(3):
+    if not equation.generator.depends_on([3]):
         return None
     carried = found.cloud.mean[-1] - found.cloud.mean[0]
     far = jnp.isfinite(carried) & (carried**2 > _CARRIED**2 * found.cloud.variance[-1])

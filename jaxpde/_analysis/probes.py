@@ -17,7 +17,7 @@ from jaxpde._analysis.region import Bounds, Region, fill
 from jaxpde._core.equation import Equation, times
 from jaxpde._core.pattern import Jet
 from jaxpde._core.stream import Stream
-from jaxpde._core.traced import finite
+from jaxpde._tracing.derivatives import finite
 
 # Enough steps for Euler's method to follow mean reversion up to about 60 / horizon.
 _STEPS = 32

@@ -10,7 +10,7 @@ from jaxpde._analysis.probes import Survey
 from jaxpde._core.coordinates import Chart
 from jaxpde._core.equation import Equation, times
 from jaxpde._core.scheme import Scheme
-from jaxpde._core.traced import finite
+from jaxpde._tracing.derivatives import finite
 
 # A direction whose diffusion falls below this share of its largest value is degenerate. The same share is
 # then added to it as ε, small enough that the bias stays under every other error.

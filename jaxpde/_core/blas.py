@@ -13,8 +13,6 @@ from collections.abc import Iterator
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limit = contextlib.ExitStack()
-_holders = 0
 
 
 @functools.cache
@@ -25,16 +23,9 @@ def _libraries() -> ThreadpoolController:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting belongs to the process, so of solves that overlap, the last to end restores it."""
-    global _holders
-    with _lock:
-        if not _holders:
-            _limit.enter_context(_libraries().limit(limits=1))
-        _holders += 1
-    try:
+    """The setting is the process's, and only the thread that made it can undo it. So one solve holds it."""
+    with contextlib.ExitStack() as held:
+        if _lock.acquire(blocking=False):
+            held.callback(_lock.release)
+            held.enter_context(_libraries().limit(limits=1))
         yield
-    finally:
-        with _lock:
-            _holders -= 1
-            if not _holders:
-                _limit.close()

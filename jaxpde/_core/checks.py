@@ -29,7 +29,7 @@ def real_array(name: str, value: Any) -> Array:
                 raise TypeError("complex input")
             if not jnp.issubdtype(array.dtype, jnp.floating):
                 return array.astype(float)
-            return array.astype(jnp.promote_types(array.dtype, jnp.float32))
+            return array.astype(array.dtype if array.dtype.itemsize >= 4 else jnp.float32)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a real number or an array of them, but is {value!r}.") from error
 
@@ -110,3 +110,15 @@ def returns_scalar(name: str, function: Callable[..., Any], d: int, *arguments: 
             f"`{name}` must return a scalar, but returned shape {output.shape}. It is called at one point "
             f"of dimension {d}, not on a batch: sum over the coordinates, or pick one."
         )
+
+
+def differentiable(name: str, function: Any, arguments: tuple[int, ...]) -> None:
+    """For a `Reading`. Only a loop of unknown length can fail, so no other function is traced for this."""
+    if function.uses("while"):
+        try:
+            jax.eval_shape(jax.grad(function, arguments), *function.shapes)
+        except ValueError as error:
+            raise TypeError(
+                f"`{name}` must be differentiable, and JAX cannot reverse its `while_loop`. Use `jax.lax.scan` or "
+                "`fori_loop` with a fixed count, or give its derivative by `jax.lax.custom_root` or `custom_jvp`."
+            ) from error

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._core import checks
 from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.summary import brief
-from jaxpde._core.traced import Traced, frozen
+from jaxpde._tracing.derivatives import frozen
+from jaxpde._tracing.reading import read
 
 # `inverse(forward(x0))` may miss `x0` by this share of its size.
 _ROUND_TRIP = 1e-3
@@ -27,10 +28,6 @@ class Chart(eqx.Module):
     def traced(self, d: int, dtype: Any) -> "Chart":
         """The same change with nothing but arrays for leaves. `u` does not depend on it, so it has no derivative."""
         return frozen(self)
-
-    def functions(self) -> list[Any]:
-        """The user's functions of one point that the change holds."""
-        return []
 
     def inner(self, x: Array) -> Array:
         return x
@@ -161,10 +158,7 @@ class Coordinates(Chart):
             )
 
     def traced(self, d: int, dtype: Any) -> "Coordinates":
-        return Coordinates(*(frozen(Traced(function, dtype, (d,))) for function in self.functions()))
-
-    def functions(self) -> list[Any]:
-        return [self.forward, self.inverse]
+        return frozen(Coordinates(*(read(f, jax.ShapeDtypeStruct((d,), dtype)) for f in (self.forward, self.inverse))))
 
     def inner(self, x: Array) -> Array:
         return jnp.asarray(self.forward(x))

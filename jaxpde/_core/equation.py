@@ -9,10 +9,13 @@ from jaxtyping import Array, Float
 
 from jaxpde._core import linalg
 from jaxpde._core.coordinates import Chart
-from jaxpde._core.pattern import Jet, Pattern, total
+from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.problem import Problem
-from jaxpde._core.structure import compress
-from jaxpde._core.traced import Regularity, Traced, frozen, refuse_derivative
+from jaxpde._tracing.derivatives import frozen, refuse_derivative
+from jaxpde._tracing.reading import Reading
+from jaxpde._tracing.reductions import total, with_own_reductions
+from jaxpde._tracing.regularity import Regularity
+from jaxpde._tracing.traced import Traced
 
 _MOVING_JUMP = (
     "The terminal function compares a parameter that is being differentiated, such as the strike of a digital "
@@ -22,7 +25,11 @@ _MOVING_JUMP = (
 
 
 class Equation(eqx.Module):
-    """With an obstacle, `terminal` is the larger of it and g. `velocity` is that of the frame: see `moving`."""
+    """With an obstacle, `terminal` is the larger of it and g. `velocity` is that of the frame: see `moving`.
+
+    `regularity` is that of `terminal`. `smooth` says that autodiff sees every derivative of G and g: it misses a
+    kink's, and an optimiser's inside G.
+    """
 
     generator: Traced
     terminal: Traced
@@ -32,35 +39,36 @@ class Equation(eqx.Module):
     x0: Float[Array, " d"]
     horizon: Float[Array, ""]
     pattern: Pattern = eqx.field(static=True)
+    regularity: Regularity = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
 
     def __init__(self, problem: Problem) -> None:
-        d, dtype = problem.dimension, problem.x0.dtype
-        chart = self.chart = (problem.coordinates or Chart()).traced(d, dtype)
-        read, compact = compress(lambda *point: jnp.reshape(problem.generator(*point), ()), d, dtype)
-        self.velocity = None
-        pattern = self.pattern = chart.inner_pattern(read)
+        read: Any = problem._read()
+        d, dtype, chart = problem.dimension, problem.x0.dtype, frozen(read.coordinates or Chart())
+        pattern = self.pattern = chart.inner_pattern(read.generator.packed)
+        self.chart, self.velocity = chart, None
         self.x0, self.horizon = chart.inner(problem.x0), jnp.asarray(problem.horizon, dtype)
+        self.regularity = read.terminal.regularity
+        if read.obstacle is not None:
+            self.regularity = max(self.regularity, Regularity.KINKS, read.obstacle.regularities[1])
+        self.smooth = not (self.regularity or read.generator.regularity or read.generator.uses("stop_gradient"))
 
         def generator(t: Array, w: Array, *jet: Array) -> Array:
             y, z, gamma = chart.outer_jet(w, Jet(*jet), pattern)
-            return compact(t, chart.outer(w), y, z, pattern.select(gamma, read)) / chart.stretch(jet[0])
+            point = t, chart.outer(w), y, z, pattern.select(gamma, read.generator.packed)
+            return read.generator.rewritten(with_own_reductions, *point) / chart.stretch(jet[0])
 
-        def obstacle(t: Array, w: Array) -> Array:
-            assert problem.obstacle is not None
-            return jnp.reshape(problem.obstacle(t, chart.outer(w)), ())
+        g, floor, end = _guarded(read.terminal), read.obstacle and _guarded(read.obstacle), self.horizon
+        if floor is not None and floor.regularities[0] == Regularity.JUMPS:
+            end = refuse_derivative(end, _MOVING_JUMP)
 
         def payoff(w: Array) -> Array:
-            value = chart.inner_value(jnp.reshape(problem.terminal(chart.outer(w)), ()))
-            return value if problem.obstacle is None else jnp.maximum(value, obstacle(self.horizon, w))
+            value = chart.inner_value(g(chart.outer(w)))
+            return value if floor is None else jnp.maximum(value, floor(end, chart.outer(w)))
 
-        self.generator = Traced(generator, dtype, (), (d,), (), (d,), (pattern.size,))
-        self.obstacle = None if problem.obstacle is None else Traced(obstacle, dtype, (), (d,))
-        terminal = Traced(payoff, dtype, (d,))
-        guarded = [
-            refuse_derivative(constant, _MOVING_JUMP) if jumps else constant
-            for constant, jumps in zip(terminal.constants, terminal.jumps_in_constants(), strict=True)
-        ]
-        self.terminal = eqx.tree_at(lambda traced: traced.constants, terminal, guarded)
+        self.generator = Traced.of(generator, dtype, (), (d,), (), (d,), (pattern.size,))
+        self.obstacle = floor and Traced.of(lambda t, w: floor(t, chart.outer(w)), dtype, (), (d,))
+        self.terminal = Traced.of(payoff, dtype, (d,))
 
     def moving(self, velocity: Array | None) -> "Equation":
         """The equation for `w + velocity · (horizon - t)`, which has that much less drift and the same g."""
@@ -84,8 +92,8 @@ class Equation(eqx.Module):
             lambda e: (e.velocity, e.x0), self, (velocity, self.x0 + velocity * self.horizon), is_leaf=_none
         )
         functions = (
-            Traced(generator, dtype, (), (d,), (), (d,), (self.pattern.size,)),
-            self.obstacle and Traced(obstacle, dtype, (), (d,)),
+            Traced.of(generator, dtype, (), (d,), (), (d,), (self.pattern.size,)),
+            self.obstacle and Traced.of(obstacle, dtype, (), (d,)),
         )
         return eqx.tree_at(lambda e: (e.generator, e.obstacle), moved, functions, is_leaf=_none)
 
@@ -103,12 +111,6 @@ class Equation(eqx.Module):
     @property
     def dtype(self) -> Any:
         return self.x0.dtype
-
-    @property
-    def smooth(self) -> bool:
-        """Whether autodiff sees every derivative of G and g. It misses a kink's, and an optimiser's inside G."""
-        worst = max(self.terminal.regularity(0), self.generator.regularity(*range(5)))
-        return worst == Regularity.SMOOTH and self.obstacle is None and not self.generator.uses("stop_gradient")
 
     def __call__(self, t: Array, x: Array, jet: Jet) -> Float[Array, ""]:
         """`G(t, x, y, z, γ)`."""
@@ -155,6 +157,12 @@ class Equation(eqx.Module):
         lifted = jnp.where(identity > 0, 1 + 16 * self.d * jnp.finfo(self.dtype).eps, correlation)
         factor = linalg.cholesky(lifted)
         return deviation[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
+
+
+def _guarded(function: Reading) -> Reading:
+    pairs = zip(function.constants, function.jumps, strict=True)
+    constants = [refuse_derivative(constant, _MOVING_JUMP) if jumps else constant for constant, jumps in pairs]
+    return eqx.tree_at(lambda reading: reading.constants, function, constants)
 
 
 def _none(node: Any) -> bool:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
+from jaxpde._tracing.compiling import usual_rules
+
 
 @jax.custom_jvp
 def inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -16,6 +18,7 @@ def inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 @inverse.defjvp
+@usual_rules()
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = inverse(primals[0])
     return result, -result @ tangents[0] @ result

@@ -3,24 +3,12 @@
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-
-# XLA's CPU backend hands sums to a library, which cuts its fused loops in two. For sums this short, writing
-# out the additions makes the tree's step about eight times faster.
-_LONGEST_UNROLLED = 4
-
-
-def total(array: Array) -> Float[Array, ""]:
-    """The sum of all elements."""
-    if not 0 < array.size <= _LONGEST_UNROLLED:
-        return jnp.sum(array)
-    first, *rest = (jax.lax.index_in_dim(jnp.ravel(array), i, keepdims=False) for i in range(array.size))
-    return sum(rest, first)
 
 
 class Jet(NamedTuple):
@@ -44,6 +32,20 @@ class Pattern:
     @classmethod
     def full(cls, d: int) -> "Pattern":
         return cls(d, tuple((i, j) for i in range(d) for j in range(i + 1, d)))
+
+    @classmethod
+    def packing(cls, read: np.ndarray, dtype: Any) -> tuple["Pattern", jax.ShapeDtypeStruct, Callable[..., Any]]:
+        """The pattern of a function that reads these entries, for `reading.read`."""
+        pattern = cls(len(read), tuple((int(i), int(j)) for i, j in np.argwhere(np.triu(read | read.T, 1))))
+        return pattern, jax.ShapeDtypeStruct((pattern.size,), dtype), pattern.fetch
+
+    def fetch(self, entries: Float[Array, " entries"], index: np.ndarray) -> Array:
+        """`matrix.flat[index]`."""
+        position = np.maximum(self.position.ravel()[index], 0)
+        flat = position.ravel()
+        if flat.size and (np.diff(flat) == 1).all():  # A slice is far cheaper than a gather.
+            return entries[int(flat[0]) : int(flat[-1]) + 1].reshape(position.shape)
+        return entries[position]
 
     @property
     def size(self) -> int:

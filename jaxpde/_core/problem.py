@@ -4,12 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._core import checks
 from jaxpde._core.coordinates import Chart, LogCoordinates, as_chart
+from jaxpde._core.pattern import Pattern
 from jaxpde._core.summary import brief
+from jaxpde._tracing.reading import read
 
 
 class Problem(eqx.Module):
@@ -61,6 +65,32 @@ class Problem(eqx.Module):
             chart.check("x0", self.x0)
         if self.obstacle is not None and isinstance(chart, LogCoordinates) and chart.value is not None:
             raise ValueError("An `obstacle` cannot go with the logarithm of the value. Use LogCoordinates(value=0).")
+
+    def _read(self) -> "Problem":
+        """The same problem with its functions as they now stand, in the form that compiled stages take."""
+        point = checks.point_shapes(self.dimension, self.x0.dtype)
+        generator = read(self.generator, *point, shape=(), packing=Pattern.packing)
+        if generator is not self.generator:
+            checks.differentiable("generator", generator, (2, 3, 4))
+            if generator.talks:
+                self._call_once()
+        fields = (
+            generator,
+            read(self.terminal, point[1], shape=()),
+            None if self.obstacle is None else read(self.obstacle, *point[:2], shape=()),
+            None if self.coordinates is None else self.coordinates.traced(self.dimension, self.x0.dtype),
+        )
+        return eqx.tree_at(
+            lambda p: (p.generator, p.terminal, p.obstacle, p.coordinates), self, fields, is_leaf=lambda f: f is None
+        )
+
+    def _call_once(self) -> None:
+        """So that `jax.debug` shows G at one point: the horizon and `x0`, with g for the solution."""
+
+        def g(x: Array) -> Array:
+            return jnp.reshape(self.terminal(x), ()).astype(x.dtype)
+
+        self.generator(self.horizon, self.x0, *jax.value_and_grad(g)(self.x0), jax.hessian(g)(self.x0))
 
     def _in(self, chart: Chart | None) -> "Problem":
         """The same problem in other coordinates."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxpde._core import checks
 from jaxpde._core.coordinates import Chart, as_chart
 from jaxpde._core.step import Local
+from jaxpde._tracing.reading import read
 
 Parameter = Array | Callable[..., Any]
 
@@ -79,6 +81,18 @@ class GaussianScheme(eqx.Module):
 
 
 AnyScheme = Scheme | GaussianScheme
+
+
+def read_scheme(scheme: AnyScheme | None, x0: Float[Array, " d"]) -> AnyScheme | None:
+    """The same scheme with its functions as they now stand, in the form that compiled stages take."""
+    point = checks.point_shapes(len(x0), x0.dtype)[:2]
+
+    def field(value: Any) -> Any:
+        if isinstance(value, Chart):
+            return value.traced(len(x0), x0.dtype)
+        return read(value, *point) if callable(value) else value
+
+    return jax.tree.map(field, scheme, is_leaf=lambda node: node is not scheme)
 
 
 def _evaluate(parameter: Parameter, t: Array, x: Array) -> Array:

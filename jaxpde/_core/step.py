@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxpde._core import linalg
 from jaxpde._core.equation import Equation, times
-from jaxpde._core.pattern import Jet, Pattern, total
+from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.stream import to_normal
+from jaxpde._tracing.reductions import total
 
 
 class Moments(NamedTuple):

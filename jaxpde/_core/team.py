@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool
 
-from jaxpde._core.compiling import join_arrays, split_arrays
+from jaxpde._tracing.compiling import join_arrays, split_arrays
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._core.compiling import compiled
 from jaxpde._core.linalg import normalised
 from jaxpde._core.pattern import Jet
 from jaxpde._core.sampling import sample_moments
 from jaxpde._core.stream import Stream
 from jaxpde._core.team import Share, on_every_device
-from jaxpde._core.traced import Regularity, finite
 from jaxpde._methods.base import MET, Task
 from jaxpde._methods.design import Design, start_points
 from jaxpde._methods.dynamics import follow
 from jaxpde._methods.slices import Coverage, Exact, Slice
+from jaxpde._tracing.compiling import compiled
+from jaxpde._tracing.derivatives import finite
+from jaxpde._tracing.regularity import Regularity
 
 # Mirrored pairs of ξ at each point. The first step, on g itself, takes more if g has kinks.
 _DRAWS, _TERMINAL_DRAWS = 4, 16
@@ -63,7 +64,7 @@ def first_design(task: Task) -> Design:
     cloud, dtype = task.cloud, task.equation.dtype
     mean, variance = jax.vmap(cloud.at)(jnp.linspace(0, 1, max(_PATH_STEPS, task.steps) + 1, dtype=dtype))
     paths = mean[:, None] + jnp.sqrt(variance)[:, None] * cloud.draw(task.stream.child(-2), _PATHS)
-    if task.equation.terminal.regularity(0) == Regularity.SMOOTH:
+    if task.equation.regularity == Regularity.SMOOTH:
         return Design(paths, cloud.scale, None)
     slopes = finite(jax.vmap(jax.grad(task.equation.terminal))(paths[-1])) * cloud.scale
     return Design(paths, cloud.scale, normalised(slopes) * cloud.scale)

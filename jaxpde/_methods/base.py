@@ -20,7 +20,7 @@ from jaxpde._core.results import Code
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.stream import Stream
 from jaxpde._core.team import Team
-from jaxpde._core.traced import frozen, refuse_derivative
+from jaxpde._tracing.derivatives import frozen, refuse_derivative
 
 # Points of each step at which monotonicity is checked again.
 MET = 16
@@ -118,10 +118,6 @@ class Method(eqx.Module):
     def team(self) -> Team:
         """The devices that share the work."""
         return Team()
-
-    def functions(self) -> list[Any]:
-        """The user's functions of `(t, x)` that the method holds."""
-        return []
 
     def for_reversion(self, task: Task, strength: float) -> tuple["Method", int]:
         """Settings, and the fewest steps, for mean reversion at the rate `strength / horizon`. Values are concrete."""

@@ -13,8 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._core import checks
+from jaxpde._core.checks import point_shapes
 from jaxpde._core.equation import Equation
-from jaxpde._core.traced import Regularity, Traced, frozen
+from jaxpde._tracing.derivatives import frozen
+from jaxpde._tracing.reading import read
+from jaxpde._tracing.regularity import Regularity
+from jaxpde._tracing.traced import Traced
 
 # Singular values below this many roundings of the largest carry no information.
 _CUTOFF = 50.0
@@ -50,8 +54,12 @@ class Basis(eqx.Module):
     def layout(self, t: Array, x: Float[Array, "n d"]) -> Layout:
         """The basis at time `t`, adapted to this sample of the state."""
 
-    def traced(self, equation: Equation) -> "Basis":
-        """The same basis with nothing but arrays for leaves. `layout` needs this form."""
+    def read(self, x0: Float[Array, " d"]) -> "Basis":
+        """The same basis, in the form that compiled stages take."""
+        return self
+
+    def seen_from(self, equation: Equation) -> "Basis":
+        """That form, in the equation's variables. `layout` needs it."""
         return self
 
 
@@ -131,18 +139,20 @@ class LocalBasis(Basis):
 class _AtTime(Layout):
     function: Traced
     t: Float[Array, ""]
+    regularity: Regularity = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:
         return self.function(self.t, x)
 
     def smooth(self) -> bool:
-        return self.function.regularity(1) == Regularity.SMOOTH
+        return self.regularity == Regularity.SMOOTH
 
 
 class FunctionBasis(Basis):
     """The user's own function `(t, x) -> (J,)`."""
 
     function: Callable[..., Any]
+    regularity: Regularity = eqx.field(static=True, default=Regularity.JUMPS)
 
     def size(self, d: int, dtype: Any) -> tuple[int, int]:
         point = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((d,), dtype)
@@ -151,15 +161,19 @@ class FunctionBasis(Basis):
             raise ValueError(f"`basis` must return a vector of shape (J,) at one point, but returned shape {shape}.")
         return 1, shape[0]
 
-    def traced(self, equation: Equation) -> "FunctionBasis":
+    def read(self, x0: Array) -> "FunctionBasis":
+        function = read(self.function, *point_shapes(len(x0), x0.dtype)[:2])
+        return FunctionBasis(frozen(function), function.regularities[1])
+
+    def seen_from(self, equation: Equation) -> "FunctionBasis":
         def inner(t: Array, w: Array) -> Array:
             return self.function(t, equation.chart.outer(equation.at_rest(t, w)))
 
-        return FunctionBasis(frozen(Traced(inner, equation.dtype, (), (equation.d,))))
+        return FunctionBasis(frozen(Traced.of(inner, equation.dtype, (), (equation.d,))), self.regularity)
 
     def layout(self, t: Array, x: Array) -> Layout:
         assert isinstance(self.function, Traced)
-        return _AtTime(self.function, t)
+        return _AtTime(self.function, t, self.regularity)
 
 
 class Expansion(eqx.Module):

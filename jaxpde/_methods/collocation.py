@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Jet
 from jaxpde._core.stream import Stream
-from jaxpde._core.traced import frozen
 from jaxpde._methods.features import Features
 from jaxpde._methods.forward import clock
 from jaxpde._methods.stopping import URGENCY, pressure
+from jaxpde._tracing.derivatives import frozen
 
 # One row in this many is a terminal condition. Where the model can match g exactly, those rows get more weight:
 # otherwise it trades the shape of g, and so the late controls, for a smaller residual.

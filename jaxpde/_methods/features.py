@@ -11,7 +11,9 @@ from jaxpde._analysis.probes import Cloud, terminal_jet
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.stream import Stream
-from jaxpde._core.traced import Regularity, Traced, finite
+from jaxpde._tracing.derivatives import finite
+from jaxpde._tracing.regularity import Regularity
+from jaxpde._tracing.traced import Traced
 
 # Units see at most this many directions, so that their cost does not grow with the dimension.
 MOST_DIRECTIONS = 20
@@ -165,7 +167,7 @@ def choose_features(
     gaps = cloud.mean[jnp.array([0, -1])] - centre
     squares = (cloud.variance[jnp.array([0, -1])] + gaps**2) / scale**2
     first, last = squares @ jnp.diagonal(forms, axis1=1, axis2=2).T
-    smooth = equation.terminal.regularity(0) == Regularity.SMOOTH
+    smooth = equation.regularity == Regularity.SMOOTH
     features = Features(
         centre=centre,
         scale=scale,

@@ -23,15 +23,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Jet
 from jaxpde._core.stream import Stream
 from jaxpde._core.team import on_every_device
-from jaxpde._core.traced import Regularity, frozen
 from jaxpde._methods.base import ErrorParts, Surface, Task
 from jaxpde._methods.dynamics import Coefficients
 from jaxpde._methods.stopping import pressure
+from jaxpde._tracing.compiling import compiled
+from jaxpde._tracing.derivatives import frozen
+from jaxpde._tracing.regularity import Regularity
 
 # Mirrored pairs of paths in a chunk, and how many of them have a twin that takes steps twice as long.
 _PAIRS, _TWINS = 256, 64
@@ -103,7 +104,7 @@ class _Visit(NamedTuple):
 
 def clock(equation: Equation, s: Array) -> tuple[Array, Array]:
     """The fraction of the horizon at `s` in [0, 1], and its derivative. Steps shrink towards a kinked g."""
-    if equation.terminal.regularity(0) == Regularity.SMOOTH:
+    if equation.regularity == Regularity.SMOOTH:
         return s, jnp.ones_like(s)
     return 1 - (1 - s) ** 2, 2 * (1 - s)
 
@@ -160,7 +161,7 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
     start = jnp.zeros((), dtype)
     if smooth:
         value += surface(start, equation.x0)
-    elif equation.terminal.regularity(0) == Regularity.JUMPS:
+    elif equation.regularity == Regularity.JUMPS:
         jets, _ = surface.jets(start, frozen(equation.x0)[None], equation.pattern)
         value += jets.z[0] @ (equation.x0 - frozen(equation.x0))
     mean = frozen(mean)
@@ -189,7 +190,7 @@ def _walk(
     fractions, speeds = clock(equation, s)
     weights = speeds[:-1].at[0].set(0) / steps
     # The derivative in x0 moves whole paths, unless g has jumps, which that would miss.
-    shift = 0 if equation.terminal.regularity(0) == Regularity.JUMPS else equation.x0 - fixed.x0
+    shift = 0 if equation.regularity == Regularity.JUMPS else equation.x0 - fixed.x0
     noises = stream.normal(dtype, steps + 1, _PAIRS, d)
     is_twin = jnp.arange(2 * _PAIRS + 2 * _TWINS) >= 2 * _PAIRS
 

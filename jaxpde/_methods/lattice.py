@@ -14,10 +14,10 @@ from jaxtyping import Array, Float
 from jaxpde._core.equation import Equation, times
 from jaxpde._core.pattern import Pattern
 from jaxpde._core.step import Local, Moments
-from jaxpde._core.unrolled import unrolled
 from jaxpde._methods import stencils
 from jaxpde._methods.interpolation import hat_points
 from jaxpde._methods.stencils import Grid, Orders
+from jaxpde._tracing.unrolled import unrolled
 
 
 def _orders(d: int, *axes: int) -> Orders:

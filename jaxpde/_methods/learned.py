@@ -8,15 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jaxtyping import Array
 
 from jaxpde._core import checks
-from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS
 from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.team import Team, as_team
-from jaxpde._core.traced import Regularity, Traced, frozen
 from jaxpde._methods.backward import backward, first_design
 from jaxpde._methods.base import Method, Outcome, Surface, Task
 from jaxpde._methods.design import Design
@@ -28,6 +27,10 @@ from jaxpde._methods.ridges import Ridges
 from jaxpde._methods.seeding import seed
 from jaxpde._methods.slices import Coverage, Slices
 from jaxpde._methods.tangent import with_tangent
+from jaxpde._tracing.compiling import compiled
+from jaxpde._tracing.derivatives import frozen
+from jaxpde._tracing.reading import Reading, read
+from jaxpde._tracing.regularity import Regularity
 
 _STEPS = 16
 # The forward pass takes this many steps for each of the scheme's.
@@ -151,7 +154,9 @@ class Learned(Method):
             model = polish(fixed, sweep, rows, iterations)
             surface, smooth = with_tangent(task.equation, model, sweep.design, 2 * rows, task.stream.child(-4)), True
         else:
-            design, initial, smooth = _wrap_network(fixed, frozen(self.model))
+            parameters, network = _read_network(frozen(self.model), fixed.equation.x0)
+            design, initial = _wrap_network(fixed, parameters, network)
+            smooth = network.regularities[-1] == Regularity.SMOOTH
             sweep = backward(fixed, NetworkLearner(initial, self.optimiser, iterations), design, points, True)
             surface = Slices(sweep.slices, sweep.coverage, task.steps)
         value, errors, misfit = correct(
@@ -161,7 +166,7 @@ class Learned(Method):
 
 
 def _is_kinked(equation: Equation) -> bool:
-    return equation.terminal.regularity(0) != Regularity.SMOOTH
+    return equation.regularity != Regularity.SMOOTH
 
 
 @compiled(optimise=False)
@@ -170,14 +175,22 @@ def _seed_ridges(task: Task, units: int, points: int) -> tuple[Design, Ridges]:
     return design, seed(task.equation, coverage, design, points, units, task.stream.child(-3))
 
 
+def _read_network(model: Any, x0: Array) -> tuple[Any, Reading]:
+    """Its arrays, and the model as a function of their leaves and of a state."""
+    parameters, rest = eqx.partition(model, eqx.is_array)
+    leaves, structure = jax.tree.flatten(parameters)
+
+    def call(*arrays: Array) -> Array:
+        return eqx.combine(jax.tree.unflatten(structure, arrays[:-1]), rest)(arrays[-1])
+
+    return parameters, frozen(read(call, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (*leaves, x0)), shape=()))
+
+
 @compiled(optimise=False)
-def _wrap_network(task: Task, model: Any) -> tuple[Design, NetworkSlice, bool]:
-    """The first design, the model between standardised inputs and outputs, and whether it is smooth."""
+def _wrap_network(task: Task, parameters: Any, network: Reading) -> tuple[Design, NetworkSlice]:
+    """The first design, and the model between standardised inputs and outputs."""
     equation, cloud, design = task.equation, task.cloud, first_design(task)
     values = jax.vmap(equation.terminal)(design.paths[-1])
     height = jnp.maximum(values.std(), task.size / 100)
-    parameters, rest = eqx.partition(model, eqx.is_array)
-    leaves, structure = jax.tree.flatten(rest)
     centre, height = cloud.mean.mean(axis=0), jnp.where(height > 0, height, 1)
-    initial = NetworkSlice(parameters, centre, cloud.scale, values.mean(), height, (structure, tuple(leaves)))
-    return design, initial, Traced(initial, equation.dtype, (equation.d,)).regularity(0) == Regularity.SMOOTH
+    return design, NetworkSlice(parameters, centre, cloud.scale, values.mean(), height, network)

@@ -13,6 +13,7 @@ from jaxpde._methods.backward import Learner
 from jaxpde._methods.least_squares import minimise
 from jaxpde._methods.ridges import Ridges, Shape
 from jaxpde._methods.slices import Slice
+from jaxpde._tracing.traced import Traced
 
 # Gauss-Newton iterations from the first guess, and from the previous time's fit.
 _COLD, _WARM = 20, 2
@@ -77,11 +78,12 @@ class NetworkSlice(Slice):
     scale: Float[Array, " d"]
     level: Float[Array, ""]
     height: Float[Array, ""]
-    skeleton: tuple[Any, Any] = eqx.field(static=True)
+    network: Traced
 
     def __call__(self, x: Array) -> Float[Array, ""]:
-        model = eqx.combine(self.parameters, jax.tree.unflatten(*self.skeleton))
-        return self.level + self.height * jnp.reshape(model((x - self.centre) / self.scale), ()).astype(x.dtype)
+        return self.level + self.height * self.network(
+            *jax.tree.leaves(self.parameters), (x - self.centre) / self.scale
+        )
 
 
 class NetworkLearner(Learner):

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpde._core.compiling import compiled
 from jaxpde._core.pattern import Jet
 from jaxpde._core.team import on_every_device
 from jaxpde._methods import collocation
@@ -15,6 +14,7 @@ from jaxpde._methods.backward import Sweep, pick
 from jaxpde._methods.base import Task
 from jaxpde._methods.least_squares import minimise
 from jaxpde._methods.ridges import Ridges
+from jaxpde._tracing.compiling import compiled
 
 # Gauss-Newton iterations on one set of points. Each round draws a new set, which tests the last round's fit.
 _ITERATIONS, _COPYING = 8, 4

@@ -13,7 +13,6 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxpde._core import checks
-from jaxpde._core.compiling import compiled
 from jaxpde._core.pattern import Jet, Pattern
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS
@@ -22,13 +21,14 @@ from jaxpde._core.scheme import AnyScheme
 from jaxpde._core.step import Moments
 from jaxpde._core.stream import Stream
 from jaxpde._core.team import Team, as_team, on_every_device
-from jaxpde._core.traced import frozen
 from jaxpde._methods.base import MET, Method, Outcome, Task
 from jaxpde._methods.bases import Basis, Expansion, FunctionBasis, Projection
 from jaxpde._methods.chain import chain_sampler
 from jaxpde._methods.design import scatter, widened
 from jaxpde._methods.forward import correct
 from jaxpde._methods.slices import Coverage, Slice, Slices
+from jaxpde._tracing.compiling import compiled
+from jaxpde._tracing.derivatives import frozen
 
 _STEPS, _PATHS = 20, 2**14
 # Paths in a chunk: few enough that its arrays stay in a core's cache.
@@ -81,9 +81,6 @@ class Regression(Method):
     def any_value_scale(self) -> bool:
         return False
 
-    def functions(self) -> list[Any]:
-        return [self.basis.function] if isinstance(self.basis, FunctionBasis) else []
-
     def default_steps(self, d: int, dtype: Any) -> int:
         return _STEPS
 
@@ -110,7 +107,8 @@ class Regression(Method):
         return dataclasses.replace(self, paths=2 * self.paths), 2 * steps
 
     def run(self, task: Task) -> Outcome:
-        scheme_value, surface, smooth, met = frozen(_backward(task.for_sampling(), frozen(self)))
+        method = dataclasses.replace(self, basis=self.basis.read(task.equation.x0))
+        scheme_value, surface, smooth, met = frozen(_backward(task.for_sampling(), frozen(method)))
         paths = max(self.paths // (1 if self.variance_reduction else _PLAIN_SHARE), _FEWEST_FORWARD_PATHS)
         value, errors, misfit = correct(task, surface, smooth, paths, max(task.steps, _STEPS))
         return Outcome(value, scheme_value, errors, surface, met, misfit, RESULTS.successful)
@@ -152,7 +150,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
     """At each time, projects the three moments of the later value on the basis, and takes the step with them."""
     equation, steps, d, pattern = task.equation, task.steps, task.equation.d, task.equation.pattern
     h, reduced, team = equation.horizon / steps, method.variance_reduction, task.team
-    basis = method.basis.traced(equation)
+    basis = method.basis.seen_from(equation)
     size = _chunk_size(method.paths, math.prod(basis.size(d, equation.dtype)))
     chunks = math.ceil(method.paths / size)
     # The plain estimator's points lie on a lattice, between whose nodes the fit is not determined.

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 from jaxpde._core.equation import Equation
 from jaxpde._core.linalg import normalised
 from jaxpde._core.stream import Stream
-from jaxpde._core.traced import Regularity, finite
 from jaxpde._methods.design import Design
 from jaxpde._methods.features import Features, choose_features
 from jaxpde._methods.ridges import Motion, Ridges, Shape
 from jaxpde._methods.slices import Coverage
+from jaxpde._tracing.derivatives import finite
+from jaxpde._tracing.regularity import Regularity
 
 # Segments searched for a kink, and the halvings that leave one kink in each.
 _SEGMENTS, _HALVINGS = 256, 12
@@ -37,7 +38,7 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
     f, terms = features.values(equation.horizon[None], x)
     flat, dtype, rank = len(features.projection), equation.dtype, np.arange(units)
     noise = stream.child(0).normal(dtype, len(f) + 4, units)
-    ramps, steps = (math.ceil(units * share) for share in _KINDS[equation.terminal.regularity(0)])
+    ramps, steps = (math.ceil(units * share) for share in _KINDS[equation.regularity])
     if features.kinked:
         normals, places = _kinks(equation, features, x)
         best = _most_useful(equation, normals @ f[:flat] - places[:, None], f[:flat], x, (units + 2) // 3)
@@ -83,7 +84,7 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
 
 def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Array, "n flat"], Float[Array, " n"]]:
     """Planes `normal · f = place` along which g has a kink or a jump, found by halving segments between points."""
-    jumps = equation.terminal.regularity(0) == Regularity.JUMPS
+    jumps = equation.regularity == Regularity.JUMPS
 
     def look(x: Array) -> tuple[Array, Array, Array]:
         value, gradient = jax.vmap(jax.value_and_grad(equation.terminal))(x)
@@ -115,7 +116,7 @@ def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Arra
 
 def _most_useful(equation: Equation, distances: Float[Array, "kinks n"], f: Array, x: Array, count: int) -> Array:
     """Picks kinks one by one, each time the one that best explains what the others leave of g."""
-    jumps = equation.terminal.regularity(0) == Regularity.JUMPS
+    jumps = equation.regularity == Regularity.JUMPS
     columns = (distances > 0).astype(x.dtype) if jumps else jnp.maximum(distances, 0)
     rows = jnp.concatenate([jax.vmap(equation.terminal)(x)[None], columns])
     affine = jnp.linalg.qr(jnp.concatenate([jnp.ones_like(f[:1]), f]).T)[0]

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._analysis.probes import Cloud
 from jaxpde._core.pattern import Jet, Pattern
-from jaxpde._core.traced import Traced
 from jaxpde._methods.base import Surface
+from jaxpde._tracing.traced import Traced
 
 # How far a covered point may lie beyond the typical distance from the cloud's centre, and on any one axis,
 # in standard deviations.

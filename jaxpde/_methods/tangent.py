@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
 from jaxpde._core.stream import Stream
 from jaxpde._core.team import Team
-from jaxpde._core.traced import finite, frozen
 from jaxpde._methods import collocation
 from jaxpde._methods.design import Design
 from jaxpde._methods.least_squares import damped_step, normal_equations
 from jaxpde._methods.ridges import Motion, Ridges, Shape
+from jaxpde._tracing.compiling import compiled
+from jaxpde._tracing.derivatives import finite, frozen
 
 # Derivatives barely change between 1e-10 and 1e-4.
 _DAMPING = 1e-7

@@ -11,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import times
 from jaxpde._core.pattern import Jet
 from jaxpde._core.problem import Problem
 from jaxpde._core.results import RESULTS, first_failure
 from jaxpde._core.scheme import AnyScheme, GaussianScheme
-from jaxpde._core.traced import Regularity, frozen
 from jaxpde._methods.base import MET, ErrorParts, Method, Outcome, Task
 from jaxpde._methods.lattice import Lattice
 from jaxpde._methods.snapshots import REACH, Extrapolated, Snapshots
 from jaxpde._methods.stencils import Grid
+from jaxpde._tracing.compiling import compiled
+from jaxpde._tracing.derivatives import frozen
+from jaxpde._tracing.regularity import Regularity
 
 # By dimension, the last entry serving all higher ones. Each default solve takes a few seconds. A width of
 # 3.1 is some five standard deviations under the recommended scheme; lower dimensions can afford room for drift.
@@ -124,7 +125,7 @@ class Tree(Method):
         local = task.scheme.at(0 * equation.horizon, equation.x0)
         counts = _levels(task.steps)
         lattices = {n: Lattice(equation.x0, local, equation.horizon / n, self._radius(d, n)) for n in counts}
-        regularity = equation.terminal.regularity(0)
+        regularity = equation.regularity
         levels = [_sweep(task, lattices[n], n, _terminal(task, lattices[n], regularity)) for n in counts]
         own = levels[counts.index(task.steps)]
         if regularity != Regularity.SMOOTH:
@@ -163,7 +164,7 @@ class Tree(Method):
         )
 
 
-_run_small, _run_large = (compiled(hurry=hurry)(Tree._run) for hurry in (True, False))
+_run_small, _run_large = (compiled(tuned=hurry)(Tree._run) for hurry in (True, False))
 
 
 def spanning_width(task: Task, deviations: float) -> float:

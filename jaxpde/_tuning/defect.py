@@ -16,7 +16,8 @@ from jaxpde._analysis.probes import Cloud
 from jaxpde._core.equation import Equation
 from jaxpde._core.step import Local
 from jaxpde._core.stream import Stream
-from jaxpde._core.traced import Regularity, finite
+from jaxpde._tracing.derivatives import finite
+from jaxpde._tracing.regularity import Regularity
 
 _WAVES = 16
 # Radians for each standard deviation of the state. Diffusion removes shorter waves, and leaves a kink about as
@@ -49,7 +50,7 @@ def waves_of(equation: Equation, cloud: Cloud, stream: Stream) -> Waves:
     points = cloud.draw(stream.child(0), 32 * _WAVES)
     directions, first, second = jax.vmap(look)(points, jnp.roll(points, 1, axis=0))
     first, second = (a / jnp.maximum(first.max(), tiny) for a in (first, second))
-    least = _GENTLEST if equation.terminal.regularity(0) == Regularity.SMOOTH else _KINKED
+    least = _GENTLEST if equation.regularity == Regularity.SMOOTH else _KINKED
     frequency = jnp.minimum(jnp.fmax(jnp.linalg.norm(second) / jnp.linalg.norm(first), least), _STEEPEST)
     weights = first[:_WAVES] ** 2 + 1e-6
     return Waves(frequency * directions[:_WAVES] / scale, weights / weights.sum())

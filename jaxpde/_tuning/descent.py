@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpde._core.traced import finite
+from jaxpde._tracing.derivatives import finite
 
 # The parameters are logarithms or entries of a matrix near the identity. The last step sets how close they get.
 _ITERATIONS, _FIRST_STEP, _LAST_STEP = 400, 0.1, 2e-5

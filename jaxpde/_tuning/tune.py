@@ -13,15 +13,15 @@ from jaxpde._analysis.probes import Probes, all_finite, keep, probes_at, survey
 from jaxpde._analysis.recommend import FEWEST_MOVES
 from jaxpde._analysis.region import Region, as_region
 from jaxpde._core import checks
-from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation, times
 from jaxpde._core.problem import Problem
 from jaxpde._core.scheme import Scheme
 from jaxpde._core.stream import Stream
-from jaxpde._core.traced import frozen
 from jaxpde._failures import checked, warn_of_best_margin
 from jaxpde._plan import Plan, check_arguments, make_plan, settle
 from jaxpde._solve import default_method
+from jaxpde._tracing.compiling import compiled, usual_rules
+from jaxpde._tracing.derivatives import frozen
 from jaxpde._tuning.defect import squared_error, waves_of
 from jaxpde._tuning.descent import descend
 from jaxpde._tuning.shape import Frame, roughness, straighten
@@ -49,6 +49,7 @@ class _Ground(NamedTuple):
     stream: Stream
 
 
+@usual_rules()
 def tune(
     problem: Problem,
     *,
@@ -72,9 +73,9 @@ def tune(
     """
     check_arguments(problem, None)
     steps, key, region = checks.whole_number("steps", steps), checks.prng_key(key), as_region(region)
-    problem, digest = settle(problem, None, region)
+    problem, _ = settle(problem, None, region)
     sampled = default_method(problem, None).random
-    ground = _prepare(problem, steps, region, key, sampled, digest)
+    ground = _prepare(problem, steps, region, key, sampled)
     ground = checked(ground.plan, ground)
     if state_dependent is None:
         known = False if ground.follows is None else checks.concrete(ground.follows)
@@ -85,7 +86,7 @@ def tune(
 
 
 @compiled(optimise=False)
-def _prepare(problem: Problem, steps: int, region: Region, key: Array, sampled: bool, _: bytes) -> _Ground:
+def _prepare(problem: Problem, steps: int, region: Region, key: Array, sampled: bool) -> _Ground:
     at_rest, stream = frozen(Equation(problem)), Stream.from_key(key)
     plan, equation = make_plan(at_rest, None, steps, Region(), region, key, sampled)
     assert isinstance(plan.scheme, Scheme) and isinstance(plan.scheme.sigma0, jax.Array)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxpde._core import checks
 from jaxpde._core.summary import brief
-from jaxpde._core.traced import frozen
+from jaxpde._tracing.derivatives import frozen
 from jaxpde.models import _maximise
 
 Point = tuple[Array, ...]

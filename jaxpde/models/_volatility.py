@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 from jaxpde._core import checks, linalg
 from jaxpde._core.coordinates import LogCoordinates
 from jaxpde._core.dynamics import Dynamics, Model
-from jaxpde._core.pattern import total
 from jaxpde._core.problem import Problem, start
 from jaxpde._core.summary import brief
-from jaxpde._core.traced import frozen
+from jaxpde._tracing.derivatives import frozen
+from jaxpde._tracing.reductions import total
 from jaxpde.models._coefficients import sign_of
 from jaxpde.models._maximise import quadratic_form
 from jaxpde.models._sets import following_bounds, interval

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._core.traced import finite
 from jaxpde._methods.grid.arrays import running_sum, where
 from jaxpde._methods.grid.march import EXPLOSION
 from jaxpde._methods.grid.pilot import Survey, survey
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
+from jaxpde._tracing.derivatives import finite
 
 # By dimension: a pilot's nodes on each axis; the chance of a visit below which a node is cut off; and the most that
 # the spacing may grow for each unit of length, over the number of nodes. More nodes can afford more of everything.

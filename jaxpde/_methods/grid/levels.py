@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._core.traced import Regularity
 from jaxpde._methods.grid.arrays import unstacked, where
 from jaxpde._methods.grid.axes import Axis, Warp, make_axis, resample
 from jaxpde._methods.grid.march import march, march_reversibly
@@ -18,6 +17,7 @@ from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
 from jaxpde._methods.grid.surface import interpolate
 from jaxpde._methods.grid.terminal import at_nodes
+from jaxpde._tracing.regularity import Regularity
 
 # Of the runs with n, n/2 and n/4 steps. They cancel the terms in h² and h³.
 _RICHARDSON = np.array([32, -12, 1]) / 21

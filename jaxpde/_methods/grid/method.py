@@ -10,12 +10,10 @@ from jaxtyping import Array, Float
 
 from jaxpde._analysis.region import Bounds
 from jaxpde._core import checks
-from jaxpde._core.compiling import compiled
 from jaxpde._core.equation import Equation
 from jaxpde._core.problem import Problem
 from jaxpde._core.progress import Progress
 from jaxpde._core.results import Code
-from jaxpde._core.traced import frozen
 from jaxpde._methods.base import ErrorParts
 from jaxpde._methods.grid import pilot
 from jaxpde._methods.grid.arrays import where
@@ -27,6 +25,8 @@ from jaxpde._methods.grid.pointwise import Pointwise, in_frame
 from jaxpde._methods.grid.scout import OPEN, Territory, scout
 from jaxpde._methods.grid.surface import KNOTS, Gridded, interpolate
 from jaxpde._methods.grid.verdict import Doubts, Fault, verdict
+from jaxpde._tracing.compiling import compiled
+from jaxpde._tracing.derivatives import frozen
 
 LARGEST_DIMENSION = 3
 # By dimension. In float32, rounding in a second difference outweighs what more nodes than the second figure gain.

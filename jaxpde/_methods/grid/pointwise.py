@@ -11,9 +11,11 @@ from jaxtyping import Array
 
 from jaxpde._core.equation import Equation
 from jaxpde._core.pattern import Pattern
-from jaxpde._core.traced import Regularity, Traced, finite, frozen
-from jaxpde._core.unrolled import unrolled
 from jaxpde._methods.grid.arrays import where
+from jaxpde._tracing.derivatives import finite, frozen
+from jaxpde._tracing.regularity import Regularity
+from jaxpde._tracing.traced import Traced
+from jaxpde._tracing.unrolled import unrolled
 
 # Steps of the path that sets the frame's velocity. Any velocity is right, and one near the drift's is quicker.
 _PATH_STEPS = 64
@@ -64,10 +66,10 @@ class Pointwise(eqx.Module):
                 return function(*(jnp.stack([next(rest) for _ in range(n)]) if n else next(rest) for n in sizes))
 
             count = sum(max(n, 1) for n in sizes)
-            return Traced(lambda *entries: unrolled(joined, *entries), equation.dtype, *[()] * count)
+            return Traced.of(lambda *entries: unrolled(joined, *entries), equation.dtype, *[()] * count)
 
         self.pattern, self.at_rest = equation.pattern, by_entries(equation.generator, 0, d, 0, d, size)
-        self.terminal, self.regularity = by_entries(equation.terminal, d), equation.terminal.regularity(0)
+        self.terminal, self.regularity = by_entries(equation.terminal, d), equation.regularity
         self.obstacle = equation.obstacle and by_entries(equation.obstacle, 0, d)
         y, z = d + 1, range(d + 2, 2 * d + 2)
         reads = frozen(self.at_rest).slopes_read(range(y, 2 * d + 2 + size))

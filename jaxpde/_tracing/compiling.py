@@ -1,9 +1,10 @@
 """`jit`, with the options that shorten compiling on a CPU wherever JAX allows them."""
 
+import contextlib
 import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, TypeVar
 
@@ -16,6 +17,8 @@ Effort = bool | Literal["lightly"]
 
 # The older code generator compiles in about half the time. Its code is as fast, except on long fused stencils.
 _QUICKER = {"xla_cpu_use_fusion_emitters": False}
+# Programs that each stage keeps. A program holds some hundred memory maps, of which Linux allows 65,000.
+_KEPT = 16
 # Threads that compile at once: one for each long stage, and one for the short ones between.
 _COMPILERS = 3
 # What takes the place of a stage's call, while a chain of them is `overlapped`.
@@ -56,6 +59,17 @@ class _Rest:
     leaves: tuple[Any, ...]
 
 
+@contextlib.contextmanager
+def usual_rules() -> Iterator[None]:
+    """JAX's usual promotion, whatever the user has chosen; and full precision in products, as on a CPU."""
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision("highest"),
+    ):
+        yield
+
+
 def split_arrays(tree: Any) -> tuple[list[Any], _Rest]:
     leaves, structure = jax.tree.flatten(tree)
     moving = [eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves]
@@ -67,29 +81,33 @@ def join_arrays(arrays: list[Any], rest: _Rest) -> Any:
     return jax.tree.unflatten(rest.structure, [b if a is None else a for a, b in zip(arrays, rest.leaves, strict=True)])
 
 
-def compiled(*, optimise: Effort = True, hurry: bool = True) -> Callable[[Function], Function]:
-    """`jit` in the arrays only, with matrix products at full precision, which accelerators do not give by default.
+def compiled(*, optimise: Effort = True, tuned: bool = True) -> Callable[[Function], Function]:
+    """`jit` in the arrays only, under the `usual_rules`.
 
     Unlike `eqx.filter_jit` it does not wait for its result, so the next stage compiles while this one runs.
     `optimise=False` suits a function that takes longer to compile than to run, and "lightly" one made of many
-    simple loops. `hurry=False` leaves XLA's options alone.
+    simple loops. `tuned=False` leaves XLA's options alone.
     """
 
     def decorate(function: Function) -> Function:
-        def on_arrays(arrays: list[Any], rest: _Rest) -> tuple[list[Any], _Rest]:
-            with jax.default_matmul_precision("highest"):
-                return split_arrays(function(*join_arrays(arrays, rest)))
+        @functools.lru_cache(_KEPT)
+        def jitted(rest: _Rest) -> Callable[[bool], Any]:
+            """JAX frees what it compiled for a function when that is dropped."""
 
-        on_arrays.__name__ = function.__name__
-        nested = jax.jit(on_arrays)
-        outermost = functools.cache(lambda: jax.jit(on_arrays, compiler_options=compiler_options(optimise)))
+            def on_arrays(arrays: list[Any]) -> tuple[list[Any], _Rest]:
+                with usual_rules():
+                    return split_arrays(function(*join_arrays(arrays, rest)))
+
+            on_arrays.__name__ = function.__name__
+            return functools.cache(
+                lambda tuned: jax.jit(on_arrays, compiler_options=compiler_options(optimise) if tuned else None)
+            )
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            chosen: Any = outermost() if hurry and _outside_all_transformations() else nested
-            if (caller := _caller.get()) is not None and _outside_all_transformations():
-                chosen = functools.partial(caller, chosen)
-            return join_arrays(*chosen(*split_arrays(arguments)))
+            (arrays, rest), outermost = split_arrays(arguments), _outside_all_transformations()
+            stage, caller = jitted(rest)(tuned and outermost), _caller.get()
+            return join_arrays(*(caller(stage, arrays) if caller and outermost else stage(arrays)))
 
         return call  # type: ignore[return-value]
 

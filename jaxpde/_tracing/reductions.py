@@ -1,15 +1,45 @@
-"""Maxima and minima that are differentiated by comparing their operands.
+"""Sums that fuse, and maxima and minima that are differentiated by comparing their operands.
 
 JAX's own rules look for the operand that equals the result. Where XLA computes an operand twice and rounds it
 differently, they find none, and the derivative is NaN or zero.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpde._tracing.walk import Operation
+
+# XLA's CPU backend hands sums to a library, which cuts its fused loops in two. For sums this short, writing
+# out the additions makes the tree's step about eight times faster.
+_LONGEST_UNROLLED = 4
+
+
+def total(array: Array) -> Float[Array, ""]:
+    """The sum of all elements."""
+    if not 0 < array.size <= _LONGEST_UNROLLED:
+        return jnp.sum(array)
+    first, *rest = (jax.lax.index_in_dim(jnp.ravel(array), i, keepdims=False) for i in range(array.size))
+    return sum(rest, first)
+
+
+def with_own_reductions(operation: Operation, *values: Any) -> Sequence[Any]:
+    """A rule that puts these in place of JAX's."""
+    name, (output, *_) = operation.name, operation.outputs or [None]
+    if name == "reduce_sum" and not output.shape:
+        return [total(values[0]).astype(output.dtype)]
+    if name == "dot_general" and not output.shape and np.ndim(values[0]) == 1:
+        return [total(jnp.multiply(*values)).astype(output.dtype)]
+    if name in ("reduce_max", "reduce_min") and jnp.issubdtype(output.dtype, jnp.floating):
+        return [over_axes(values[0], tuple(operation.params["axes"]), name == "reduce_max")]
+    if name in ("max", "min") and jnp.issubdtype(output.dtype, jnp.floating):
+        return [of_two(*(jnp.asarray(value, output.dtype) for value in values), name == "max")]
+    return operation.apply(*values)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -1,0 +1,151 @@
+"""Reads a user's function, afresh at each solve, into a program and the numbers that it runs on."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+from jaxpde._tracing.compiling import usual_rules
+from jaxpde._tracing.derivatives import with_forward_mode
+from jaxpde._tracing.entries import with_entries
+from jaxpde._tracing.recipe import recipe
+from jaxpde._tracing.regularity import Regularity, regularities
+from jaxpde._tracing.traced import Program, Traced
+from jaxpde._tracing.walk import Operation, operations, walk
+
+# These powers stay in the program, since XLA computes them many times faster if it knows them.
+_EXPONENTS = (0.5, 2.0)
+# From which entries of a matrix are read, and its dtype: their description, their shape, and how to fetch some.
+Packing = Callable[[np.ndarray, Any], tuple[Any, jax.ShapeDtypeStruct, Callable[..., Any]]]
+
+
+class Reading(Traced):
+    """Two readings share compiled code if they differ only in `constants`, which hold every real number.
+
+    Attributes:
+        regularities: In each argument.
+        jumps: For each constant, whether the function can jump as it changes.
+        packed: What `packing` made of the last argument.
+        talks: Whether it called `jax.debug`. Those calls are left out.
+    """
+
+    regularities: tuple[Regularity, ...] = eqx.field(static=True)
+    jumps: tuple[bool, ...] = eqx.field(static=True)
+    packed: Any = eqx.field(static=True)
+    talks: bool = eqx.field(static=True)
+
+    @property
+    def regularity(self) -> Regularity:
+        return max(self.regularities)
+
+
+@usual_rules()
+def read(function: Any, *shapes: Any, shape: tuple[int, ...] | None = None, packing: Packing | None = None) -> Reading:
+    """The arguments have `shapes`. The result gets the dtype of the last, and `shape` if that is given.
+
+    A named tuple is left as it is. With `packing`, the last argument is a matrix that is read sparingly.
+    """
+    if isinstance(function, Reading) and (function.packed or _alike(function.shapes, shapes)):
+        return function
+    arrays, rest = eqx.partition(function, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def call(leaves: list[Any], *arguments: Any) -> Any:
+        result = eqx.combine(jax.tree.unflatten(structure, leaves), rest)(*arguments)
+        if hasattr(result, "_fields"):
+            return result
+        result = jnp.asarray(result).astype(shapes[-1].dtype)
+        return result if shape is None else result.reshape(shape)
+
+    try:  # A module's arrays are kept unknown, so that their values cannot shape the program.
+        return _read(call, leaves, shapes, packing)
+    except jax.errors.UnexpectedTracerError:  # But a rule for a derivative that closes over them outlives their trace.
+        return _read(lambda _, *arguments: call(leaves, *arguments), [], shapes, packing)
+
+
+def _alike(some: Sequence[Any], others: Sequence[Any]) -> bool:
+    return [(a.shape, a.dtype) for a in some] == [(a.shape, a.dtype) for a in others]
+
+
+def _read(function: Callable[..., Any], leaves: list[Any], shapes: Sequence[Any], packing: Packing | None) -> Reading:
+    raw, outputs = jax.make_jaxpr(function, return_shape=True)(leaves, *shapes)
+    levels = regularities(raw.jaxpr, raw.consts, len(leaves))
+    # Constants that are being traced may carry a derivative, so they stay apart, as the leaves do.
+    given = [*raw.consts, *leaves]
+    live = [i for i, value in enumerate(given) if i >= len(raw.consts) or isinstance(value, jax.core.Tracer)]
+
+    def retraced(run: Callable[..., Any], *shapes: Any) -> ClosedJaxpr:
+        def call(values: list[Any], *arguments: Any) -> Any:
+            return run(list((dict(enumerate(given)) | dict(zip(live, values, strict=True))).values()), *arguments)
+
+        return jax.make_jaxpr(call)([given[i] for i in live], *shapes)
+
+    flat, packed = retraced(lambda given, *arguments: walk(raw.jaxpr, [*given, *arguments], _plainly), *shapes), None
+    if packing is not None:
+        flat, packed = _packed(flat, packing)
+    jaxpr, numbers = _lifted(flat, len(live))
+    return Reading(
+        constants=[*(given[i] for i in live), *numbers],
+        program=Program(jaxpr, jax.tree.structure(outputs), recipe(jaxpr)),
+        regularities=tuple(levels[len(given) :]),
+        jumps=(*(levels[i] == Regularity.JUMPS for i in live), *[False] * len(numbers)),
+        packed=packed,
+        talks=any(map(_talks, operations(raw.jaxpr))),
+    )
+
+
+def _talks(operation: Operation) -> bool:
+    return operation.name in ("debug_callback", "debug_print")
+
+
+def _plainly(operation: Operation, *values: Any) -> Sequence[Any]:
+    """A solve calls a function at millions of points, and under `vmap` JAX compiles a print for each."""
+    return [] if _talks(operation) else with_forward_mode(operation, *values)
+
+
+def _packed(closed: ClosedJaxpr, packing: Packing) -> tuple[ClosedJaxpr, Any]:
+    *others, matrix = closed.in_avals
+    seen = np.zeros(matrix.shape, bool)
+
+    def survey(*inputs: Any) -> None:
+        def record(index: np.ndarray) -> Any:
+            seen.flat[index[index >= 0]] = True
+            return jax.lax.broadcast(inputs[-1], index.shape)
+
+        with_entries(closed.jaxpr, [*closed.consts, *inputs[:-1]], record)
+
+    def run(*inputs: Any) -> list[Any]:
+        return with_entries(closed.jaxpr, [*closed.consts, *inputs[:-1]], functools.partial(fetch, inputs[-1]))
+
+    jax.make_jaxpr(survey)(*others, jax.ShapeDtypeStruct((), matrix.dtype))
+    packed, shape, fetch = packing(seen, matrix.dtype)
+    return jax.make_jaxpr(run)(*others, shape), packed
+
+
+def _lifted(closed: ClosedJaxpr, parameters: int) -> tuple[Jaxpr, list[Any]]:
+    """Its first inputs, its constants and its real literals all become constants. The values of the last two."""
+    jaxpr, numbers = closed.jaxpr, [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+    constants = [*jaxpr.invars[:parameters], *jaxpr.constvars]
+
+    def lift(atom: Any, exponent: bool = False) -> Any:
+        if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):  # type: ignore[attr-defined]
+            return atom
+        if exponent and np.asarray(atom.val).item() in _EXPONENTS:
+            return atom
+        constants.append(Var(atom.aval))
+        numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+        return constants[-1]
+
+    equations = [
+        e.replace(invars=[lift(atom, e.primitive.name == "pow" and i == 1) for i, atom in enumerate(e.invars)])
+        for e in jaxpr.eqns
+    ]
+    outputs = [lift(atom) for atom in jaxpr.outvars]
+    return jaxpr.replace(
+        constvars=constants, invars=jaxpr.invars[parameters:], outvars=outputs, eqns=equations
+    ), numbers

@@ -1,0 +1,84 @@
+"""A function as a pytree: a fixed program, and the arrays that it closes over."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr
+from jaxtyping import Array
+
+from jaxpde._tracing.recipe import recipe
+from jaxpde._tracing.walk import Operation, Rule, operations, walk
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Two are equal if their `key`s are, and then `jit` compiles only the first."""
+
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    outputs: Any
+    key: Any = dataclasses.field(repr=False)
+
+    def __hash__(self) -> int:
+        return len(self.jaxpr.eqns)
+
+    def __deepcopy__(self, _: Any) -> "Program":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Program, (recipe(self.jaxpr), self.outputs, object())
+
+
+class Traced(eqx.Module):
+    """Its leaves are all arrays, so it passes through `jax.jit`, and `stop_gradient` reaches closures."""
+
+    constants: list[Array]
+    program: Program = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, function: Callable[..., Array], dtype: Any, *shapes: tuple[int, ...]) -> "Traced":
+        """For our own functions, inside a compiled stage. The user's are `read`."""
+        arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+        closed = jax.make_jaxpr(lambda *values: jnp.asarray(function(*values)).astype(dtype))(*arguments)
+        constants = [jnp.asarray(constant) for constant in closed.consts]
+        return Traced(constants, Program(closed.jaxpr, jax.tree.structure(0), closed.jaxpr))
+
+    def __call__(self, *arguments: Any) -> Any:
+        typed = [jnp.asarray(x, shape.dtype) for x, shape in zip(arguments, self.shapes, strict=True)]
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *typed)
+        return jax.tree.unflatten(self.program.outputs, outputs)
+
+    def rewritten(self, rule: Rule, *arguments: Array) -> Array:
+        """The one result, with `rule` in place of each operation."""
+        return walk(self.program.jaxpr, [*self.constants, *arguments], rule)[0]
+
+    @property
+    def shapes(self) -> list[Any]:
+        return [variable.aval for variable in self.program.jaxpr.invars]
+
+    def uses(self, primitive: str) -> bool:
+        return any(operation.name == primitive for operation in operations(self.program.jaxpr))
+
+    def depends_on(self, arguments: Sequence[int]) -> set[int]:
+        """Those of these arguments that the result may depend on."""
+        return _sources(self.program.jaxpr, arguments)[0]
+
+    def slopes_read(self, arguments: Sequence[int]) -> list[set[int]]:
+        """The same for the derivative in each of them."""
+        return _sources(jax.make_jaxpr(jax.grad(self, tuple(arguments)))(*self.shapes).jaxpr, arguments)
+
+
+def _sources(jaxpr: Jaxpr, arguments: Sequence[int]) -> list[set[int]]:
+    """An operation's outputs are taken to depend on all its inputs, so a set can be too large but never too small."""
+
+    def union(*values: Any) -> set[int]:
+        return set().union(*(value for value in values if isinstance(value, set)))
+
+    def rule(operation: Operation, *values: Any) -> list[set[int]]:
+        return [union(*values)] * len(operation.outputs)
+
+    inputs = [{i}.intersection(arguments) for i in range(-len(jaxpr.constvars), len(jaxpr.invars))]
+    return [union(output) for output in walk(jaxpr, inputs, rule)]
