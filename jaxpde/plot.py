@@ -8,14 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._core import checks
-from jaxpde._core.problem import Problem
-from jaxpde._core.results import SolveError, message_of
-from jaxpde._core.scheme import Scheme
-from jaxpde._failures import known_failure
-from jaxpde._simulate import Paths
-from jaxpde._solution import Solution
-from jaxpde._solve import analyse
+from jaxpde._problem import Problem
+from jaxpde._scheme import Scheme
+from jaxpde._solve import Paths, Solution, analyse, known_failure
+from jaxpde._support import SolveError, checks, message_of
 
 __all__ = ["convergence", "monotone_region", "paths", "slice"]
 

@@ -11,9 +11,9 @@ from timing import compiled_seconds, configure, header, in_fresh_process, peak_g
 
 import jaxpde as jp
 from jaxpde import _solve
-from jaxpde._core.equation import Equation
 from jaxpde._methods import learned, least_squares
-from jaxpde._methods.lattice import Lattice
+from jaxpde._methods.tree.lattice import Lattice
+from jaxpde._problem import Equation
 
 STAGES = {
     "probes and scheme": (_solve, "plan_solve"),

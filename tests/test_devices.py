@@ -19,8 +19,7 @@ from jax.sharding import Mesh
 
 import jaxpde as jp
 from jaxpde import gallery
-from jaxpde._core.blas import one_blas_thread
-from jaxpde._core.team import Team
+from jaxpde._support import Team, one_blas_thread
 
 # Three devices divide none of the counts of points, chunks and paths below.
 MESH = Mesh(jax.devices(), "samples")

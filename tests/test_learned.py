@@ -13,11 +13,11 @@ from helpers import KEY
 
 import jaxpde as jp
 from jaxpde import gallery
-from jaxpde._analysis.probes import Cloud
-from jaxpde._core.equation import Equation
-from jaxpde._core.stream import Stream
-from jaxpde._methods.activations import activation
-from jaxpde._methods.features import choose_features
+from jaxpde._methods.learned.features import choose_features
+from jaxpde._methods.learned.units import activation
+from jaxpde._problem import Equation
+from jaxpde._scheme import Cloud
+from jaxpde._support import Stream
 
 
 @pytest.fixture(scope="module")

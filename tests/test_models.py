@@ -11,7 +11,7 @@ from scipy import optimize
 
 import jaxpde as jp
 from jaxpde import gallery, models
-from jaxpde._core.equation import Equation
+from jaxpde._problem import Equation
 from jaxpde.gallery._paper import matrix_bounds
 
 

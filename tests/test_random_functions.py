@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.scipy import special, stats
 
-from jaxpde._core.pattern import Pattern
+from jaxpde._problem import Pattern
 from jaxpde._tracing.reading import read
 from jaxpde._tracing.reductions import with_own_reductions
 from jaxpde._tracing.regularity import Regularity

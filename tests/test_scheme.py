@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import jaxpde as jp
-from jaxpde._core.pattern import Pattern
-from jaxpde._core.sampling import sample_moments
-from jaxpde._core.stream import Stream
+from jaxpde._methods.sampling import sample_moments
+from jaxpde._problem import Pattern
+from jaxpde._support import Stream
 
 SIGMAS = {
     "diagonal": np.diag([0.5, 1.0, 2.0]),

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpde as jp
-from jaxpde._core.equation import Equation
-from jaxpde._core.pattern import Jet, Pattern
+from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._tracing.reading import read as read_function
 from jaxpde._tracing.regularity import Regularity
 

@@ -10,17 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._analysis.probes import Cloud
-from jaxpde._analysis.region import Bounds
-from jaxpde._core.equation import Equation
-from jaxpde._core.pattern import Jet, Pattern
-from jaxpde._core.problem import Problem
-from jaxpde._core.progress import Progress
-from jaxpde._core.results import Code
-from jaxpde._core.scheme import AnyScheme
-from jaxpde._core.stream import Stream
-from jaxpde._core.team import Team
-from jaxpde._tracing.derivatives import frozen, refuse_derivative
+from jaxpde._problem import Bounds, Equation, Jet, Pattern, Problem
+from jaxpde._scheme import AnyScheme, Cloud
+from jaxpde._support import Code, Progress, Stream, Team
+from jaxpde._tracing import frozen, refuse_derivative
 
 # Points of each step at which monotonicity is checked again.
 MET = 16

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from jaxtyping import Array
 
-from jaxpde._core.problem import Problem
-from jaxpde._core.scheme import Scheme
+from jaxpde._problem import Problem
+from jaxpde._scheme import Scheme
 
 
 @dataclasses.dataclass(frozen=True)

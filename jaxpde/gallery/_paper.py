@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._core.problem import Problem
-from jaxpde._core.scheme import Scheme
+from jaxpde._problem import Problem
+from jaxpde._scheme import Scheme
 from jaxpde.gallery._entry import Entry
 
 _EXTRAPOLATED = "the scheme in one dimension, extrapolated from 640 and 1280 steps"

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._core.problem import Problem
+from jaxpde._problem import Problem
 from jaxpde.gallery._entry import Entry
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpde._core import checks
+from jaxpde._support import checks
 
 Coefficient = Array | Callable[..., Any]
 

@@ -9,18 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._core import checks
-from jaxpde._core.dynamics import Dynamics, Model
-from jaxpde._core.problem import Problem
-from jaxpde.models._coefficients import (
-    Coefficient,
-    at,
-    coefficient,
-    diffusion_at,
-    drift_at,
-    scalar_at,
-    sign_of,
-)
+from jaxpde._problem import Dynamics, Model, Problem
+from jaxpde._support import checks
+from jaxpde.models._coefficients import Coefficient, at, coefficient, diffusion_at, drift_at, scalar_at, sign_of
 from jaxpde.models._sets import Controls, Point
 
 # Random points at which a claim that the controls separate is tested.

@@ -6,9 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpde._core.dynamics import Dynamics, Model
-from jaxpde._core.equation import times
-from jaxpde._core.problem import Problem
+from jaxpde._problem import Dynamics, Model, Problem, times
 from jaxpde.models._coefficients import Coefficient, coefficient, diffusion_at, drift_at, scalar_at
 
 

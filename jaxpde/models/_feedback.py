@@ -6,11 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._core.dynamics import Dynamics, Model
-from jaxpde._core.equation import times
-from jaxpde._core.problem import Problem
-from jaxpde._simulate import check_solution
-from jaxpde._solution import Solution
+from jaxpde._problem import Dynamics, Model, Problem, times
+from jaxpde._solve import Solution, check_solution
 
 
 def feedback(problem: Problem, solution: Solution, t: Any = 0.0, x: Any = None, *, extrapolate: bool = False) -> Any:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._tracing.reductions import total
+from jaxpde._tracing import total
 
 # Points of the first grid on an interval, and secant steps from the best of them.
 _GRID, _SECANTS = 7, 6

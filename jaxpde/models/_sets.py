@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._core import checks
-from jaxpde._core.summary import brief
-from jaxpde._tracing.derivatives import frozen
+from jaxpde._support import brief, checks
+from jaxpde._tracing import frozen
 from jaxpde.models import _maximise
 
 Point = tuple[Array, ...]

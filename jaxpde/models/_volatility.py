@@ -9,13 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._core import checks, linalg
-from jaxpde._core.coordinates import LogCoordinates
-from jaxpde._core.dynamics import Dynamics, Model
-from jaxpde._core.problem import Problem, start
-from jaxpde._core.summary import brief
-from jaxpde._tracing.derivatives import frozen
-from jaxpde._tracing.reductions import total
+from jaxpde._problem import Dynamics, LogCoordinates, Model, Problem, start
+from jaxpde._support import brief, checks, linalg
+from jaxpde._tracing import frozen, total
 from jaxpde.models._coefficients import sign_of
 from jaxpde.models._maximise import quadratic_form
 from jaxpde.models._sets import following_bounds, interval

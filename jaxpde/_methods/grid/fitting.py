@@ -14,7 +14,7 @@ from jaxpde._methods.grid.march import EXPLOSION
 from jaxpde._methods.grid.pilot import Survey, survey
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
-from jaxpde._tracing.derivatives import finite
+from jaxpde._tracing import finite
 
 # By dimension: a pilot's nodes on each axis; the chance of a visit below which a node is cut off; and the most that
 # the spacing may grow for each unit of length, over the number of nodes. More nodes can afford more of everything.

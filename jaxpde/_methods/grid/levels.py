@@ -17,7 +17,7 @@ from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
 from jaxpde._methods.grid.surface import interpolate
 from jaxpde._methods.grid.terminal import at_nodes
-from jaxpde._tracing.regularity import Regularity
+from jaxpde._tracing import Regularity
 
 # Of the runs with n, n/2 and n/4 steps. They cancel the terms in h² and h³.
 _RICHARDSON = np.array([32, -12, 1]) / 21

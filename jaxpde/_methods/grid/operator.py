@@ -13,7 +13,7 @@ from jaxpde._methods.grid.axes import Axis
 from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, damping
 from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid
 from jaxpde._methods.grid.tridiagonal import Bands
-from jaxpde._tracing.derivatives import frozen
+from jaxpde._tracing import frozen
 
 # A conservation law's G is not in conservation form, so its shocks move at the right speed only if they span several
 # nodes. They get this many times the monotone scheme's viscosity, from this share of the guard's usual threshold on.

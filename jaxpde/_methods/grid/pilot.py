@@ -19,7 +19,7 @@ from jaxpde._methods.grid.march import EXPLOSION, graded
 from jaxpde._methods.grid.operator import Linearised, Operator
 from jaxpde._methods.grid.pointwise import Pointwise, on_grid
 from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, TERMINAL, Territory
-from jaxpde._tracing.derivatives import finite
+from jaxpde._tracing import finite
 
 # Implicit Euler steps. So few give the law heavier tails than the truth has, which is on the safe side.
 STEPS = 24

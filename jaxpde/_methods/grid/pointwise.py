@@ -9,13 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._core.equation import Equation
-from jaxpde._core.pattern import Pattern
 from jaxpde._methods.grid.arrays import where
-from jaxpde._tracing.derivatives import finite, frozen
-from jaxpde._tracing.regularity import Regularity
-from jaxpde._tracing.traced import Traced
-from jaxpde._tracing.unrolled import unrolled
+from jaxpde._problem import Equation, Pattern
+from jaxpde._tracing import Regularity, Traced, finite, frozen, unrolled
 
 # Steps of the path that sets the frame's velocity. Any velocity is right, and one near the drift's is quicker.
 _PATH_STEPS = 64

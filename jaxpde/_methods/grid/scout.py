@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._analysis.region import Bounds
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import Warp
 from jaxpde._methods.grid.operator import Form
 from jaxpde._methods.grid.pointwise import Pointwise
-from jaxpde._tracing.derivatives import finite
+from jaxpde._problem import Bounds
+from jaxpde._tracing import finite
 
 # Distances from x0, in units of |x0|. One of them is 1, so that zero itself is probed.
 _DISTANCES = 2 ** (np.arange(-128, 128) / 8)

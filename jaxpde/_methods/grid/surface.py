@@ -13,6 +13,7 @@ from jaxpde._methods.grid.axes import Warp
 from jaxpde._methods.grid.operator import Form
 from jaxpde._methods.grid.pointwise import in_frame
 from jaxpde._methods.interpolation import lagrange
+from jaxpde._problem import times
 
 # Knots of the polynomials in space, which match the order of the differences, and in time.
 KNOTS, _TIME_KNOTS = 6, 4

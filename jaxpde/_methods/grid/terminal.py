@@ -9,8 +9,7 @@ from jaxpde._methods.grid.axes import Axis
 from jaxpde._methods.grid.operator import Form
 from jaxpde._methods.grid.pointwise import Pointwise, on_grid
 from jaxpde._methods.interpolation import hat_points
-from jaxpde._tracing.derivatives import finite
-from jaxpde._tracing.regularity import Regularity
+from jaxpde._tracing import Regularity, finite
 
 # Points at which g is averaged around each node, by dimension. They place a jump to within their inverse, in cells.
 POINTS = {Regularity.KINKS: (128, 128, 64), Regularity.JUMPS: (4096, 2048, 512)}

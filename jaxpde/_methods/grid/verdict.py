@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._core.results import RESULTS, Code, first_failure
 from jaxpde._methods.grid import pilot
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.fitting import LARGEST_LEAK
 from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, TERMINAL, Territory
+from jaxpde._support import RESULTS, Code, first_failure
 
 
 class Fault(NamedTuple):

@@ -1,1 +1,0 @@
-"""Where the generator is probed, and what its derivatives there say about a scheme."""

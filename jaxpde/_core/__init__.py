@@ -1,1 +1,0 @@
-"""The equation and the scheme. Nothing here knows of analysis or of any method."""

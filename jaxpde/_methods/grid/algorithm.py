@@ -1,0 +1,175 @@
+"""`Grid`: scout for edges, fit the nodes with pilots, run the levels, and judge the result."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpde._methods.base import ErrorParts
+from jaxpde._methods.grid import pilot
+from jaxpde._methods.grid.arrays import where
+from jaxpde._methods.grid.fitting import LARGEST_LEAK, fit
+from jaxpde._methods.grid.levels import Aim, Levels, Sizes, run_levels
+from jaxpde._methods.grid.march import graded
+from jaxpde._methods.grid.pilot import Survey
+from jaxpde._methods.grid.pointwise import Pointwise, in_frame
+from jaxpde._methods.grid.scout import OPEN, Territory, scout
+from jaxpde._methods.grid.surface import KNOTS, Gridded, interpolate
+from jaxpde._methods.grid.verdict import Doubts, Fault, verdict
+from jaxpde._problem import Bounds, Equation, Problem
+from jaxpde._support import Code, Progress, checks
+from jaxpde._tracing import compiled, frozen
+
+LARGEST_DIMENSION = 3
+# By dimension. In float32, rounding in a second difference outweighs what more nodes than the second figure gain.
+_NODES, _FLOAT32_NODES = (640, 128, 48), 256
+# Where no drift or diffusion depends on `u`, nothing switches, the differences keep their order, and fewer will do.
+_LINEAR_NODES = (512, 96, 40)
+# The coarsest grid has half the nodes, and needs room for a stencil.
+_FEWEST_NODES = 2 * (KNOTS + 2)
+# By dimension: the steps of the coarsest run, each of which is kept for `evaluate`; and the most of the finest.
+_SNAPSHOTS, _MOST_STEPS = (32, 16, 12), (8192, 1024, 384)
+# Arrays of the grid's size that a solve holds: for each snapshot, and for one step.
+_COPIES_OF_SNAPSHOTS, _WORKING_ARRAYS = 8, 64
+
+
+class Answer(NamedTuple):
+    """In the equation's own variables. `marginals` are those of the state's law, on the surface's pilot nodes."""
+
+    value: Float[Array, ""]
+    scheme_value: Float[Array, ""]
+    errors: ErrorParts
+    surface: Gridded
+    marginals: Float[Array, "steps d n"]
+    steps: Array
+    result: Code
+    fault: Fault
+
+
+class Grid(eqx.Module):
+    """Implicit finite differences on a grid fitted to the problem, in up to three dimensions.
+
+    It finds its own domain and spacing. Unless `solve` is given `steps`, it doubles them until their error is small.
+
+    Args:
+        nodes: The number of nodes on every axis, or one number for each. By default up to 640, 128 or 48, by
+            dimension.
+        memory: A grid that would need more bytes than this is refused.
+    """
+
+    nodes: tuple[int, ...] | int | None = eqx.field(static=True)
+    memory: float = eqx.field(static=True)
+    random: ClassVar[bool] = False
+
+    def __init__(self, nodes: Any = None, *, memory: float = 4e9) -> None:
+        if isinstance(nodes, list | tuple) or np.ndim(nodes):
+            self.nodes = tuple(checks.whole_number("nodes", count, _FEWEST_NODES) for count in nodes)
+        else:
+            self.nodes = None if nodes is None else checks.whole_number("nodes", nodes, _FEWEST_NODES)
+        self.memory = checks.positive_number("memory", memory)
+
+    def sizes(self, problem: Problem, steps: int | None) -> Sizes:
+        d = problem.dimension
+        counts: list[Any] = [self.nodes] * 2
+        if self.nodes is None:
+            most = math.inf if problem.x0.dtype == jnp.float64 else _FLOAT32_NODES
+            counts = [min(table[d - 1], most) for table in (_NODES, _LINEAR_NODES)]
+        nodes, linear_nodes = (count if isinstance(count, tuple) else (count,) * d for count in counts)
+        coarsest = _SNAPSHOTS[d - 1] if steps is None else math.ceil(steps / 4)
+        marks = np.linspace(0, coarsest, min(coarsest, _SNAPSHOTS[d - 1]) + 1).round().astype(int)
+        largest = _MOST_STEPS[d - 1] // coarsest if steps is None else 4
+        return Sizes(nodes, tuple(marks.tolist()), largest, linear_nodes)
+
+    def check(self, problem: Problem, scheme: Any, steps: int | None) -> None:
+        """Raises if the request cannot be run. It sees shapes only, and allocates nothing."""
+        d = problem.dimension
+        if d > LARGEST_DIMENSION:
+            raise ValueError(f"`Grid` works in up to three dimensions, but `x0` has {d}. Use `Learned`.")
+        nodes, marks, *_ = self.sizes(problem, steps)
+        if len(nodes) != d:
+            raise ValueError(f"`nodes` must be one count, or one for each of the {d} axes, but is {self.nodes}.")
+        needed = math.prod(nodes) * problem.x0.dtype.itemsize * (_COPIES_OF_SNAPSHOTS * len(marks) + _WORKING_ARRAYS)
+        if needed > self.memory:
+            raise ValueError(
+                f"A grid of {' × '.join(map(str, nodes))} nodes would need about {needed / 1e9:.3g} GB of memory, "
+                f"above its limit of {self.memory / 1e9:.3g} GB. Lower `nodes`, or raise `Grid(memory=...)`."
+            )
+
+    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple["Grid", int]:
+        """Settings and steps that shrink this field of `ErrorParts`."""
+        if part == "model":
+            nodes = [math.ceil(1.5 * count) for count in self.sizes(problem, steps).nodes]
+            return Grid(nodes, memory=self.memory), steps
+        return self, steps * (2 if excess < 8 else 4)
+
+
+def run(equation: Equation, starts: Bounds, sizes: Sizes, progress: Progress) -> Answer:
+    """Four compiled stages. The choices of the first two are never differentiated."""
+    functions, land = _scout(equation, starts)
+    fineness = math.prod(sizes.nodes) ** (1 / equation.d) / _NODES[equation.d - 1]
+    nodes, found = (_fit_small if equation.d < 3 else _fit_large)(functions, land, equation.horizon, fineness)
+    sizes = sizes if any(functions.nonlinear) else sizes._replace(nodes=sizes.linear_nodes)
+    levels = _run_levels(functions, land, nodes, found, equation.x0, equation.horizon, sizes, progress)
+    return _judge(functions, land, found, levels, equation.x0, equation.horizon, sizes)
+
+
+@compiled(optimise=False)
+def _scout(equation: Equation, starts: Bounds) -> tuple[Pointwise, Territory]:
+    functions = Pointwise(equation)
+    x0, low, high = (in_frame(functions.velocity, x, equation.horizon) for x in (equation.x0, *starts))
+    return functions, scout(*frozen((functions, x0, equation.horizon, (low, high))))
+
+
+def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Array, Survey]:
+    return fit(frozen(functions), frozen(land), frozen(horizon), fineness)
+
+
+_fit_small, _fit_large = compiled(optimise=False)(_fit), compiled(optimise="lightly")(_fit)
+
+
+@compiled(optimise="lightly")
+def _run_levels(
+    functions: Pointwise,
+    land: Territory,
+    nodes: Array,
+    found: Survey,
+    x0: Array,
+    horizon: Array,
+    sizes: Sizes,
+    progress: Progress,
+) -> Levels:
+    start = frozen(land.warp.inner(in_frame(functions.velocity, x0, horizon)))
+    hopeless = (found.faulty[0] > LARGEST_LEAK) | (Doubts.of(found, land, frozen(horizon)).beyond != OPEN)
+    aim = Aim(start, found.size, found.data, hopeless)
+    return run_levels((functions, horizon), land, nodes, aim, sizes=sizes, progress=progress)
+
+
+@compiled(optimise=False)
+def _judge(
+    functions: Pointwise, land: Territory, found: Survey, levels: Levels, x0: Array, horizon: Array, sizes: Sizes
+) -> Answer:
+    start, form = land.warp.inner(in_frame(functions.velocity, x0, horizon)), land.form
+    doubts = Doubts.of(found, land, frozen(horizon))
+    knots, steps = [axis.w for axis in levels.axes], levels.factor * sizes.marks[-1]
+    ends = jnp.stack([levels.snapshots[-1], levels.finest], axis=-1)
+    value, finest = interpolate(knots, sizes.nodes, ends, start)
+
+    rounding = jnp.sqrt(steps.astype(x0.dtype)) * jnp.finfo(x0.dtype).eps * (abs(value) + found.size)
+    # Each of two estimates overstates what the ends cost. A natural edge is not moved, so it has only the pilot's.
+    natural = found.nodes[:, np.array([0, -1])] == land.limits
+    unseen = jnp.minimum(where(natural, 0, found.leaks).sum() * found.size, levels.edge_error)
+    unseen += (where(natural, found.leaks, 0).sum() + doubts.faulty) * found.size
+    parts = frozen([levels.time_error + rounding, levels.space_error + unseen, jnp.zeros_like(value)])
+    errors = ErrorParts(*(frozen(form.stretch(value)) * part for part in parts))
+    lost = ~((sum(parts) <= (abs(value) + found.data) / 2) & jnp.isfinite(form.outer(value)))
+    result, fault = verdict(doubts, frozen(levels.explosion), lost, frozen(horizon))
+
+    times = horizon * graded(np.array(sizes.marks) / sizes.marks[-1]).astype(x0.dtype)
+    last_pilot = frozen(horizon) * pilot.TIMES.astype(x0.dtype), found.nodes, found.trusted
+    variables = functions.velocity, land.warp, form
+    surface = Gridded(*variables, land.limits, horizon, times, knots, levels.snapshots, *last_pilot)
+    fault = fault._replace(x=in_frame(functions.velocity, fault.x, fault.t - frozen(horizon)))
+    return Answer(form.outer(value), form.outer(finest), errors, surface, found.marginals, steps, result, fault)

@@ -1,0 +1,1 @@
+"""The paper's scheme on a model that needs no basis."""

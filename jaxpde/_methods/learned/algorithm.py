@@ -1,0 +1,188 @@
+"""The method that needs no basis."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from jaxpde._methods.base import Method, Outcome, Surface, Task
+from jaxpde._methods.learned.backward import backward, first_design
+from jaxpde._methods.learned.features import MOST_DIRECTIONS
+from jaxpde._methods.learned.learners import NetworkLearner, NetworkSlice, RidgeLearner
+from jaxpde._methods.learned.polish import polish
+from jaxpde._methods.learned.ridges import Ridges
+from jaxpde._methods.learned.seeding import seed
+from jaxpde._methods.learned.tangent import with_tangent
+from jaxpde._methods.sampling import Coverage, Design, Slices, correct
+from jaxpde._problem import Equation, Problem
+from jaxpde._scheme import AnyScheme
+from jaxpde._support import RESULTS, Team, as_team, checks
+from jaxpde._tracing import Reading, Regularity, compiled, frozen, read
+
+_STEPS = 16
+# The forward pass takes this many steps for each of the scheme's.
+_FORWARD_STEPS = 2
+# A kink takes about three units, and a payoff often has two in each coordinate. In more dimensions than these,
+# each unit has so many weights that the extra ones cost too much.
+_UNITS, _KINKED_UNITS, _KINKED_DIMENSIONS = 32, 48, 9
+# Points per unit in the backward fit. The polish has twice as many, about three for each parameter.
+_POINTS_PER_UNIT = 32
+# The residual falls little after this many rounds of the polish, or steps of L-BFGS from a warm start.
+_ROUNDS, _OPTIMISER_STEPS = 4, 60
+# Beside a kink it goes on falling, and the value's error with it, about as one over the number of rounds.
+_KINKED_ROUNDS = 12
+_PATHS = 2**15
+_MEMORY = 8e9
+
+
+class Learned(Method):
+    """The scheme's step on a model that is refitted at each time, then polished and corrected.
+
+    Args:
+        model: An Equinox model to use in place of the built-in one. It maps a standardised state of shape `(d,)`
+            to a scalar, and should be smooth. It is not polished.
+        optimiser: The Optax optimiser that trains `model`; L-BFGS by default.
+        units: Ridge units in the built-in model.
+        points: Points at which the model is fitted at each time.
+        paths: Paths in the forward pass. By default 32,768, or 4,096 if their noise is already negligible.
+        iterations: Rounds of the polish, by default 4, or 12 for a kinked g; or, with `model`, optimiser steps at
+            each time.
+        mesh: Devices over which to split the points and the paths.
+    """
+
+    model: Any
+    optimiser: Any = eqx.field(static=True)
+    units: int | None = eqx.field(static=True)
+    points: int | None = eqx.field(static=True)
+    paths: int | None = eqx.field(static=True)
+    iterations: int | None = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+    random: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        model: Any = None,
+        optimiser: Any = None,
+        *,
+        units: int | None = None,
+        points: int | None = None,
+        paths: int | None = None,
+        iterations: int | None = None,
+        mesh: Mesh | None = None,
+    ) -> None:
+        if model is None and optimiser is not None:
+            raise ValueError("`optimiser` trains your own `model`. Pass one, or leave both out.")
+        if model is not None and units is not None:
+            raise ValueError("`units` sizes the built-in model, so it cannot go with your own `model`.")
+        if model is not None and not (callable(model) and any(map(eqx.is_inexact_array, jax.tree.leaves(model)))):
+            raise TypeError(
+                f"`model` must be a callable Equinox module with parameters, such as eqx.nn.MLP, not {model!r}."
+            )
+        if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+            raise TypeError(f"`optimiser` must be an Optax optimiser, such as optax.adam(1e-3), not {optimiser!r}.")
+        self.model, self.optimiser = model, optimiser
+        self.units = None if units is None else checks.whole_number("units", units)
+        self.points = None if points is None else checks.whole_number("points", points, least=64)
+        self.paths = None if paths is None else checks.whole_number("paths", paths)
+        self.iterations = None if iterations is None else checks.whole_number("iterations", iterations, least=0)
+        self.mesh = as_team(mesh).mesh
+
+    @property
+    def team(self) -> Team:
+        return Team(self.mesh)
+
+    @property
+    def any_value_scale(self) -> bool:
+        return self.model is None
+
+    def default_steps(self, d: int, dtype: Any) -> int:
+        return _STEPS
+
+    def _sizes(self, d: int, kinked: bool) -> tuple[int, int, int, int]:
+        """Units, points, paths and iterations, with defaults in place of None."""
+        units = self.units or (_KINKED_UNITS if kinked and d <= _KINKED_DIMENSIONS else _UNITS)
+        points = self.points or _POINTS_PER_UNIT * max(units, _KINKED_UNITS)
+        iterations = _OPTIMISER_STEPS if self.model is not None else _KINKED_ROUNDS if kinked else _ROUNDS
+        return units, points, self.paths or _PATHS, iterations if self.iterations is None else self.iterations
+
+    def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
+        d, dtype = problem.dimension, problem.x0.dtype
+        units, points, _, _ = self._sizes(d, True)
+        if self.model is not None:
+            checks.returns_scalar("model", self.model, d, jax.ShapeDtypeStruct((d,), dtype))
+        # A few copies of the polish's Jacobian and normal equations, and of the values at each point's neighbours.
+        parameters = 0 if self.model is not None else units * (min(d, MOST_DIRECTIONS) + 12) + 6 * d
+        needed = 4 * dtype.itemsize * (parameters * (parameters + 2 * points) + 48 * points * (units + d))
+        if needed > _MEMORY:
+            raise ValueError(f"This fit would need about {needed / 1e9:.3g} GB of memory. Lower `units` or `points`.")
+
+    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int]:
+        kinked = _is_kinked(Equation(problem))
+        units, points, paths, iterations = self._sizes(problem.dimension, kinked)
+        if part == "time_step":
+            return dataclasses.replace(self, paths=2 * paths), 2 * steps
+        if part == "sampling":
+            return dataclasses.replace(self, paths=math.ceil(paths * min(max(1.5 * excess**2, 2), 8))), steps
+        if self.model is not None:
+            return dataclasses.replace(self, points=2 * points, iterations=2 * iterations + 1), steps
+        if kinked and iterations < units:
+            return dataclasses.replace(self, iterations=max(3 * iterations, _KINKED_ROUNDS)), steps
+        return dataclasses.replace(self, units=max(3 * units // 2, 16), points=None, iterations=iterations + 3), steps
+
+    def run(self, task: Task) -> Outcome:
+        """The fits see a frozen task. All derivatives come from the forward pass, steadied by the model's tangent."""
+        fixed = task.for_sampling()
+        units, points, paths, iterations = self._sizes(task.equation.d, _is_kinked(task.equation))
+        surface: Surface
+        if self.model is None:
+            design, model = _seed_ridges(fixed, units, points)
+            sweep = backward(fixed, RidgeLearner(model), design, points, model.features.kinked)
+            rows = 16 * math.ceil(points / 8)
+            model = polish(fixed, sweep, rows, iterations)
+            surface, smooth = with_tangent(task.equation, model, sweep.design, 2 * rows, task.stream.child(-4)), True
+        else:
+            parameters, network = _read_network(frozen(self.model), fixed.equation.x0)
+            design, initial = _wrap_network(fixed, parameters, network)
+            smooth = network.regularities[-1] == Regularity.SMOOTH
+            sweep = backward(fixed, NetworkLearner(initial, self.optimiser, iterations), design, points, True)
+            surface = Slices(sweep.slices, sweep.coverage, task.steps)
+        value, errors, misfit = correct(
+            task, surface, smooth, paths, max(_FORWARD_STEPS * task.steps, _STEPS), self.paths is None
+        )
+        return Outcome(value, frozen(sweep.value), errors, frozen(surface), sweep.met, misfit, RESULTS.successful)
+
+
+def _is_kinked(equation: Equation) -> bool:
+    return equation.regularity != Regularity.SMOOTH
+
+
+@compiled(optimise=False)
+def _seed_ridges(task: Task, units: int, points: int) -> tuple[Design, Ridges]:
+    design, coverage = first_design(task), Coverage(task.cloud, task.equation.horizon)
+    return design, seed(task.equation, coverage, design, points, units, task.stream.child(-3))
+
+
+def _read_network(model: Any, x0: Array) -> tuple[Any, Reading]:
+    """Its arrays, and the model as a function of their leaves and of a state."""
+    parameters, rest = eqx.partition(model, eqx.is_array)
+    leaves, structure = jax.tree.flatten(parameters)
+
+    def call(*arrays: Array) -> Array:
+        return eqx.combine(jax.tree.unflatten(structure, arrays[:-1]), rest)(arrays[-1])
+
+    return parameters, frozen(read(call, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (*leaves, x0)), shape=()))
+
+
+@compiled(optimise=False)
+def _wrap_network(task: Task, parameters: Any, network: Reading) -> tuple[Design, NetworkSlice]:
+    """The first design, and the model between standardised inputs and outputs."""
+    equation, cloud, design = task.equation, task.cloud, first_design(task)
+    values = jax.vmap(equation.terminal)(design.paths[-1])
+    height = jnp.maximum(values.std(), task.size / 100)
+    centre, height = cloud.mean.mean(axis=0), jnp.where(height > 0, height, 1)
+    return design, NetworkSlice(parameters, centre, cloud.scale, values.mean(), height, network)

@@ -1,0 +1,275 @@
+"""The forward pass: one Newton step on the equation, by simulation.
+
+Along the dynamics that a model φ implies, discounted by `G_y`,
+
+    u(0, x0) ≈ φ(0, x0) + E[∫ (φ_t + G(φ)) dt + (g - φ)(T, X_T)],
+
+and what is left is of second order in the model's error. A φ with kinks or jumps has no such residual, so it
+gets the same step in its direct form, `E[∫ (G - G_y y - G_z·z - G_γ:γ) dt - ∫ z·√(2 G_γ) dW + g(X_T)]`.
+
+With an obstacle ψ a path ends where the model stops, with ψ in place of g. Stopping instead at the best time in
+hindsight gives an upper bound (Rogers, 2002). The value is the middle of the two, and half their gap is an error.
+
+The paths are held fixed under differentiation. By the envelope theorem, the derivative of either formula is then that
+of `u(0, x0)`, however the model moves. So no derivative passes through the fitting, and a model that has a tangent
+only cancels noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpde._methods.base import ErrorParts, Surface, Task
+from jaxpde._methods.sampling.dynamics import Coefficients
+from jaxpde._methods.sampling.stopping import pressure
+from jaxpde._problem import Equation, Jet
+from jaxpde._support import Stream, on_every_device
+from jaxpde._tracing import Regularity, compiled, frozen
+
+# Mirrored pairs of paths in a chunk, and how many of them have a twin that takes steps twice as long.
+_PAIRS, _TWINS = 256, 64
+# Chunks run in groups that shift their time grids against each other, which makes the integral over time exact
+# to well within the noise.
+_GROUP, _GOLDEN = 8, (5**0.5 - 1) / 2
+# Paths of each chunk whose jets are kept to estimate the model's error.
+_INSPECTED = 16
+# A standard error below this share of the solution's spread is not worth more paths.
+_NEGLIGIBLE = 1e-6
+# No relative error is claimed below this: normal draws have 23 bits, and the units' shapes ten digits.
+_FINEST = 1e-8
+# Standard errors in `error`. Two would do for a normal law, but residuals have heavier tails.
+_STANDARD_ERRORS = 2.5
+# How much larger the error in the Hessian is taken to be than the residual that shows it.
+_HESSIAN_DOUBT = 1.5
+# That estimate is made about the model's own jets, so it is trusted less the worse the model fits.
+_MISFIT_DOUBT = 5.0
+
+
+class Correction(NamedTuple):
+    """`misfit` is the spread of the pathwise correction, over that of the solution along the paths."""
+
+    value: Float[Array, ""]
+    errors: ErrorParts
+    misfit: Float[Array, ""]
+
+
+class _Tally(NamedTuple):
+    """Sums over chunks. `noise` and `gap_noise` are variances of means, and the next two are squares."""
+
+    chunks: Array
+    total: Array
+    gap: Array
+    noise: Array
+    gap_noise: Array
+    spread: Array
+    variation: Array
+    doubt: Array
+
+
+class _Exercise(NamedTuple):
+    """Whether a path has stopped, its total when it did, and the largest total that stopping has offered."""
+
+    done: Array
+    paid: Array
+    best: Array
+
+
+class _Walker(NamedTuple):
+    """One path. `held` and `source` stay as they were last refreshed. It walks on after it has stopped."""
+
+    x: Array
+    discount: Array
+    total: Array
+    variation: Array
+    held: Coefficients
+    source: Array
+    exercise: _Exercise
+
+
+class _Visit(NamedTuple):
+    t: Array
+    x: Array
+    jet: Jet
+    residual: Array
+    weight: Array
+
+
+def clock(equation: Equation, s: Array) -> tuple[Array, Array]:
+    """The fraction of the horizon at `s` in [0, 1], and its derivative. Steps shrink towards a kinked g."""
+    if equation.regularity == Regularity.SMOOTH:
+        return s, jnp.ones_like(s)
+    return 1 - (1 - s) ** 2, 2 * (1 - s)
+
+
+@compiled()
+@on_every_device
+def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, thrifty: bool = False) -> Correction:
+    """`smooth` says that `surface.jets` gives the true derivatives of the surface.
+
+    If `thrifty`, only the first few chunks are run when their noise is already negligible.
+    """
+    equation, dtype = task.equation, task.equation.dtype
+    chunks, team = _GROUP * math.ceil(paths / (2 * _PAIRS * _GROUP)), task.team
+    stream, tiny = task.stream.child(-1), jnp.finfo(dtype).tiny
+
+    @jax.checkpoint
+    def chunk(c: Array) -> _Tally:
+        task.progress.report("correcting", (c + 1) / chunks)
+        # Each group's offsets are symmetric about one half, and later groups fill the gaps of earlier ones.
+        shift = ((c // _GROUP).astype(dtype) * _GOLDEN + 0.5) % 1 - 0.5
+        offset = (c % _GROUP + 0.5 + jnp.where(c % 2, shift, -shift)) / _GROUP
+        totals, regret, variation, miss, visits = _walk(
+            equation, surface, smooth, steps, offset, c % 2, stream.child(c)
+        )
+        fine, coarse = totals[: 2 * _PAIRS].reshape(2, _PAIRS), totals[2 * _PAIRS :].reshape(2, _TWINS)
+        pairs, gaps = fine.mean(axis=0), (fine[:, :_TWINS] - coarse).mean(axis=0)
+        spread = frozen(fine).std()
+        if not smooth:
+            visits = visits._replace(residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon)))
+        doubt = _second_order(frozen(task), visits, frozen(miss), spread, stream.child(-1 - c)) + regret / 2
+        noise, gap_noise = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))
+        total = pairs.mean() + regret / 2
+        return _Tally(jnp.ones_like(spread), total, gaps.mean(), noise, gap_noise, spread**2, variation, doubt)
+
+    # Each turn gives a chunk to every device, or -1 to those left over. The first group has turns of its own.
+    runs = np.arange(_GROUP), np.arange(_GROUP, chunks)
+    turns = np.concatenate([np.pad(run, (0, -len(run) % team.size), constant_values=-1) for run in runs])
+    nothing = _Tally(*jnp.zeros(len(_Tally._fields), dtype))
+
+    def add(tally: _Tally, turn: Array) -> tuple[_Tally, None]:
+        c, quiet = turn[team.index], tally.noise < _NEGLIGIBLE**2 * _GROUP * tally.variation
+        if thrifty or turns.min() < 0:
+            found = jax.lax.cond((c < 0) | (thrifty & (tally.chunks == _GROUP) & quiet), lambda _: nothing, chunk, c)
+        else:
+            found = chunk(c)
+        return jax.tree.map(jnp.add, tally, team.sum(found)), None
+
+    summed, _ = jax.lax.scan(add, nothing, jnp.asarray(turns).reshape(-1, team.size))
+    count = frozen(summed.chunks)
+    mean = _Tally(*(field / count for field in summed))
+    # Euler's bias is about `gap`. It is removed as far as it stands clear of its own noise.
+    share = frozen(mean.gap**2 / jnp.maximum(mean.gap**2 + 4 * mean.gap_noise / count, tiny))
+    value = mean.total + share * mean.gap
+    start = jnp.zeros((), dtype)
+    if smooth:
+        value += surface(start, equation.x0)
+    elif equation.regularity == Regularity.JUMPS:
+        jets, _ = surface.jets(start, frozen(equation.x0)[None], equation.pattern)
+        value += jets.z[0] @ (equation.x0 - frozen(equation.x0))
+    mean = frozen(mean)
+    spread, variation = jnp.sqrt(mean.spread), jnp.sqrt(mean.variation)
+    misfit = spread / jnp.maximum(variation + spread, task.size / 100 + tiny)
+    errors = ErrorParts(
+        time_step=jnp.abs(mean.gap) + max(16 * float(jnp.finfo(dtype).eps), _FINEST) * task.size,
+        model=mean.doubt * (1 + _MISFIT_DOUBT * misfit),
+        sampling=_STANDARD_ERRORS * jnp.sqrt((mean.noise + share**2 * mean.gap_noise) / count),
+    )
+    return Correction(value, errors, misfit)
+
+
+def _walk(
+    equation: Equation,
+    surface: Surface,
+    smooth: bool,
+    steps: int,
+    offset: Array,
+    parity: Array,
+    stream: Stream,
+) -> tuple[Array, Array, Array, Array, _Visit]:
+    """One chunk. The nodes are `s = 0`, then `(j + offset) / steps`, then 1; only the middle ones weigh."""
+    fixed, d, dtype = frozen(equation), equation.d, equation.dtype
+    s = jnp.clip((jnp.arange(-1, steps + 1, dtype=dtype) + offset) / steps, 0, 1)
+    fractions, speeds = clock(equation, s)
+    weights = speeds[:-1].at[0].set(0) / steps
+    # The derivative in x0 moves whole paths, unless g has jumps, which that would miss.
+    shift = 0 if equation.regularity == Regularity.JUMPS else equation.x0 - fixed.x0
+    noises = stream.normal(dtype, steps + 1, _PAIRS, d)
+    is_twin = jnp.arange(2 * _PAIRS + 2 * _TWINS) >= 2 * _PAIRS
+
+    def move(j: Array, walker: _Walker, jet: Jet, rate: Array, noise: Array, twin: Array) -> tuple[_Walker, _Visit]:
+        span = fractions[j + 1] - fractions[j]
+        t, dt, x = fractions[j] * fixed.horizon, span * fixed.horizon, walker.x
+        value, slope = equation.linearise(fractions[j] * equation.horizon, x + shift, jet)
+        slope = frozen(slope)
+        # Per unit of the fraction of time, so that the horizon is a parameter like any other.
+        rest = rate if smooth else -slope.dot(jet)
+        source = equation.horizon * value + fixed.horizon * rest
+        refresh = ~twin | (j == 0) | (j % 2 == parity)
+        held, held_source = jax.tree.map(
+            lambda new, old: jnp.where(refresh, new, old),
+            (Coefficients.of(fixed, slope), source),
+            (walker.held, walker.source),
+        )
+        shock = held.shock(dt, noise)
+        hedge = jnp.sum(frozen(jet.z) * shock)
+        gain = weights[j] * source if smooth else span * held_source * (1 + held.rate * dt / 2) - hedge
+        exercise = walker.exercise
+        if equation.obstacle is not None:
+            wanted = pressure(fixed, t, x, frozen(jet.y)) > frozen(value + rate)
+            reward = equation.obstacle(fractions[j] * equation.horizon, x + shift) - (jet.y if smooth else 0)
+            offer, stops = walker.total + walker.discount * reward, wanted & refresh & ~exercise.done
+            paid = jnp.where(stops, offer, exercise.paid)
+            exercise = _Exercise(exercise.done | stops, paid, jnp.maximum(exercise.best, frozen(offer)))
+            if smooth:  # A residual is charged only where the equation holds, so waiting for a node costs nothing.
+                gain = jnp.where(wanted & twin, 0, gain)
+        weight = jnp.where(exercise.done, 0, walker.discount * weights[j] * fixed.horizon)
+        moved = _Walker(
+            x + dt * held.drift + shock,
+            walker.discount * jnp.exp(dt * held.rate),
+            walker.total + walker.discount * gain,
+            walker.variation + (walker.discount * hedge) ** 2,
+            held,
+            held_source,
+            exercise,
+        )
+        return moved, _Visit(t, x, jet, source / fixed.horizon, weight)
+
+    def advance(walkers: _Walker, j: Array) -> tuple[_Walker, _Visit]:
+        jets, rates = surface.jets(fractions[j] * fixed.horizon, walkers.x + (shift if smooth else 0), equation.pattern)
+        half = noises[j]
+        noise = jnp.concatenate([half, -half, half[:_TWINS], -half[:_TWINS]])
+        walkers, visits = jax.vmap(move, (None, 0, 0, 0, 0, 0))(j, walkers, jets, rates, noise, is_twin)
+        return walkers, frozen(jax.tree.map(lambda a: a[:_INSPECTED], visits))
+
+    zero = jnp.zeros((), dtype)
+    idle = Coefficients(zero, jnp.zeros(d, dtype), jnp.zeros((d, d) if equation.pattern.cross else d, dtype))
+    start = jax.tree.map(
+        lambda a: jnp.broadcast_to(a, (len(is_twin), *a.shape)),
+        _Walker(fixed.x0, zero + 1, zero, zero, idle, zero, _Exercise(jnp.zeros((), bool), zero, zero - jnp.inf)),
+    )
+    end, visits = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, jnp.arange(steps + 1))
+    miss = jax.vmap(lambda x: equation.terminal(x) - (surface(fixed.horizon, x) if smooth else 0))(end.x + shift)
+    last, (done, paid, best) = end.total + end.discount * miss, end.exercise
+    totals = jnp.where(done, paid, last)
+    regret = (jnp.maximum(best, last) - totals)[: 2 * _PAIRS].mean()
+    return totals, frozen(regret), frozen(end.variation.mean()), miss[:_INSPECTED] * smooth, visits
+
+
+def _second_order(task: Task, visits: _Visit, miss: Array, spread: Array, stream: Stream) -> Float[Array, ""]:
+    """The size of what the Newton step leaves: `E ∫ |G(u) - G(φ) - G'(φ)(u - φ)| dt`.
+
+    The jet of `u - φ` is unknown, but parabolic estimates give its size: the Hessian is off by about the
+    residual over the diffusion, and the value and gradient by about the spread of the correction. The
+    remainder is measured on random perturbations of that size. It is zero when G is linear.
+    """
+    equation, d = task.equation, task.equation.d
+    pattern, scale = equation.pattern, task.cloud.scale
+    shares = jnp.where(jnp.arange(pattern.size) < d, d**-0.5, 1 / d).astype(equation.dtype)
+    unit = Jet(spread, spread / (scale * d**0.5), 2 * _HESSIAN_DOUBT * shares / pattern.outer(scale, scale))
+
+    def remainder(visit: _Visit, miss: Array, noise: Array) -> Array:
+        size = jnp.hypot(visit.residual * equation.horizon, miss)
+        change = Jet(noise[0] * unit.y, noise[1 : 1 + d] * unit.z, noise[1 + d :] * unit.gamma * size)
+        down, middle, up = jax.vmap(
+            lambda sign: equation(visit.t, visit.x, jax.tree.map(lambda a, b: a + sign * b, visit.jet, change))
+        )(jnp.array([-1, 0, 1], equation.dtype))
+        bend = jnp.abs((up + down) / 2 - middle)
+        # Where the perturbation leaves G's domain, fall back on the first-order bound.
+        return visit.weight * jnp.fmin(bend, _HESSIAN_DOUBT * d**0.5 * (size + spread) / equation.horizon)
+
+    noise = stream.normal(equation.dtype, *visits.t.shape, 1 + d + pattern.size)
+    return jax.vmap(jax.vmap(remainder), (0, None, 0))(visits, miss, noise).sum(axis=0).mean()

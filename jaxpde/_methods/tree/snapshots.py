@@ -1,0 +1,64 @@
+"""The tree's solution between its nodes and steps."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._methods.base import Surface
+from jaxpde._methods.interpolation import lagrange
+from jaxpde._methods.tree.lattice import Lattice
+from jaxpde._problem import times
+
+# Nodes on each side of the nearest one. Quartics give Hessians as accurate as the extrapolated values.
+REACH = 2
+# A point is covered if the edge is this share of the radius away, shrinking as √(time left).
+_CLEARANCE = 0.8
+
+
+class Snapshots(eqx.Module):
+    """The middle of one lattice, at some of its steps."""
+
+    lattice: Lattice
+    times: Float[Array, " times"]
+    values: Float[Array, "times *nodes"]
+
+    @property
+    def radius(self) -> int:
+        return self.values.shape[1] // 2
+
+    def nearest(self, x: Array, reach: int) -> Array:
+        """The nearest node that has `reach` stored nodes on each side."""
+        return jnp.clip(jnp.round(self.lattice.index(x)), reach - self.radius, self.radius - reach).astype(int)
+
+    def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
+        count, d = min(4, len(self.times)), len(x)
+        first = jnp.clip((self.times <= t).sum() - 2, 0, len(self.times) - count)
+        node = self.nearest(x, REACH)
+        patch = jax.lax.dynamic_slice(
+            self.values, (first, *(node + self.radius - REACH)), (count, *[2 * REACH + 1] * d)
+        )
+        centre = patch[(0, *[REACH] * d)]
+        patch = jnp.tensordot(lagrange(jax.lax.dynamic_slice(self.times, (first,), (count,)), t), patch - centre, 1)
+        for offset in self.lattice.index(x) - node:
+            patch = jnp.tensordot(lagrange(jnp.arange(-REACH, REACH + 1, dtype=x.dtype), offset), patch, 1)
+        return centre + patch
+
+
+class Extrapolated(Surface):
+    """A weighted sum of lattices, the finest first."""
+
+    levels: tuple[Snapshots, ...]
+    weights: tuple[float, ...] = eqx.field(static=True)
+
+    def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
+        finest, *coarser = (level(t, x) for level in self.levels)
+        return finest + sum(w * (value - finest) for w, value in zip(self.weights[1:], coarser, strict=True))
+
+    def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
+        def inside(level: Snapshots) -> Array:
+            left = jnp.sqrt(jnp.maximum(1 - t / level.times[-1], 0))
+            limit = jnp.minimum(level.lattice.radius * (1 - _CLEARANCE * left), level.radius)
+            return jnp.abs(level.lattice.index(x)).max() <= limit
+
+        return jnp.stack([inside(level) for level in self.levels]).all()

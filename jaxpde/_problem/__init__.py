@@ -1,0 +1,8 @@
+"""What the user states, and the equation that the numerics make of it."""
+
+from jaxpde._problem.coordinates import Chart, Coordinates, LogCoordinates, as_chart
+from jaxpde._problem.equation import Equation, times
+from jaxpde._problem.model import Dynamics, Model
+from jaxpde._problem.pattern import Jet, Pattern
+from jaxpde._problem.problem import Problem, start
+from jaxpde._problem.region import Bounds, Region, as_region, fill

@@ -1,0 +1,170 @@
+"""The equation as the numerics use it: traced, in inner coordinates, and on the Hessian entries that it reads."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._problem.coordinates import Chart
+from jaxpde._problem.pattern import Jet, Pattern
+from jaxpde._problem.problem import Problem
+from jaxpde._support import linalg
+from jaxpde._tracing import Reading, Regularity, Traced, frozen, refuse_derivative, total, with_own_reductions
+
+_MOVING_JUMP = (
+    "The terminal function compares a parameter that is being differentiated, such as the strike of a digital "
+    "option, and autodiff cannot see a jump move. If the function is continuous, write it with jnp.maximum, "
+    "jnp.minimum or jnp.clip. If not, smooth it, or write it in terms of x0 and differentiate in that."
+)
+
+
+class Equation(eqx.Module):
+    """With an obstacle, `terminal` is the larger of it and g. `velocity` is that of the frame: see `moving`.
+
+    `regularity` is that of `terminal`. `smooth` says that autodiff sees every derivative of G and g: it misses a
+    kink's, and an optimiser's inside G.
+    """
+
+    generator: Traced
+    terminal: Traced
+    obstacle: Traced | None
+    chart: Chart
+    velocity: Float[Array, " d"] | None
+    x0: Float[Array, " d"]
+    horizon: Float[Array, ""]
+    pattern: Pattern = eqx.field(static=True)
+    regularity: Regularity = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+
+    def __init__(self, problem: Problem) -> None:
+        read: Any = problem._read()
+        d, dtype, chart = problem.dimension, problem.x0.dtype, frozen(read.coordinates or Chart())
+        pattern = self.pattern = chart.inner_pattern(read.generator.packed)
+        self.chart, self.velocity = chart, None
+        self.x0, self.horizon = chart.inner(problem.x0), jnp.asarray(problem.horizon, dtype)
+        self.regularity = read.terminal.regularity
+        if read.obstacle is not None:
+            self.regularity = max(self.regularity, Regularity.KINKS, read.obstacle.regularities[1])
+        self.smooth = not (self.regularity or read.generator.regularity or read.generator.uses("stop_gradient"))
+
+        def generator(t: Array, w: Array, *jet: Array) -> Array:
+            y, z, gamma = chart.outer_jet(w, Jet(*jet), pattern)
+            point = t, chart.outer(w), y, z, pattern.select(gamma, read.generator.packed)
+            return read.generator.rewritten(with_own_reductions, *point) / chart.stretch(jet[0])
+
+        g, floor, end = _guarded(read.terminal), read.obstacle and _guarded(read.obstacle), self.horizon
+        if floor is not None and floor.regularities[0] == Regularity.JUMPS:
+            end = refuse_derivative(end, _MOVING_JUMP)
+
+        def payoff(w: Array) -> Array:
+            value = chart.inner_value(g(chart.outer(w)))
+            return value if floor is None else jnp.maximum(value, floor(end, chart.outer(w)))
+
+        self.generator = Traced.of(generator, dtype, (), (d,), (), (d,), (pattern.size,))
+        self.obstacle = floor and Traced.of(lambda t, w: floor(t, chart.outer(w)), dtype, (), (d,))
+        self.terminal = Traced.of(payoff, dtype, (d,))
+
+    def moving(self, velocity: Array | None) -> "Equation":
+        """The equation for `w + velocity · (horizon - t)`, which has that much less drift and the same g."""
+        if velocity is None:
+            return self
+        if velocity.shape not in ((), self.x0.shape):
+            raise ValueError(
+                f"The scheme's `drift` must be a scalar or have shape {self.x0.shape}, not {velocity.shape}."
+            )
+        d, dtype = self.d, self.dtype
+        velocity = jnp.broadcast_to(frozen(velocity).astype(dtype), (d,))
+
+        def generator(t: Array, w: Array, *jet: Array) -> Array:
+            return self.generator(t, moved.at_rest(t, w), *jet) - total(velocity * jet[1])
+
+        def obstacle(t: Array, w: Array) -> Array:
+            assert self.obstacle is not None
+            return self.obstacle(t, moved.at_rest(t, w))
+
+        moved = eqx.tree_at(
+            lambda e: (e.velocity, e.x0), self, (velocity, self.x0 + velocity * self.horizon), is_leaf=_none
+        )
+        functions = (
+            Traced.of(generator, dtype, (), (d,), (), (d,), (self.pattern.size,)),
+            self.obstacle and Traced.of(obstacle, dtype, (), (d,)),
+        )
+        return eqx.tree_at(lambda e: (e.generator, e.obstacle), moved, functions, is_leaf=_none)
+
+    def at_rest(self, t: Array | int, w: Array) -> Array:
+        """A point of the moving frame, in the chart's inner coordinates."""
+        return w if self.velocity is None else w - self.velocity * (self.horizon - t)
+
+    def in_motion(self, t: Array | int, w: Array) -> Array:
+        return w if self.velocity is None else w + self.velocity * (self.horizon - t)
+
+    @property
+    def d(self) -> int:
+        return self.pattern.d
+
+    @property
+    def dtype(self) -> Any:
+        return self.x0.dtype
+
+    def __call__(self, t: Array, x: Array, jet: Jet) -> Float[Array, ""]:
+        """`G(t, x, y, z, γ)`."""
+        return self.generator(t, x, *jet)
+
+    def linearise(self, t: Array, x: Array, jet: Jet) -> tuple[Float[Array, ""], Jet]:
+        """G, and its derivatives in `y`, `z` and the entries of `γ`."""
+        return jax.value_and_grad(lambda jet: self(t, x, jet))(jet)
+
+    def diffusion_varies(self, *arguments: str) -> bool:
+        """Whether the trace lets `G_γ` change smoothly with any of these arguments of G, as opposed to switching.
+
+        An optimiser inside G hides that from autodiff, so its `stop_gradient` counts too.
+        """
+        found: list[None] = []
+
+        @jax.custom_jvp
+        def watched(array: Array) -> Array:
+            return array
+
+        @watched.defjvp
+        def notice(primals: Any, tangents: Any) -> Any:  # JAX calls it only if a tangent reaches it.
+            found.append(None)
+            return primals[0], tangents[0]
+
+        def diffusion(varied: dict[str, Array]) -> Array:
+            t, x, *jet = (point | varied).values()
+            return watched(frozen(self).linearise(t, x, Jet(*jet))[1].gamma)
+
+        shapes = {"t": (), "x": (self.d,), "y": (), "z": (self.d,), "gamma": (self.pattern.size,)}
+        point = {name: jnp.zeros(shape, self.dtype) for name, shape in shapes.items()}
+        jax.eval_shape(lambda varied: jax.jvp(diffusion, (varied,), (varied,)), {a: point[a] for a in arguments})
+        return bool(found) or self.generator.uses("stop_gradient")
+
+    def volatility(self, slope: Jet) -> Float[Array, " d"] | Float[Array, "d d"]:
+        """A root of `2 G_γ`: its diagonal when G reads no cross derivative, else a Cholesky factor."""
+        deviation = jnp.sqrt(2 * jnp.maximum(slope.gamma[: self.d], 0))
+        if not self.pattern.cross:
+            return deviation
+        safe = jnp.where(deviation > 0, deviation, 1)
+        correlation = 2 * self.pattern.coefficient(slope.gamma) / jnp.outer(safe, safe)
+        # The lifted diagonal lets perfect correlation through; an indefinite matrix loses its cross terms.
+        identity = jnp.eye(self.d, dtype=self.dtype)
+        lifted = jnp.where(identity > 0, 1 + 16 * self.d * jnp.finfo(self.dtype).eps, correlation)
+        factor = linalg.cholesky(lifted)
+        return deviation[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
+
+
+def _guarded(function: Reading) -> Reading:
+    pairs = zip(function.constants, function.jumps, strict=True)
+    constants = [refuse_derivative(constant, _MOVING_JUMP) if jumps else constant for constant, jumps in pairs]
+    return eqx.tree_at(lambda reading: reading.constants, function, constants)
+
+
+def _none(node: Any) -> bool:
+    return node is None
+
+
+def times(matrix: Array, vector: Float[Array, " d"]) -> Float[Array, " d"]:
+    """The product with a matrix that may be held as its diagonal."""
+    return matrix * vector if matrix.ndim == 1 else jnp.sum(matrix * vector, axis=1)

@@ -1,0 +1,128 @@
+"""The equation as the user states it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpde._problem.coordinates import Chart, LogCoordinates, as_chart
+from jaxpde._problem.pattern import Pattern
+from jaxpde._support import brief, checks
+from jaxpde._tracing import read
+
+
+class Problem(eqx.Module):
+    """The equation `-u_t - G(t, x, u, Du, D²u) = 0` on `[0, horizon) × R^d`, with `u(horizon, ·) = g`.
+
+    Args:
+        generator: `G(t, x, y, z, gamma)` at one point, with `y = u`, `z = Du` of shape `(d,)` and
+            `gamma = D²u` of shape `(d, d)`. It returns a scalar and must not decrease in `gamma`.
+        terminal: `g(x)` at one point `x` of shape `(d,)`. It returns a scalar.
+        x0: Where `u(0, ·)` is wanted. A scalar means `d = 1`. Its dtype is the working precision.
+        horizon: The terminal time.
+        obstacle: `ψ(t, x)`, a lower bound on `u`: what stopping early pays. It should be continuous in `t`.
+        coordinates: `LogCoordinates` or `Coordinates`, the variables to solve in. By default `solve` takes
+            logarithms where the diffusion calls for them. Results are in `x` either way.
+    """
+
+    generator: Callable[..., Any]
+    terminal: Callable[..., Any]
+    x0: Float[Array, " d"]
+    horizon: Float[Array, ""]
+    obstacle: Callable[..., Any] | None
+    coordinates: Chart | None
+
+    def __init__(
+        self,
+        generator: Callable[..., Any],
+        terminal: Callable[..., Any],
+        *,
+        x0: Any,
+        horizon: Any,
+        obstacle: Callable[..., Any] | None = None,
+        coordinates: Chart | None = None,
+    ) -> None:
+        self.generator = checks.function("generator", generator, "t, x, y, z, gamma")
+        self.terminal = checks.function("terminal", terminal, "x")
+        self.x0 = start(x0)
+        self.horizon = _horizon(horizon, self.x0.dtype)
+        self.obstacle = None if obstacle is None else checks.function("obstacle", obstacle, "t, x")
+        self.coordinates = as_chart(coordinates)
+        d, point = self.dimension, checks.point_shapes(self.dimension, self.x0.dtype)
+        checks.returns_scalar("terminal", self.terminal, d, point[1])
+        checks.returns_scalar("generator", self.generator, d, *point)
+        if self.obstacle is not None:
+            checks.returns_scalar("obstacle", self.obstacle, d, *point[:2])
+        self._check(self.coordinates)
+
+    def _check(self, chart: Chart | None) -> None:
+        if chart is not None:
+            chart.check("x0", self.x0)
+        if self.obstacle is not None and isinstance(chart, LogCoordinates) and chart.value is not None:
+            raise ValueError("An `obstacle` cannot go with the logarithm of the value. Use LogCoordinates(value=0).")
+
+    def _read(self) -> "Problem":
+        """The same problem with its functions as they now stand, in the form that compiled stages take."""
+        point = checks.point_shapes(self.dimension, self.x0.dtype)
+        generator = read(self.generator, *point, shape=(), packing=Pattern.packing)
+        if generator is not self.generator:
+            checks.differentiable("generator", generator, (2, 3, 4))
+            if generator.talks:
+                self._call_once()
+        fields = (
+            generator,
+            read(self.terminal, point[1], shape=()),
+            None if self.obstacle is None else read(self.obstacle, *point[:2], shape=()),
+            None if self.coordinates is None else self.coordinates.traced(self.dimension, self.x0.dtype),
+        )
+        return eqx.tree_at(
+            lambda p: (p.generator, p.terminal, p.obstacle, p.coordinates), self, fields, is_leaf=lambda f: f is None
+        )
+
+    def _call_once(self) -> None:
+        """So that `jax.debug` shows G at one point: the horizon and `x0`, with g for the solution."""
+
+        def g(x: Array) -> Array:
+            return jnp.reshape(self.terminal(x), ()).astype(x.dtype)
+
+        self.generator(self.horizon, self.x0, *jax.value_and_grad(g)(self.x0), jax.hessian(g)(self.x0))
+
+    def _in(self, chart: Chart | None) -> "Problem":
+        """The same problem in other coordinates."""
+        self._check(chart)
+        return eqx.tree_at(lambda problem: problem.coordinates, self, chart, is_leaf=lambda node: node is None)
+
+    @property
+    def dimension(self) -> int:
+        return self.x0.shape[-1]
+
+    def __repr__(self) -> str:
+        more = "" if self.obstacle is None else ", with an obstacle"
+        more += "" if self.coordinates is None else f", in {self.coordinates!r}"
+        return f"Problem(d={self.dimension}, x0={brief(self.x0)}, horizon={brief(self.horizon)}{more})"
+
+
+def start(x0: Any, name: str = "x0") -> Float[Array, " d"]:
+    array = checks.real_array(name, x0)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(
+            f"`{name}` must be a scalar or a vector, but has shape {array.shape}. For many starts, use jax.vmap."
+        )
+    known = checks.concrete(array)
+    if known is not None and not np.isfinite(known).all():
+        raise ValueError(f"`{name}` must be finite, but is {known}.")
+    return array.reshape(-1)
+
+
+def _horizon(horizon: Any, dtype: Any) -> Float[Array, ""]:
+    array = checks.real_array("horizon", horizon)
+    if array.ndim:
+        raise ValueError(f"`horizon` must be a scalar, but has shape {array.shape}. For many, use jax.vmap.")
+    known = checks.concrete(array)
+    if known is not None and not 0 < known < np.inf:
+        raise ValueError(f"`horizon` must be positive and finite, but is {known}.")
+    return array.astype(dtype)

@@ -1,0 +1,21 @@
+"""The paper: its step is in `step.py`, and the rest asks whether that step is monotone and chooses p and σ0."""
+
+from jaxpde._scheme.analysis import Analysis, Witness, assess, ellipticity
+from jaxpde._scheme.drift import frame_velocity
+from jaxpde._scheme.logarithms import find_logarithms
+from jaxpde._scheme.margin import Whitened, whiten
+from jaxpde._scheme.parameters import AnyScheme, GaussianScheme, Scheme
+from jaxpde._scheme.probes import (
+    Cloud,
+    Probes,
+    Survey,
+    all_finite,
+    diffusions,
+    examine,
+    keep,
+    probes_at,
+    survey,
+    terminal_jet,
+)
+from jaxpde._scheme.recommend import DEGENERATE, FEWEST_MOVES, recommend
+from jaxpde._scheme.step import Local, Moments

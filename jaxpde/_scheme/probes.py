@@ -1,0 +1,236 @@
+"""Points `(t, x, y, z, γ)` that the solution is likely to meet, found before solving.
+
+The terminal function stands in for the solution: paths follow the dynamics that G implies along it, and its
+derivatives there are the base probes. Guesses with other Hessians look for the far side of each kink. A guess
+counts only where `G_γ` is locally constant, as it is when the optimal control sits at a bound. That keeps
+out the points where a generator such as `-z²/γ` is singular or flat, which its solution never visits.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._problem import Bounds, Equation, Jet, Region, fill, times
+from jaxpde._support import Stream
+from jaxpde._tracing import finite
+
+# Enough steps for Euler's method to follow mean reversion up to about 60 / horizon.
+_STEPS = 32
+_PATHS = 32
+# Each step gives this many of its paths as probes; fewer where each probe costs a large eigenproblem.
+_SITES, _SITES_WHEN_DENSE, _DENSE = 8, 2, 500
+# A Hessian this many times the terminal function's is past every kink, and its square fits in float32.
+_FAR = 1e6
+# Slopes that agree this closely, when the Hessian is doubled, count as constant.
+_CONSTANT = 1e-3
+
+
+class Probes(NamedTuple):
+    """Points, stacked on the first axis, and G's derivatives at each."""
+
+    t: Float[Array, " n"]
+    x: Float[Array, "n d"]
+    jet: Jet
+    slope: Jet
+
+    def pick(self, index: Array) -> "Probes":
+        return jax.tree.map(lambda a: a[index], self)
+
+
+class Cloud(eqx.Module):
+    """Where the state goes: its mean and its variance by coordinate, at equally spaced times.
+
+    `mixing` is a root of the coordinates' correlation matrix, or None if they are taken as independent.
+    """
+
+    mean: Float[Array, "times d"]
+    variance: Float[Array, "times d"]
+    mixing: Float[Array, "d d"] | None = None
+
+    def draw(self, stream: Stream, count: int) -> Float[Array, "count d"]:
+        """Normal vectors with unit variances and the cloud's correlation."""
+        noise = stream.normal(self.mean.dtype, count, self.mean.shape[1])
+        return noise if self.mixing is None else noise @ self.mixing.T
+
+    @property
+    def scale(self) -> Float[Array, " d"]:
+        """A positive length for each coordinate, even one that never moves."""
+        spread = jnp.sqrt(jnp.maximum(self.variance.max(axis=0), self.mean.var(axis=0) / 100))
+        size = jnp.abs(self.mean[0])
+        moves = spread > 100 * jnp.finfo(spread.dtype).eps * size
+        return jnp.where(moves, spread, jnp.where(size > 0, size, 1) / 100)
+
+    def reach(self, x0: Float[Array, " d"], deviations: float) -> Float[Array, " d"]:
+        """How far from `x0` each coordinate gets within this many standard deviations."""
+        return jnp.abs(self.mean - x0).max(axis=0) + deviations * self.scale
+
+    def at(self, fraction: Array) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        """Mean and variance at this fraction of the horizon."""
+        weights = jnp.maximum(1 - jnp.abs(fraction * (len(self.mean) - 1) - jnp.arange(len(self.mean))), 0)
+        weights = weights.astype(self.mean.dtype)
+        return self.mean[0] + weights @ (self.mean - self.mean[0]), weights @ self.variance
+
+
+class Survey(NamedTuple):
+    """The usable probes, the cloud, and the base probes with what was found at each."""
+
+    probes: Probes
+    cloud: Cloud
+    base: Probes
+    generator: Float[Array, " n"]
+    terminal_finite: Bool[Array, " n"]
+    generator_finite: Bool[Array, " n"]
+
+    def seen_from(self, moving: Equation) -> "Survey":
+        """The same survey in the frame of that equation."""
+        if (velocity := moving.velocity) is None:
+            return self
+
+        def moved(probes: Probes) -> Probes:
+            slope = probes.slope._replace(z=probes.slope.z - velocity)
+            return probes._replace(x=moving.in_motion(probes.t[:, None], probes.x), slope=slope)
+
+        t = jnp.linspace(0, moving.horizon, len(self.cloud.mean), dtype=moving.dtype)[:, None]
+        cloud = Cloud(moving.in_motion(t, self.cloud.mean), self.cloud.variance, self.cloud.mixing)
+        generator = self.generator - self.base.jet.z @ velocity
+        return self._replace(probes=moved(self.probes), cloud=cloud, base=moved(self.base), generator=generator)
+
+
+def all_finite(*arrays: Array) -> Bool[Array, ""]:
+    return jnp.stack([jnp.isfinite(array).all() for array in arrays]).all()
+
+
+def probes_at(equation: Equation, t: Array, x: Array, jet: Jet) -> Probes:
+    """Probes from values that a solve met."""
+    return Probes(t, x, jet, jax.vmap(equation.linearise)(t, x, jet)[1])
+
+
+def keep(probes: Probes, usable: Bool[Array, " n"]) -> Probes:
+    """Replaces each unusable probe by a usable one, so that shapes stay fixed and no mask is needed."""
+    return probes.pick(jnp.where(usable, jnp.arange(len(usable)), jnp.argmax(usable)))
+
+
+def terminal_jet(equation: Equation, x: Array) -> Jet:
+    """g's jet, with zero for derivatives that do not exist."""
+    y, z, gamma = equation.pattern.jet(equation.terminal, x)
+    return Jet(y, finite(z), finite(gamma))
+
+
+def _guesses(equation: Equation, t: Array, x: Array, jet: Jet, noise: Array | None) -> tuple[Jet, Jet, Array, Array]:
+    """The jet itself and its guesses, G's slopes at each, which are usable, and G at the jet itself."""
+    d = equation.d
+    identity = (jnp.arange(equation.pattern.size) < d).astype(x.dtype)
+    far = _FAR * (1 + jnp.abs(jet.y) + jnp.abs(jet.z).max() + jnp.abs(jet.gamma).max())
+    hessians = [jet.gamma, far * identity, -far * identity]
+    if noise is not None:
+        hessians += [far * noise, -jet.gamma, jnp.abs(jet.gamma).max() * noise]
+    gammas = jnp.stack(hessians)
+    count = len(gammas)
+    values, slopes = jax.vmap(lambda gamma: equation.linearise(t, x, jet._replace(gamma=gamma)))(
+        jnp.concatenate([gammas, 2 * gammas])
+    )
+    slope = jax.tree.map(lambda a: a[:count], slopes)
+
+    def constant(a: Array) -> Array:
+        a = a.reshape(2, count, -1)
+        return (jnp.abs(a[0] - a[1]) <= _CONSTANT * jnp.abs(a).sum(axis=0)).all(axis=1)
+
+    # `G_y` and `G_z` may grow with γ, which is harmless unless γ is far out.
+    rank = jnp.arange(count)
+    plausible = constant(slopes.gamma[:, :d]) & ((rank > 3) | (constant(slopes.y) & constant(slopes.z)))
+    # Where the control is inside its bounds at the jet itself, the bounds say nothing about the solution.
+    plausible &= (slope.gamma[:, :d] >= 0).all(axis=1) & (constant(slopes.gamma[:, :d])[0] | ~all_finite(values[0]))
+    usable = jax.vmap(all_finite)(values[:count], *slope) & ((rank == 0) | plausible)
+    return jax.vmap(lambda gamma: jet._replace(gamma=gamma))(gammas), slope, usable, values[0]
+
+
+def diffusions(equation: Equation, t: Array, x: Array) -> tuple[Float[Array, "3 entries"], Bool[Array, " 3"]]:
+    """G's slopes in γ at g's own jet and at the two extreme Hessians, and which of them are usable."""
+    _, slopes, usable, _ = _guesses(equation, t, x, terminal_jet(equation, x), None)
+    return jnp.where(usable[:, None], slopes.gamma, 0), usable
+
+
+def largest_diffusion(equation: Equation, t: Array, x: Array) -> Float[Array, " d"]:
+    return diffusions(equation, t, x)[0][:, : equation.d].max(axis=0)
+
+
+def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[Array, "times paths d"], Cloud]:
+    """Paths under the drift along g and the largest diffusion found."""
+    h, d = equation.horizon / _STEPS, equation.d
+
+    def move(t: Array, x: Array, noise: Array) -> tuple[Array, Array]:
+        _, slopes, usable, _ = _guesses(equation, t, x, terminal_jet(equation, x), None)
+        widest = jnp.argmax(jnp.where(usable, slopes.gamma[:, :d].sum(axis=1), -jnp.inf))
+        slope = jax.tree.map(lambda a: jnp.where(usable[widest], a[widest], 0), slopes)
+        drift = jnp.where(usable[0], slopes.z[0], 0)
+        moved = x + h * drift + jnp.sqrt(h) * times(equation.volatility(slope), noise)
+        return moved, 2 * h * jnp.where(usable[:, None], slopes.gamma[:, :d], 0).max(axis=0)
+
+    def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        i, half = step
+        x, added = jax.vmap(move, (None, 0, 0))(i * h, x, jnp.concatenate([half, -half]))
+        return x, (x, added.mean(axis=0))
+
+    low, high = starts
+    offsets = (stream.child(0).uniform(equation.dtype, _PATHS // 2, d) - 0.5) * (high - low)
+    start = (low + high) / 2 + jnp.concatenate([offsets, -offsets])
+    noise = stream.child(1).normal(equation.dtype, _STEPS, _PATHS // 2, d)
+    paths, added = jax.lax.scan(advance, start, (jnp.arange(_STEPS, dtype=equation.dtype), noise))[1]
+    paths = jnp.concatenate([start[None], paths])
+    # The summed diffusion has no sampling noise. The paths overrule it only where drift gathers or spreads them.
+    summed = jnp.concatenate([jnp.zeros_like(added[:1]), jnp.cumsum(added, axis=0)]) + (high - low) ** 2 / 12
+    sampled = paths.var(axis=1)
+    agree = (summed < 4 * sampled) & (sampled < 4 * summed)
+    return paths, Cloud(paths.mean(axis=1), jnp.where(agree, summed, sampled))
+
+
+def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -> Survey:
+    """Probes along paths that start in the box `starts`. An argument that `region` bounds is drawn from there."""
+    pattern, d, dtype, chart = equation.pattern, equation.d, equation.dtype, equation.chart
+    streams = {name: stream.child(i) for i, name in enumerate(["paths", "noise", "t", "x", "y", "z", "gamma"])}
+    paths, cloud = _wander(equation, starts, streams["paths"])
+    sites = _SITES if pattern.size < _DENSE else _SITES_WHEN_DENSE
+    if jax.tree.leaves(region):  # A range that was asked for deserves a closer look.
+        sites *= 4
+    rank = jnp.arange((_STEPS + 1) * sites)
+    count = len(rank)
+    adapters: dict[str, Any] = {"x": chart.inner, "gamma": pattern.take}
+
+    def override(name: str, shape: tuple[int, ...], default: Array) -> Array:
+        box = region.box(name, shape, dtype)
+        if box is None:
+            return default
+        return jax.vmap(adapters.get(name, lambda a: a))(fill(streams[name], box, count))
+
+    t = override("t", (), (rank // sites).astype(dtype) * equation.horizon / _STEPS)
+    x = override("x", (d,), paths[rank // sites, rank % _PATHS])
+    jet = jax.vmap(lambda x: terminal_jet(equation, x))(x)
+    terminal_finite = jnp.isfinite(jet.y)
+    if jax.tree.leaves((region.y, region.z, region.gamma)):  # These bounds are in the user's variables.
+        y, z, gamma = jax.vmap(lambda x, jet: chart.outer_jet(x, jet, pattern))(x, jet)
+        jet = Jet(override("y", (), y), override("z", (d,), z), override("gamma", (d, d), gamma))
+        jet = jax.vmap(lambda x, jet: chart.inner_jet(chart.outer(x), jet, pattern))(x, jet)
+    found = examine(equation, t, x, jet, cloud, streams["noise"], region.gamma is None)
+    return found._replace(terminal_finite=terminal_finite)
+
+
+def examine(equation: Equation, t: Array, x: Array, jet: Jet, cloud: Cloud, stream: Stream, guess: bool) -> Survey:
+    """Probes at these points; and with `guess`, at the same points with other Hessians."""
+    pattern, d, dtype = equation.pattern, equation.d, equation.dtype
+    noise = stream.normal(dtype, len(t), pattern.size)
+    jets, slopes, usable, values = jax.vmap(lambda *site: _guesses(equation, *site))(t, x, jet, noise)
+    base = Probes(t, x, jet, jax.tree.map(lambda a: a[:, 0], slopes))
+    probes, allowed = base, usable[:, 0]
+    if guess:
+        flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (jets, slopes))
+        probes = Probes(t.repeat(usable.shape[1]), x.repeat(usable.shape[1], axis=0), *flat)
+        allowed = usable.ravel()
+    probes = keep(probes, allowed)
+    if pattern.cross:
+        root = equation.volatility(jax.tree.map(lambda a: a.mean(axis=0), probes.slope))
+        lengths = jnp.linalg.norm(root, axis=1, keepdims=True)
+        cloud = Cloud(cloud.mean, cloud.variance, jnp.where(lengths > 0, root / lengths, jnp.eye(d, dtype=dtype)))
+    return Survey(probes, cloud, base, values, jnp.isfinite(jet.y), usable[:, 0])

@@ -1,0 +1,164 @@
+"""Paths of the dynamics that a solution implies."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._methods import pressure
+from jaxpde._problem import Dynamics, Equation, Jet, Model, Problem, times
+from jaxpde._solve.failures import known_failure
+from jaxpde._solve.plan import check_arguments
+from jaxpde._solve.solution import Natural, Solution
+from jaxpde._support import RESULTS, SolveError, Stream, brief, checks, message_of
+from jaxpde._tracing import Reading, compiled, frozen, read, refuse_derivative
+
+_STEPS = 64
+_MEMORY = 8e9
+
+
+class Paths(eqx.Module):
+    """Euler paths of `dX = drift dt + diffusion dW`, with the coefficients taken along the solution.
+
+    For a problem from `jaxpde.models` they are the model's own. Otherwise they are `G_z` and a root of `2 G_γ`.
+
+    Attributes:
+        times: Equal steps from 0 to the horizon.
+        X: The state.
+        Y: `u(t, X)`.
+        Z: `diffusionᵀ Du`, with one entry for each Brownian motion: the martingale part of Y is `Z·dW`.
+        W: The Brownian motion.
+        gradient: `Du(t, X)`, the generator's `z`. For an option it is the hedge.
+        drift: The drift.
+        controls: What `models.feedback` gives at each node, or None.
+        stopping_time: When each path is exercised, or the horizon. The other fields carry on past it.
+        value: The mean discounted reward of the paths. No policy beats the best one, so for a control problem this
+            bounds `u(0, x0)` from one side, up to `standard_error` and the bias of the Euler step.
+        standard_error: That of `value`. The solution's own hedge is subtracted to keep it small.
+    """
+
+    times: Float[Array, " times"]
+    X: Float[Array, "paths times d"]
+    Y: Float[Array, "paths times"]
+    Z: Float[Array, "paths times m"]
+    W: Float[Array, "paths times m"]
+    gradient: Float[Array, "paths times d"]
+    drift: Float[Array, "paths times d"]
+    _root: Array
+    controls: Any
+    stopping_time: Float[Array, " paths"]
+    value: Float[Array, ""]
+    standard_error: Float[Array, ""]
+
+    @property
+    def diffusion(self) -> Float[Array, "paths times d m"]:
+        if self._root.ndim > self.X.ndim:
+            return self._root
+        return self._root[..., None] * jnp.eye(self.X.shape[-1], dtype=self.X.dtype)
+
+    @property
+    def volatility(self) -> Float[Array, "paths times d"]:
+        """The length of each row of `diffusion`, which takes less memory."""
+        return jnp.linalg.norm(self._root, axis=-1) if self._root.ndim > self.X.ndim else jnp.abs(self._root)
+
+    def __repr__(self) -> str:
+        return f"Paths(X of shape {self.X.shape}, value={brief(self.value, 6)} ± {brief(self.standard_error, 2)})"
+
+
+def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, steps: int = _STEPS) -> Paths:
+    """Simulates from `x0`. For a control problem these are the optimally controlled paths.
+
+    Args:
+        problem: The problem that was solved.
+        solution: Its solution.
+        key: A JAX random key.
+        paths: The number of paths.
+        steps: The number of Euler steps.
+    """
+    check_solution(problem, solution)
+    paths, steps = checks.whole_number("paths", paths), checks.whole_number("steps", steps)
+    needed = 12 * paths * steps * problem.x0.nbytes
+    if needed > _MEMORY:
+        raise ValueError(f"The paths would take about {needed / 1e9:.3g} GB. Lower `paths`, and use several keys.")
+    dynamics = None
+    if isinstance(problem.generator, Model):
+        method = jax.tree_util.Partial(type(problem.generator).dynamics, problem.generator)
+        dynamics = read(method, *checks.point_shapes(problem.dimension, problem.x0.dtype))
+    return _simulate(problem._in(None)._read(), dynamics, solution, checks.prng_key(key), paths, steps)
+
+
+def check_solution(problem: Problem, solution: Any) -> None:
+    check_arguments(problem, None)
+    if not isinstance(solution, Solution):
+        raise TypeError(f"`solution` must be what `solve` returned, not a {type(solution).__name__}.")
+    if solution._x0.shape != problem.x0.shape:
+        raise ValueError(
+            f"`solution` has x0 of shape {solution._x0.shape}, but `problem` has {problem.x0.shape}. Pass the problem "
+            "that was solved, and map over a batch of solutions with jax.vmap."
+        )
+    if known_failure(solution.result):
+        raise SolveError(f"`solution` is that of a failed solve. {message_of(solution.result)}", solution.result)
+
+
+def _dynamics(known: Reading | None, equation: Equation, t: Array, x: Array, jet: Jet) -> Dynamics:
+    if known is not None:
+        return frozen(known(t, x, jet.y, jet.z, equation.pattern.matrix(jet.gamma)))
+    value, slope = equation.linearise(t, x, jet)
+    return Dynamics(slope.z, equation.volatility(slope), value - slope.dot(jet), -slope.y)
+
+
+def _moved(surface: Natural, x: Array, trend: Array, shock: Array) -> Array:
+    """`x + trend + shock`, by Itô's formula in the inner coordinates, so that a price stays positive.
+
+    It stops at a natural edge, such as a variance of zero, if the solve found one.
+    """
+    chart = surface.chart
+    w, first = jax.jvp(chart.inner, (x,), (trend + shock,))
+    _, second = jax.jvp(lambda x: jax.jvp(chart.inner, (x,), (shock,))[1], (x,), (shock,))
+    return chart.outer(surface.surface.confine(w + first + second / 2))
+
+
+@compiled()
+def _simulate(
+    problem: Problem, dynamics: Reading | None, solution: Solution, key: Array, paths: int, steps: int
+) -> Paths:
+    reason = "`simulate` has no derivative: its paths follow a fitted solution. Differentiate `solution.value`."
+    equation, surface = frozen(
+        jax.tree.map(lambda a: refuse_derivative(a, reason), (Equation(problem), solution._surface))
+    )
+    stream, dtype, h = Stream.from_key(key), equation.dtype, equation.horizon / steps
+
+    def advance(state: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
+        x, discount, total, stopping_time = state
+        t = i * h
+        jets, rates = surface.jets(t, x, equation.pattern)
+        local = jax.vmap(lambda x, jet: _dynamics(dynamics, equation, t, x, jet))(x, jets)
+        noise = jnp.sqrt(h) * stream.child(i).normal(dtype, paths, local.diffusion.shape[-1])
+        z = jax.vmap(lambda root, z: times(root.T, z))(local.diffusion, jets.z)
+        alive, stops, payoff, y = stopping_time > t, i == steps, jax.vmap(equation.terminal)(x), jets.y
+        if equation.obstacle is not None:
+            residuals = rates + jax.vmap(equation, (None, 0, 0))(t, x, jets)
+            reward = jax.vmap(equation.obstacle, (None, 0))(t, x)
+            payoff, y = jnp.where(stops, payoff, reward), jnp.maximum(y, reward)
+            # Where stopping pays nothing and waiting is free, the rule is decided by the solution's noise.
+            idle = (reward == 0) & (jax.vmap(equation, (None, 0, 0))(t, x, jax.tree.map(jnp.zeros_like, jets)) >= 0)
+            stops |= (jax.vmap(lambda x, y: pressure(equation, t, x, y))(x, jets.y) > residuals) & ~idle
+        running = h * local.reward * (1 - h * local.discount / 2) - jnp.sum(z * noise, axis=1)
+        state = (
+            jax.vmap(_moved, (None, 0, 0, 0))(surface, x, h * local.drift, jax.vmap(times)(local.diffusion, noise)),
+            discount * jnp.exp(-h * local.discount),
+            total + jnp.where(alive, discount * jnp.where(stops, payoff, running), 0),
+            jnp.where(alive & stops, t, stopping_time),
+        )
+        return state, (x, y, z, noise, jets.z, local.drift, local.diffusion, local.control)
+
+    one = jnp.ones(paths, dtype)
+    start: tuple[Array, ...] = one[:, None] * equation.x0, one, 0 * one, jnp.inf * one
+    end, nodes = jax.lax.scan(advance, start, jnp.arange(steps + 1))
+    totals, stopping_time = end[2:]
+    x, y, z, noise, *rest = jax.tree.map(lambda a: a.swapaxes(0, 1), nodes)
+    fields = x, y, z, noise.cumsum(axis=1) - noise, *rest, stopping_time, totals.mean(), totals.std(ddof=1) / paths**0.5
+    trust = jnp.where(solution.result == RESULTS.successful, 1, jnp.nan).astype(dtype)
+    return Paths(h * jnp.arange(steps + 1), *jax.tree.map(lambda a: trust * a, fields))

@@ -1,0 +1,225 @@
+"""What `solve` returns."""
+
+import abc
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._methods import ErrorParts, Surface
+from jaxpde._problem import Chart, Equation, Jet, Pattern
+from jaxpde._scheme import Analysis, AnyScheme, Witness
+from jaxpde._support import RESULTS, AccuracyWarning, brief, checks, message_of, table
+from jaxpde._tracing import compiled, refuse_derivative, refuse_second_derivative
+
+_ONLY_VALUE = (
+    "Under Regression and Learned, only `value` has a derivative in the problem's parameters; `evaluate`, `gradient` "
+    "and `hessian` come from a fit that is held fixed. Solve with x0 at the point of interest, or use Grid."
+)
+_SECOND_DERIVATIVE = (
+    "A second derivative through `solve` is right only under `Grid` or `Tree`, with G and g smooth and no obstacle: "
+    "autodiff misses what a kink or a change of control adds. Use `solution.hessian` for the second derivative in x0, "
+    "or take differences of the first derivative."
+)
+
+
+def once_differentiable(tree: Any) -> Any:
+    return refuse_second_derivative(tree, _SECOND_DERIVATIVE)
+
+
+def trust_of(result: RESULTS, dtype: Any) -> Array:
+    """One, or NaN after a failure. As a factor, it makes derivatives NaN too, not zero."""
+    return jnp.where(result == RESULTS.successful, 1, jnp.nan).astype(dtype)
+
+
+class Natural(Surface):
+    """A method's surface in the user's variables. Its values, though not its jets, respect the obstacle."""
+
+    surface: Surface
+    equation: Equation
+
+    @property
+    def chart(self) -> Chart:
+        return self.equation.chart
+
+    def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
+        w, obstacle = self.equation.in_motion(t, self.chart.inner(x)), self.equation.obstacle
+        value = self.surface(t, w)
+        return self.chart.outer_value(value if obstacle is None else jnp.maximum(value, obstacle(t, w)))
+
+    def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
+        return self.surface.covers(t, self.equation.in_motion(t, self.chart.inner(x)))
+
+    def rows(self) -> dict[str, str]:
+        return self.surface.rows()
+
+    def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
+        w, needed = jax.vmap(self.chart.inner)(x), self.chart.inner_pattern(pattern)
+        inner, rates = self.surface.jets(t, self.equation.in_motion(t, w), needed)
+        if self.equation.velocity is not None:
+            rates -= inner.z @ self.equation.velocity
+        y, z, gamma = jax.vmap(lambda w, jet: self.chart.outer_jet(w, jet, needed))(w, inner)
+        gamma = jax.vmap(lambda gamma: needed.select(gamma, pattern))(gamma)
+        return Jet(y, z, gamma), rates * self.chart.stretch(inner.y)
+
+
+class Count(eqx.Module):
+    """A number of steps that was fixed beforehand, and so stays a plain number under `jit`."""
+
+    steps: int = eqx.field(static=True)
+
+
+class Pending(eqx.Module):
+    """An analysis that the solve did not need, so that it is made only if it is read."""
+
+    @abc.abstractmethod
+    def __call__(self, natural: Natural) -> Analysis: ...
+
+
+class Solution(eqx.Module):
+    """The solution at `(0, x0)` and around it.
+
+    Attributes:
+        value: The best estimate of `u(0, x0)`, extrapolated or corrected. NaN if the solve failed.
+        error: An estimate of `abs(value - u(0, x0))` from all sources, meant to hold 19 times in 20.
+        error_parts: The three terms of `error`: `time_step`, `model` and `sampling`.
+        estimate: `value` as it stood before any failure was declared, such as an unmet tolerance.
+        scheme_value: The scheme's own `u_h(0, x0)` at `steps`, untouched. Under `Grid`, that of its finest run.
+        result: `RESULTS.successful`, or the cause of failure.
+        method: The name of the method.
+    """
+
+    value: Float[Array, ""]
+    error: Float[Array, ""]
+    error_parts: ErrorParts
+    estimate: Float[Array, ""]
+    scheme_value: Float[Array, ""]
+    result: RESULTS
+    method: str = eqx.field(static=True)
+    _analysis: Analysis | Pending
+    _steps: Count | Array
+    _surface: Natural
+    _x0: Float[Array, " d"]
+    _horizon: Float[Array, ""]
+    _sensitivity: Float[Array, ""]
+
+    @property
+    def steps(self) -> Any:
+        """The number of time steps. If `Grid` chose it, it is an array under `jit` and for a batch."""
+        if isinstance(self._steps, Count):
+            return self._steps.steps
+        known = checks.concrete(self._steps)
+        return self._steps if known is None or known.ndim else int(known)
+
+    @property
+    def analysis(self) -> Analysis:
+        """The check of the scheme's monotonicity on the values that the solve met."""
+        pending = isinstance(self._analysis, Pending)
+        return _analysed(self._analysis, self._surface, self._horizon) if pending else self._analysis  # type: ignore[arg-type, return-value]
+
+    @property
+    def scheme(self) -> AnyScheme:
+        """The scheme that was run. Under `Grid`, the one that suits the solution that it found."""
+        return self.analysis.scheme
+
+    @property
+    def gradient(self) -> Float[Array, " d"]:
+        """`Du(0, x0)`."""
+        return _derivatives(self._surface, 0 * self._horizon, self._x0, self._trust())[1]
+
+    @property
+    def hessian(self) -> Float[Array, "d d"]:
+        """`D²u(0, x0)`."""
+        return _derivatives(self._surface, 0 * self._horizon, self._x0, self._trust())[2]
+
+    def covers(self, t: Any, x: Any) -> Bool[Array, ""]:
+        """Whether `(t, x)` lies in the region that the solve covered."""
+        return _covers(self._surface, self._horizon, *self._point(t, x))
+
+    def evaluate(self, t: Any, x: Any, *, extrapolate: bool = False) -> Float[Array, ""]:
+        """`u(t, x)` at one point; use `jax.vmap` for many, and `jax.grad` or `jax.hessian` for derivatives.
+
+        Outside the covered region it is NaN, and so are its derivatives, unless `extrapolate` is set.
+        `error` describes `value` only: this is as accurate as the method's model or interpolation.
+        """
+        t, x, trust = self._query(t, x, extrapolate)
+        return _evaluate(self._surface, t, x) * trust
+
+    def derivatives(self, t: Any, x: Any, *, extrapolate: bool = False) -> tuple[Array, Array, Array]:
+        """`u`, `Du` and `D²u` at one point: the generator's `y`, `z` and `gamma`. Otherwise like `evaluate`."""
+        return _derivatives(self._surface, *self._query(t, x, extrapolate))
+
+    def _witness(self, t: Array, x: Array) -> Witness:
+        """What G was given at this point, even if the solve then failed."""
+        return Witness(t, x, *_derivatives(self._surface, t, x, jnp.ones_like(t)))
+
+    def _query(self, t: Any, x: Any, extrapolate: bool) -> tuple[Array, Array, Array]:
+        t, x = self._point(t, x)
+        trust = self._trust()
+        if not extrapolate:
+            covered = self.covers(t, x)
+            trust = jnp.where(covered, trust, jnp.nan)
+            if checks.concrete(~covered):
+                warnings.warn(
+                    f"(t={brief(t)}, x={brief(x)}) is outside the region that the solve covered, so the answer is "
+                    "NaN. Solve with `region=Region(x=(low, high))`, or pass `extrapolate=True`.",
+                    AccuracyWarning,
+                    stacklevel=3,
+                )
+        return t, x, trust
+
+    def _trust(self) -> Array:
+        return (1 + refuse_derivative(self._sensitivity, _ONLY_VALUE)) * trust_of(self.result, self.value.dtype)
+
+    def _point(self, t: Any, x: Any) -> tuple[Array, Array]:
+        if self.value.ndim:
+            raise ValueError("This Solution holds a batch of solves. Call its methods under jax.vmap.")
+        t, x, d = checks.real_array("t", t), checks.real_array("x", x), len(self._x0)
+        if t.ndim or x.ndim > 1 or x.size != d:
+            raise ValueError(
+                f"Expected one point, a scalar `t` and an `x` of length {d}, but their shapes are {t.shape} and "
+                f"{x.shape}. For many points, use jax.vmap."
+            )
+        return t.astype(self.value.dtype), x.reshape(d).astype(self.value.dtype)
+
+    def __repr__(self) -> str:
+        parts = ", ".join(f"{name.replace('_', ' ')} {brief(size, 2)}" for name, size in vars(self.error_parts).items())
+        rows = {
+            "value": brief(self.value, 8),
+            "error": f"{brief(self.error, 2)} ({parts})",
+            "scheme value": f"{brief(self.scheme_value, 8)} ({self.method}, {self.steps} steps)",
+            **(self._analysis.rows() if isinstance(self._analysis, Analysis) else self._surface.rows()),
+        }
+        failed = checks.concrete(self.result != RESULTS.successful)
+        if failed is not None and not failed.ndim and failed:
+            rows["failed"] = message_of(self.result)
+        return table(rows)
+
+
+@compiled(optimise=False)
+def _analysed(pending: Pending, natural: Natural, horizon: Array) -> Analysis:
+    return jax.vmap(_analysed)(pending, natural, horizon) if horizon.ndim else pending(natural)
+
+
+@compiled(optimise=False)
+def _derivatives(surface: Surface, t: Array, x: Array, trust: Array) -> tuple[Array, Array, Array]:
+    """Computed on request, so that a solve does not wait for them to compile."""
+    if trust.ndim:
+        return jax.vmap(_derivatives)(surface, t, x, trust)
+    full = Pattern.full(len(x))
+    ((y,), (z,), (gamma,)), _ = surface.jets(t, x[None], full)
+    return trust * y, trust * z, trust * full.matrix(gamma)
+
+
+@compiled(optimise=False)
+def _evaluate(surface: Surface, t: Array, x: Array) -> Array:
+    return surface(t, x)
+
+
+@compiled(optimise=False)
+def _covers(surface: Surface, horizon: Array, t: Array, x: Array) -> Array:
+    slack = 4 * jnp.finfo(t.dtype).eps * horizon
+    return (t >= -slack) & (t <= horizon + slack) & surface.covers(t, x)

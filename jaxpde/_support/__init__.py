@@ -1,0 +1,18 @@
+"""Plumbing with no mathematics of its own: argument checks, result codes, printing, random numbers and devices."""
+
+from jaxpde._support.blas import one_blas_thread
+from jaxpde._support.checks import concrete, point_shapes
+from jaxpde._support.devices import Share, Team, as_team, on_every_device
+from jaxpde._support.linalg import normalised
+from jaxpde._support.progress import Progress
+from jaxpde._support.results import (
+    RESULTS,
+    AccuracyWarning,
+    Code,
+    MonotonicityWarning,
+    SolveError,
+    first_failure,
+    message_of,
+)
+from jaxpde._support.stream import Stream, to_normal
+from jaxpde._support.summary import brief, table

@@ -1,0 +1,41 @@
+"""Small decompositions that run one at a time under `vmap`.
+
+jaxlib 0.10 spreads a batched LAPACK call over XLA's own threads and waits for them there. With two cores, two
+such calls at once wait for each other for ever.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
+
+from jaxpde._tracing import usual_rules
+
+
+@jax.custom_jvp
+def inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    return sequential_vmap(lambda matrix: jnp.linalg.inv(matrix))(matrix)
+
+
+@inverse.defjvp
+@usual_rules()
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = inverse(primals[0])
+    return result, -result @ tangents[0] @ result
+
+
+@sequential_vmap
+def cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@sequential_vmap
+def eigh(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+def normalised(vectors: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """Rows of length one, unless they are zero."""
+    vectors = vectors / jnp.maximum(jnp.abs(vectors).max(axis=1, keepdims=True), jnp.finfo(vectors.dtype).tiny)
+    return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1)
