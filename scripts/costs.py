@@ -48,8 +48,8 @@ def stages():
     """Example 6.3. The polish is also set against one product of its Jacobian with itself for each iteration."""
     shapes, original = [], least_squares.normal_equations
 
-    def counted(jacobian, residuals, share):
-        matrix, gradient = original(jacobian, residuals, share)
+    def counted(jacobian, residuals, shard):
+        matrix, gradient = original(jacobian, residuals, shard)
         jax.debug.callback(lambda _: shapes.append((len(gradient), len(residuals))), gradient[0])
         return matrix, gradient
 

@@ -19,7 +19,7 @@ from jax.sharding import Mesh
 
 import jaxpde as jp
 from jaxpde import gallery
-from jaxpde._support import Team, one_blas_thread
+from jaxpde._support import Devices, one_blas_thread
 
 # Three devices divide none of the counts of points, chunks and paths below.
 MESH = Mesh(jax.devices(), "samples")
@@ -44,13 +44,13 @@ def test_regression_and_its_gradient_on_a_mesh():
 
 
 def test_the_gradient_that_trains_the_users_model_is_that_of_all_the_points():
-    team, x = Team(MESH), jnp.linspace(0, 1, 100)
+    devices, x = Devices(MESH), jnp.linspace(0, 1, 100)
 
     def own(slope):
-        share = team.share(len(x))
-        return jax.value_and_grad(share.mean_of(lambda slope: jnp.sin(slope * share.of(x))))(slope)
+        shard = devices.shard(len(x))
+        return jax.value_and_grad(shard.mean_of(lambda slope: jnp.sin(slope * shard.of(x))))(slope)
 
-    np.testing.assert_allclose(team.run(own, jnp.array(2.0)), [np.sin(2 * x).mean(), (x * np.cos(2 * x)).mean()])
+    np.testing.assert_allclose(devices.run(own, jnp.array(2.0)), [np.sin(2 * x).mean(), (x * np.cos(2 * x)).mean()])
     method = jp.Learned(eqx.nn.MLP(2, "scalar", 4, 1, jnp.tanh, key=KEY), optax.lbfgs(), points=64, mesh=MESH)
     assert jax.eval_shape(lambda high: jp.solve(problem(high), method, steps=2, key=KEY).value, 0.3).shape == ()
 

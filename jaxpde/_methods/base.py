@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._problem import Bounds, Equation, Jet, Pattern, Problem
 from jaxpde._scheme import AnyScheme, Cloud
-from jaxpde._support import Code, Progress, Stream, Team
+from jaxpde._support import Code, Devices, Progress, Stream
 from jaxpde._tracing import frozen, refuse_derivative
 
 # Points of each step at which monotonicity is checked again.
-MET = 16
+VISITS = 16
 # Steps for each time constant of mean reversion, up to a number that takes a minute or so.
 _STEPS_PER_REVERSION, _MOST_STEPS = 2, 128
 
@@ -73,7 +73,7 @@ class Task(eqx.Module):
     stream: Stream
     steps: int = eqx.field(static=True)
     progress: Progress = eqx.field(static=True)
-    team: Team = eqx.field(static=True)
+    devices: Devices = eqx.field(static=True)
 
     def for_sampling(self) -> "Task":
         """The task as a fit sees it: nothing in it is differentiated, and the scheme may not be."""
@@ -86,13 +86,13 @@ class Task(eqx.Module):
 
 
 class Outcome(NamedTuple):
-    """`met` samples the points at which the scheme called G. `misfit` is the model's relative error."""
+    """`visited` samples the points at which the scheme called G. `misfit` is the model's relative error."""
 
     value: Float[Array, ""]
     scheme_value: Float[Array, ""]
     errors: ErrorParts
     surface: Surface
-    met: tuple[Float[Array, " n"], Float[Array, "n d"], Jet]
+    visited: tuple[Float[Array, " n"], Float[Array, "n d"], Jet]
     misfit: Float[Array, ""]
     result: Code
 
@@ -108,9 +108,9 @@ class Method(eqx.Module):
         return True
 
     @property
-    def team(self) -> Team:
+    def devices(self) -> Devices:
         """The devices that share the work."""
-        return Team()
+        return Devices()
 
     def for_reversion(self, task: Task, strength: float) -> tuple["Method", int]:
         """Settings, and the fewest steps, for mean reversion at the rate `strength / horizon`. Values are concrete."""

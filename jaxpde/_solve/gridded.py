@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._methods import Answer, Fault, Gridded, Sizes, Tree, in_frame, run
+from jaxpde._methods import Answer, Fault, GridSurface, Sizes, Tree, in_frame, run
 from jaxpde._problem import Bounds, Chart, Equation, Jet, LogCoordinates, Problem, Region
 from jaxpde._scheme import Analysis, AnyScheme, Cloud, Survey, assess, examine, frame_velocity, recommend
 from jaxpde._solve.plan import box_of_starts
-from jaxpde._solve.solution import Natural, Pending, Solution, once_differentiable, trust_of
+from jaxpde._solve.solution import LazyAnalysis, Solution, UserSurface, once_differentiable, trust_of
 from jaxpde._support import Progress, Stream
 from jaxpde._tracing import compiled, frozen, overlapped
 
@@ -48,7 +48,7 @@ def _conclude(equation: Equation, answer: Answer, scheme: AnyScheme | None) -> t
         method="Grid",
         _analysis=_OnVisitedStates(answer.marginals, frozen(scheme)),
         _steps=answer.steps,
-        _surface=Natural(answer.surface, equation),
+        _surface=UserSurface(answer.surface, equation),
         _x0=chart.outer(equation.x0),
         _sensitivity=jnp.zeros_like(answer.fault.t),
         _horizon=frozen(equation.horizon),
@@ -56,15 +56,15 @@ def _conclude(equation: Equation, answer: Answer, scheme: AnyScheme | None) -> t
     return solution, answer.fault._replace(x=chart.outer(answer.fault.x))
 
 
-class _OnVisitedStates(Pending):
+class _OnVisitedStates(LazyAnalysis):
     """The analysis of the paper's scheme, at `Tree`'s default step, on the values that the grid's paths meet."""
 
     marginals: Float[Array, "steps d n"]
     scheme: AnyScheme | None
 
-    def __call__(self, natural: Natural) -> Analysis:
-        surface, equation = frozen((natural.surface, natural.equation))
-        assert isinstance(surface, Gridded)
+    def __call__(self, solved: UserSurface) -> Analysis:
+        surface, equation = frozen((solved.surface, solved.equation))
+        assert isinstance(surface, GridSurface)
         equation, chart = (equation, Chart()) if self.scheme else _in_logarithms(equation, surface)
         found = self._survey(equation, chart, surface)
         velocity = frame_velocity(equation, found) if self.scheme is None else getattr(self.scheme, "drift", None)
@@ -72,7 +72,7 @@ class _OnVisitedStates(Pending):
         found, h = found.seen_from(equation), equation.horizon / Tree().default_steps(equation.d, equation.dtype)
         return assess(equation, self.scheme or recommend(equation, found, h, sampled=False), found.probes, h)
 
-    def _survey(self, equation: Equation, chart: Chart, surface: Gridded) -> Survey:
+    def _survey(self, equation: Equation, chart: Chart, surface: GridSurface) -> Survey:
         """`chart` leads from the surface's variables to the equation's."""
         (steps, d, _), pattern, stream = self.marginals.shape, equation.pattern, Stream.from_key(jax.random.key(0))
         nodes, times = jax.vmap(surface.warp.outer, 1, 1)(surface.pilot_nodes), surface.horizon - surface.pilot_times
@@ -92,7 +92,7 @@ class _OnVisitedStates(Pending):
         return examine(equation, t, jax.vmap(chart.inner)(x), jax.vmap(jet)(t, x), cloud, stream.child(1), True)
 
 
-def _in_logarithms(equation: Equation, surface: Gridded) -> tuple[Equation, Chart]:
+def _in_logarithms(equation: Equation, surface: GridSurface) -> tuple[Equation, Chart]:
     """The equation in the logarithms that the grid took, unless it has coordinates already; and that change."""
     if type(equation.chart) is not Chart or not equation.diffusion_varies("x", "z"):
         return equation, Chart()

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._methods import pressure
+from jaxpde._methods import stopping_gain
 from jaxpde._problem import Dynamics, Equation, Jet, Model, Problem, times
 from jaxpde._solve.failures import known_failure
 from jaxpde._solve.plan import check_arguments
-from jaxpde._solve.solution import Natural, Solution
+from jaxpde._solve.solution import Solution, UserSurface
 from jaxpde._support import RESULTS, SolveError, Stream, brief, checks, message_of
 from jaxpde._tracing import Reading, compiled, frozen, read, refuse_derivative
 
@@ -109,7 +109,7 @@ def _dynamics(known: Reading | None, equation: Equation, t: Array, x: Array, jet
     return Dynamics(slope.z, equation.volatility(slope), value - slope.dot(jet), -slope.y)
 
 
-def _moved(surface: Natural, x: Array, trend: Array, shock: Array) -> Array:
+def _moved(surface: UserSurface, x: Array, trend: Array, shock: Array) -> Array:
     """`x + trend + shock`, by Itô's formula in the inner coordinates, so that a price stays positive.
 
     It stops at a natural edge, such as a variance of zero, if the solve found one.
@@ -144,7 +144,7 @@ def _simulate(
             payoff, y = jnp.where(stops, payoff, reward), jnp.maximum(y, reward)
             # Where stopping pays nothing and waiting is free, the rule is decided by the solution's noise.
             idle = (reward == 0) & (jax.vmap(equation, (None, 0, 0))(t, x, jax.tree.map(jnp.zeros_like, jets)) >= 0)
-            stops |= (jax.vmap(lambda x, y: pressure(equation, t, x, y))(x, jets.y) > residuals) & ~idle
+            stops |= (jax.vmap(lambda x, y: stopping_gain(equation, t, x, y))(x, jets.y) > residuals) & ~idle
         running = h * local.reward * (1 - h * local.discount / 2) - jnp.sum(z * noise, axis=1)
         state = (
             jax.vmap(_moved, (None, 0, 0, 0))(surface, x, h * local.drift, jax.vmap(times)(local.diffusion, noise)),

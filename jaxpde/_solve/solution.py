@@ -35,7 +35,7 @@ def trust_of(result: RESULTS, dtype: Any) -> Array:
     return jnp.where(result == RESULTS.successful, 1, jnp.nan).astype(dtype)
 
 
-class Natural(Surface):
+class UserSurface(Surface):
     """A method's surface in the user's variables. Its values, though not its jets, respect the obstacle."""
 
     surface: Surface
@@ -66,17 +66,17 @@ class Natural(Surface):
         return Jet(y, z, gamma), rates * self.chart.stretch(inner.y)
 
 
-class Count(eqx.Module):
+class FixedSteps(eqx.Module):
     """A number of steps that was fixed beforehand, and so stays a plain number under `jit`."""
 
     steps: int = eqx.field(static=True)
 
 
-class Pending(eqx.Module):
+class LazyAnalysis(eqx.Module):
     """An analysis that the solve did not need, so that it is made only if it is read."""
 
     @abc.abstractmethod
-    def __call__(self, natural: Natural) -> Analysis: ...
+    def __call__(self, solved: UserSurface) -> Analysis: ...
 
 
 class Solution(eqx.Module):
@@ -99,9 +99,9 @@ class Solution(eqx.Module):
     scheme_value: Float[Array, ""]
     result: RESULTS
     method: str = eqx.field(static=True)
-    _analysis: Analysis | Pending
-    _steps: Count | Array
-    _surface: Natural
+    _analysis: Analysis | LazyAnalysis
+    _steps: FixedSteps | Array
+    _surface: UserSurface
     _x0: Float[Array, " d"]
     _horizon: Float[Array, ""]
     _sensitivity: Float[Array, ""]
@@ -109,7 +109,7 @@ class Solution(eqx.Module):
     @property
     def steps(self) -> Any:
         """The number of time steps. If `Grid` chose it, it is an array under `jit` and for a batch."""
-        if isinstance(self._steps, Count):
+        if isinstance(self._steps, FixedSteps):
             return self._steps.steps
         known = checks.concrete(self._steps)
         return self._steps if known is None or known.ndim else int(known)
@@ -117,7 +117,7 @@ class Solution(eqx.Module):
     @property
     def analysis(self) -> Analysis:
         """The check of the scheme's monotonicity on the values that the solve met."""
-        pending = isinstance(self._analysis, Pending)
+        pending = isinstance(self._analysis, LazyAnalysis)
         return _analysed(self._analysis, self._surface, self._horizon) if pending else self._analysis  # type: ignore[arg-type, return-value]
 
     @property
@@ -200,8 +200,8 @@ class Solution(eqx.Module):
 
 
 @compiled(optimise=False)
-def _analysed(pending: Pending, natural: Natural, horizon: Array) -> Analysis:
-    return jax.vmap(_analysed)(pending, natural, horizon) if horizon.ndim else pending(natural)
+def _analysed(pending: LazyAnalysis, solved: UserSurface, horizon: Array) -> Analysis:
+    return jax.vmap(_analysed)(pending, solved, horizon) if horizon.ndim else pending(solved)
 
 
 @compiled(optimise=False)

@@ -18,7 +18,7 @@ from jaxpde._solve.failures import checked, known_failure, known_to_be, raise_ba
 from jaxpde._solve.gridded import solve_on_grid
 from jaxpde._solve.plan import STRONG_REVERSION, Plan, check_arguments, make_plan, plan_solve, settle, surroundings
 from jaxpde._solve.retry import Request, Settings, refined, retry
-from jaxpde._solve.solution import Count, Natural, Solution, once_differentiable, trust_of
+from jaxpde._solve.solution import FixedSteps, Solution, UserSurface, once_differentiable, trust_of
 from jaxpde._support import RESULTS, Progress, checks, first_failure, one_blas_thread
 from jaxpde._tracing import compiled, frozen, usual_rules
 
@@ -120,7 +120,7 @@ def _on_grid(
         sizes = settings.method.sizes(problem, settings.steps)
         solution, fault = solve_on_grid(problem, sizes, scheme, starts, bar)
         if settings.steps is not None:
-            solution = dataclasses.replace(solution, _steps=Count(sizes.largest_factor * sizes.marks[-1]))
+            solution = dataclasses.replace(solution, _steps=FixedSteps(sizes.largest_factor * sizes.marks[-1]))
         return _Run(settings, solution, fault, None)
 
     return problem, functools.partial(attempt, Settings(grid, steps)), attempt
@@ -139,7 +139,7 @@ def _by_scheme(
     free, steps = asked_steps is None, _steps(problem, method, asked_steps)
     method.check(problem, scheme, steps)
     problem, scheme = settle(problem, scheme, starts, log_value=method.any_value_scale)
-    random, team, seed = method.random, method.team, jax.random.key(0) if key is None else key
+    random, devices, seed = method.random, method.devices, jax.random.key(0) if key is None else key
 
     @functools.cache
     def prepare(steps: int, reach: float | None) -> tuple[Plan, Task]:
@@ -150,7 +150,9 @@ def _by_scheme(
         plan, equation, stream = plan_solve(problem, scheme, steps, starts, probed, seed, random)
         if throw:
             raise_bad_input(plan)
-        return plan, Task(equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar, team)
+        return plan, Task(
+            equation, scheme or plan.scheme, plan.cloud, plan.starts, plan.size, stream, steps, bar, devices
+        )
 
     def attempt(settings: Settings) -> _Run:
         plan, task = prepare(settings.steps, settings.reach)
@@ -249,10 +251,10 @@ def _analyse(
 
 @compiled(optimise=False)
 def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str, random: bool) -> Solution:
-    equation, scheme, met = frozen((task.equation, task.scheme, outcome.met))
+    equation, scheme, visited = frozen((task.equation, task.scheme, outcome.visited))
     if random or not equation.smooth:
         outcome = once_differentiable(outcome)
-    probes = probes_at(equation, *met)
+    probes = probes_at(equation, *visited)
     probes = keep(probes, jax.vmap(all_finite)(*probes.slope))
     analysis = assess(equation, scheme, probes, equation.horizon / task.steps)
     errors = frozen(outcome.errors)
@@ -280,8 +282,8 @@ def _conclude(task: Task, plan: Plan, outcome: Outcome, method: str, random: boo
         result=result,
         method=method,
         _analysis=analysis,
-        _steps=Count(task.steps),
-        _surface=Natural(outcome.surface, task.equation),
+        _steps=FixedSteps(task.steps),
+        _surface=UserSurface(outcome.surface, task.equation),
         _x0=chart.outer(task.equation.at_rest(0, task.equation.x0)),
         _sensitivity=sensitivity,
         _horizon=equation.horizon,

@@ -2,7 +2,7 @@
 
 from jaxpde._support.blas import one_blas_thread
 from jaxpde._support.checks import concrete, point_shapes
-from jaxpde._support.devices import Share, Team, as_team, on_every_device
+from jaxpde._support.devices import Devices, Shard, as_mesh, on_every_device
 from jaxpde._support.linalg import normalised
 from jaxpde._support.progress import Progress
 from jaxpde._support.results import (

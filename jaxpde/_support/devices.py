@@ -21,7 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclasses.dataclass(frozen=True)
-class Team:
+class Devices:
     """Without a mesh, every method here leaves its argument as it is."""
 
     mesh: Mesh | None = None
@@ -49,23 +49,23 @@ class Team:
     def sum(self, tree: Any) -> Any:
         return tree if self.mesh is None else jax.lax.psum(tree, self.mesh.axis_names)
 
-    def leader(self, tree: Any) -> Any:
+    def from_first(self, tree: Any) -> Any:
         """What the first device holds."""
         return tree if self.mesh is None else self.sum(jax.tree.map(lambda a: jnp.where(self.index == 0, a, 0), tree))
 
-    def share(self, rows: int, least: int = 1) -> "Share":
+    def shard(self, rows: int, least: int = 1) -> "Shard":
         """Equal runs of the rows, none shorter than `least`. The padding repeats rows, and counts for nothing."""
         if self.mesh is None:
-            return Share(self, rows, None, None)
+            return Shard(self, rows, None, None)
         length = max(math.ceil(rows / self.size), least)
         positions = self.index * length + jnp.arange(length)
-        return Share(self, rows, positions % rows, None if length * self.size == rows else positions < rows)
+        return Shard(self, rows, positions % rows, None if length * self.size == rows else positions < rows)
 
 
-class Share(NamedTuple):
+class Shard(NamedTuple):
     """One device's rows of a sample of `total` rows."""
 
-    team: Team
+    devices: Devices
     total: int
     rows: Array | None
     used: Bool[Array, " rows"] | None
@@ -79,7 +79,7 @@ class Share(NamedTuple):
 
     def mean(self, values: Array) -> Array:
         """Over the whole sample."""
-        return self.team.sum(self.masked(values).sum()) / self.total
+        return self.devices.sum(self.masked(values).sum()) / self.total
 
     def mean_of(self, terms: Callable[[Any], Array]) -> Callable[[Any], Array]:
         """`mean(terms(parameters))`, with a derivative that is also that of the whole sample."""
@@ -90,28 +90,26 @@ class Share(NamedTuple):
         @whole.defjvp
         def derivative(primals: Any, tangents: Any) -> tuple[Array, Any]:
             own = jax.value_and_grad(lambda parameters: self.masked(terms(parameters)).sum() / self.total)
-            value, gradient = self.team.sum(own(*primals))
+            value, gradient = self.devices.sum(own(*primals))
             return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, *tangents)))
 
         return whole
 
 
-def as_team(mesh: Any) -> Team:
+def as_mesh(mesh: Any) -> Mesh | None:
     if mesh is None:
-        return Team()
+        return None
     if not isinstance(mesh, Mesh) or mesh.empty:
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, such as Mesh(jax.devices(), 'paths'), not {mesh!r}.")
-    if jax.sharding.get_abstract_mesh().empty:
-        # Explicit axes would put the mesh in the type of every result.
-        mesh = Mesh(mesh.devices, mesh.axis_names)
-    return Team(mesh)
+    # Explicit axes would put the mesh in the type of every result.
+    return Mesh(mesh.devices, mesh.axis_names) if jax.sharding.get_abstract_mesh().empty else mesh
 
 
 def on_every_device(stage: Function) -> Function:
-    """For a function whose first argument has a `team`."""
+    """For a function whose first argument has a `devices`."""
 
     @functools.wraps(stage)
     def call(task: Any, *arguments: Any) -> Any:
-        return task.team.run(stage, task, *arguments)
+        return task.devices.run(stage, task, *arguments)
 
     return call  # type: ignore[return-value]

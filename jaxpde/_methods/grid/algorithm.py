@@ -12,12 +12,12 @@ from jaxpde._methods.base import ErrorParts
 from jaxpde._methods.grid import pilot
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.fitting import LARGEST_LEAK, fit
-from jaxpde._methods.grid.levels import Aim, Levels, Sizes, run_levels
+from jaxpde._methods.grid.levels import Levels, Sizes, Target, run_levels
 from jaxpde._methods.grid.march import graded
 from jaxpde._methods.grid.pilot import Survey
 from jaxpde._methods.grid.pointwise import Pointwise, in_frame
 from jaxpde._methods.grid.scout import OPEN, Territory, scout
-from jaxpde._methods.grid.surface import KNOTS, Gridded, interpolate
+from jaxpde._methods.grid.surface import KNOTS, GridSurface, interpolate
 from jaxpde._methods.grid.verdict import Doubts, Fault, verdict
 from jaxpde._problem import Bounds, Equation, Problem
 from jaxpde._support import Code, Progress, checks
@@ -42,7 +42,7 @@ class Answer(NamedTuple):
     value: Float[Array, ""]
     scheme_value: Float[Array, ""]
     errors: ErrorParts
-    surface: Gridded
+    surface: GridSurface
     marginals: Float[Array, "steps d n"]
     steps: Array
     result: Code
@@ -143,8 +143,8 @@ def _run_levels(
 ) -> Levels:
     start = frozen(land.warp.inner(in_frame(functions.velocity, x0, horizon)))
     hopeless = (found.faulty[0] > LARGEST_LEAK) | (Doubts.of(found, land, frozen(horizon)).beyond != OPEN)
-    aim = Aim(start, found.size, found.data, hopeless)
-    return run_levels((functions, horizon), land, nodes, aim, sizes=sizes, progress=progress)
+    target = Target(start, found.size, found.data, hopeless)
+    return run_levels((functions, horizon), land, nodes, target, sizes=sizes, progress=progress)
 
 
 @compiled(optimise=False)
@@ -170,6 +170,6 @@ def _judge(
     times = horizon * graded(np.array(sizes.marks) / sizes.marks[-1]).astype(x0.dtype)
     last_pilot = frozen(horizon) * pilot.TIMES.astype(x0.dtype), found.nodes, found.trusted
     variables = functions.velocity, land.warp, form
-    surface = Gridded(*variables, land.limits, horizon, times, knots, levels.snapshots, *last_pilot)
+    surface = GridSurface(*variables, land.limits, horizon, times, knots, levels.snapshots, *last_pilot)
     fault = fault._replace(x=in_frame(functions.velocity, fault.x, fault.t - frozen(horizon)))
     return Answer(form.outer(value), form.outer(finest), errors, surface, found.marginals, steps, result, fault)

@@ -53,7 +53,7 @@ class Sizes(NamedTuple):
     linear_nodes: tuple[int, ...]
 
 
-class Aim(NamedTuple):
+class Target(NamedTuple):
     """The point that the error is measured at, the pilot's two sizes, and whether it has shown the solve to fail."""
 
     start: Float[Array, " d"]
@@ -128,7 +128,7 @@ def _extrapolated(runs: list[Array]) -> Array:
 
 @eqx.filter_custom_jvp
 def run_levels(
-    data: tuple[Pointwise, Array], land: Territory, nodes: Array, aim: Aim, *, sizes: Sizes, progress: Any
+    data: tuple[Pointwise, Array], land: Territory, nodes: Array, target: Target, *, sizes: Sizes, progress: Any
 ) -> Levels:
     """`data` are the functions and the horizon, which alone are differentiated. One compiled step serves every run."""
     functions, horizon = data
@@ -146,21 +146,21 @@ def run_levels(
         def run(state: tuple) -> tuple:
             factor, runs, values, times = 2 * state[0], *state[1:]
             factor = where(fine, jnp.maximum(factor, 1), found.factor // 2)
-            snapshots, time = march(operator, horizon, sizes.marks, factor, aim.data)
+            snapshots, time = march(operator, horizon, sizes.marks, factor, target.data)
             progress.report("steps", where(fine, 0.8 * jnp.log2(2 * factor) / np.log2(2 * sizes.largest_factor), 0.9))
-            value = interpolate([axis.w for axis in axes], counts, snapshots[-1], aim.start)
+            value = interpolate([axis.w for axis in axes], counts, snapshots[-1], target.start)
             return factor, [snapshots, *runs[:2]], jnp.append(value, values[:2]), jnp.append(time, times[:1])
 
         def unsettled(state: tuple) -> Array:
             factor, runs, values, times = state
-            scale = jnp.maximum(abs(values[0]), smallest * aim.size)
+            scale = jnp.maximum(abs(values[0]), smallest * target.size)
             if land.form.sign is not None:
                 scale = where(land.form.sign == 0, scale, 1)
-            met = _time_error(values) <= tolerance * scale
+            settled = _time_error(values) <= tolerance * scale
             if any(functions.nonlinear):
-                met &= _disagreement(runs, values[0])[0] <= _AGREEMENT * _STRAGGLERS
+                settled &= _disagreement(runs, values[0])[0] <= _AGREEMENT * _STRAGGLERS
             lost = ~jnp.isfinite(values[:2]).any() & (_explosion(times, horizon / 10) > 0)
-            wanted = ~(met | lost | aim.hopeless) & (factor < sizes.largest_factor)
+            wanted = ~(settled | lost | target.hopeless) & (factor < sizes.largest_factor)
             return (factor == 0) | (fine & ((factor < 4) | wanted))
 
         blank = 0 * found.factor, [found.snapshots] * 3, jnp.zeros(3, horizon.dtype), jnp.zeros(2, horizon.dtype)

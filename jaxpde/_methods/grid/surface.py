@@ -33,7 +33,7 @@ def interpolate(knots: Sequence[Array], counts: Any, values: Array, w: Float[Arr
     return values
 
 
-class Gridded(Surface):
+class GridSurface(Surface):
     """Times are counted back from the horizon.
 
     Attributes:

@@ -21,7 +21,7 @@ from jaxpde._methods.learned.tangent import with_tangent
 from jaxpde._methods.sampling import Coverage, Design, Slices, correct
 from jaxpde._problem import Equation, Problem
 from jaxpde._scheme import AnyScheme
-from jaxpde._support import RESULTS, Team, as_team, checks
+from jaxpde._support import RESULTS, Devices, as_mesh, checks
 from jaxpde._tracing import Reading, Regularity, compiled, frozen, read
 
 _STEPS = 16
@@ -90,11 +90,11 @@ class Learned(Method):
         self.points = None if points is None else checks.whole_number("points", points, least=64)
         self.paths = None if paths is None else checks.whole_number("paths", paths)
         self.iterations = None if iterations is None else checks.whole_number("iterations", iterations, least=0)
-        self.mesh = as_team(mesh).mesh
+        self.mesh = as_mesh(mesh)
 
     @property
-    def team(self) -> Team:
-        return Team(self.mesh)
+    def devices(self) -> Devices:
+        return Devices(self.mesh)
 
     @property
     def any_value_scale(self) -> bool:
@@ -154,7 +154,7 @@ class Learned(Method):
         value, errors, misfit = correct(
             task, surface, smooth, paths, max(_FORWARD_STEPS * task.steps, _STEPS), self.paths is None
         )
-        return Outcome(value, frozen(sweep.value), errors, frozen(surface), sweep.met, misfit, RESULTS.successful)
+        return Outcome(value, frozen(sweep.value), errors, frozen(surface), sweep.visited, misfit, RESULTS.successful)
 
 
 def _is_kinked(equation: Equation) -> bool:

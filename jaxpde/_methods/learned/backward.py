@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._methods.base import MET, Task
-from jaxpde._methods.sampling import Coverage, Design, Exact, Slice, follow, sample_moments, start_points
+from jaxpde._methods.base import VISITS, Task
+from jaxpde._methods.sampling import Coverage, Design, Slice, TerminalSlice, follow, sample_moments, start_points
 from jaxpde._problem import Jet
-from jaxpde._support import Share, Stream, normalised, on_every_device
+from jaxpde._support import Shard, Stream, normalised, on_every_device
 from jaxpde._tracing import Regularity, compiled, finite
 
 # Mirrored pairs of ξ at each point. The first step, on g itself, takes more if g has kinks.
@@ -29,7 +29,7 @@ class Learner(eqx.Module):
 
     @abc.abstractmethod
     def fit(
-        self, state: Any, t: Array, x: Array, targets: Array, first: Array, share: Share
+        self, state: Any, t: Array, x: Array, targets: Array, first: Array, shard: Shard
     ) -> tuple[Any, Float[Array, ""]]:
         """The new state and its mean squared misfit. `first` marks a fit that has no warm start."""
 
@@ -45,7 +45,7 @@ class Sweep(NamedTuple):
     slices: Slice
     design: Design
     coverage: Coverage
-    met: tuple[Array, Array, Jet]
+    visited: tuple[Array, Array, Jet]
 
 
 def pick(stack: Any, i: Array | int | slice) -> Any:
@@ -68,11 +68,11 @@ def first_design(task: Task) -> Design:
 def backward(task: Task, learner: Learner, design: Design, points: int, kinked: bool) -> Sweep:
     """A pilot sweep with half the steps finds where the dynamics go. The real one samples there."""
     equation, steps, pattern = task.equation, task.steps, task.equation.pattern
-    axial, share = equation.d <= _LARGEST_AXIAL, task.team.share(points, MET)
+    axial, shard = equation.d <= _LARGEST_AXIAL, task.devices.shard(points, VISITS)
 
     def operate(t: Array, h: Array, x: Array, phi: Slice, draws: int, stream: Stream) -> tuple[Array, Jet]:
         local = jax.vmap(task.scheme.at, (None, 0))(t, x)
-        bits = share.of(stream.bits(points, draws, equation.d))
+        bits = shard.of(stream.bits(points, draws, equation.d))
         moments = sample_moments(local, phi.values, phi.values, phi.jets, x, h, bits, pattern, axial)
         stepped = jax.vmap(lambda local, x, moments: local.step(equation, t, x, h, moments))(local, x, moments)
         return stepped, moments.jet
@@ -85,7 +85,7 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
         def step(state: Any, i: Array) -> tuple[Any, tuple[Array, Array, tuple[Any, ...]]]:
             t, noise = i * h, stream.child(i)
             x = design.draw(jnp.full(points, i / count, equation.dtype), noise.child(0))
-            x = share.of(x.at[0].set(jnp.where(i == 0, equation.x0, x[0])))
+            x = shard.of(x.at[0].set(jnp.where(i == 0, equation.x0, x[0])))
             later = learner.slice(state, t + h)
             idle = Jet(*(jnp.zeros((len(x), *shape), x.dtype) for shape in [(), (equation.d,), (pattern.size,)]))
             branches = [
@@ -93,12 +93,14 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
                 lambda: operate(t, h, x, later, _DRAWS, noise.child(1)),
             ]
             if kinked:
-                branches.append(lambda: operate(t, h, x, Exact(equation.terminal), _TERMINAL_DRAWS, noise.child(1)))
+                branches.append(
+                    lambda: operate(t, h, x, TerminalSlice(equation.terminal), _TERMINAL_DRAWS, noise.child(1))
+                )
             targets, jets = jax.lax.switch(jnp.select([i == count, i < count - 1], [0, 1], len(branches) - 1), branches)
-            state, loss = learner.fit(state, t, x, targets, (round_ == 0) & (i == count), share)
+            state, loss = learner.fit(state, t, x, targets, (round_ == 0) & (i == count), shard)
             task.progress.report("fitting", (round_ + 2 * (1 - i / count) / (2 - round_)) / 3)
-            value, *met = task.team.leader((targets[0], x[:MET], pick(jets, slice(MET))))
-            return state, (value, loss, (jnp.full(MET, t), *met))
+            value, *visited = task.devices.from_first((targets[0], x[:VISITS], pick(jets, slice(VISITS))))
+            return state, (value, loss, (jnp.full(VISITS, t), *visited))
 
         def guarded(state: Any, i: Array) -> tuple[Any, tuple[Any, Any]]:
             nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
@@ -107,7 +109,7 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
 
         step = jax.jit(step)  # Traced once, for its shapes and for the loop.
         shapes = jax.eval_shape(step, at_horizon, jnp.arange(1)[0])[1]
-        _, (states, (values, losses, met)) = jax.lax.scan(guarded, at_horizon, jnp.arange(steps + 1), reverse=True)
+        _, (states, (values, losses, visited)) = jax.lax.scan(guarded, at_horizon, jnp.arange(steps + 1), reverse=True)
 
         def jets_at(t: Array, x: Array) -> Jet:
             i = jnp.clip(jnp.round(t / h), 0, count - 1).astype(int)
@@ -119,9 +121,9 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
         # A path that a poor model has sent far astray keeps its old course.
         sane = (jnp.abs(paths - design.paths) < 20 * design.scale).all(axis=(0, 2), keepdims=True)
         design = Design(jnp.where(sane, paths, design.paths), design.scale, design.leads)
-        return (design, pick(states, count)), (values[0], jnp.sqrt(losses).sum(), states, met)
+        return (design, pick(states, count)), (values[0], jnp.sqrt(losses).sum(), states, visited)
 
-    (design, _), (values, misfits, states, met) = jax.lax.scan(sweep, (design, learner.start()), jnp.arange(2))
+    (design, _), (values, misfits, states, visited) = jax.lax.scan(sweep, (design, learner.start()), jnp.arange(2))
     times = jnp.linspace(0, 1, steps + 1, dtype=equation.dtype) * equation.horizon
     return Sweep(
         value=values[1],
@@ -129,5 +131,5 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
         slices=jax.vmap(learner.slice)(pick(states, 1), times),
         design=design,
         coverage=Coverage(design.cloud, equation.horizon),
-        met=jax.tree.map(lambda a: a[1, :steps].reshape(-1, *a.shape[3:]), met),
+        visited=jax.tree.map(lambda a: a[1, :steps].reshape(-1, *a.shape[3:]), visited),
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.learned.features import Features
-from jaxpde._methods.sampling import URGENCY, clock, pressure
+from jaxpde._methods.sampling import URGENCY, clock, stopping_gain
 from jaxpde._problem import Equation, Jet
 from jaxpde._support import Stream
 from jaxpde._tracing import frozen
@@ -42,7 +42,7 @@ def residuals(equation: Equation, rows: Rows, jets: Jet, rates: Array) -> tuple[
     # The model reads time as a fraction of the horizon, so a longer horizon is a larger G.
     misses, by_value, evolves = rates + values * (equation.horizon / horizon), slopes.y, ~rows.is_value
     if equation.obstacle is not None:
-        pressures = jax.vmap(lambda *point: pressure(equation, *point))(t, rows.x, jets.y)
+        pressures = jax.vmap(lambda *point: stopping_gain(equation, *point))(t, rows.x, jets.y)
         evolves &= ~(pressures > misses)
         misses, by_value = jnp.maximum(misses, pressures), jnp.where(evolves, by_value, -URGENCY / horizon)
     z, gamma = (jnp.where(evolves[:, None], weights[:, None] * part, 0) for part in slopes[1:])

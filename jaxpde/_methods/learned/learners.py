@@ -12,7 +12,7 @@ from jaxpde._methods.learned.least_squares import minimise
 from jaxpde._methods.learned.ridges import Ridges, Shape
 from jaxpde._methods.sampling import Slice
 from jaxpde._problem import Jet, Pattern
-from jaxpde._support import Share
+from jaxpde._support import Shard
 from jaxpde._tracing import Traced
 
 # Gauss-Newton iterations from the first guess, and from the previous time's fit.
@@ -50,7 +50,7 @@ class RidgeLearner(Learner):
         return RidgeSlice(self.model.with_parameters((state[0], self.model.motion)), t)
 
     def fit(
-        self, state: tuple[Shape, Array], t: Array, x: Array, targets: Array, first: Array, share: Share
+        self, state: tuple[Shape, Array], t: Array, x: Array, targets: Array, first: Array, shard: Shard
     ) -> tuple[Any, Array]:
         t, height = t[None], self.model.features.height
         f, terms = self.model.features.values(t, x)
@@ -65,7 +65,7 @@ class RidgeLearner(Learner):
             model(state[0]).scales()[0],
             jnp.clip(state[1], *_DAMPING_RANGE),
             jnp.where(first, _COLD, _WARM),
-            share,
+            shard,
         )
         return (fit.parameters, fit.damping), fit.loss * height**2
 
@@ -99,7 +99,7 @@ class NetworkLearner(Learner):
     def slice(self, state: Any, t: Array) -> NetworkSlice:
         return eqx.tree_at(lambda piece: piece.parameters, self.initial, state)
 
-    def fit(self, state: Any, t: Array, x: Array, targets: Array, first: Array, share: Share) -> tuple[Any, Array]:
+    def fit(self, state: Any, t: Array, x: Array, targets: Array, first: Array, shard: Shard) -> tuple[Any, Array]:
         import optax  # Here, since it takes a while to import and few solves need it.
 
         optimiser, height = (
@@ -108,7 +108,7 @@ class NetworkLearner(Learner):
         )
         trained, rest = eqx.partition(state, eqx.is_inexact_array)
 
-        @share.mean_of
+        @shard.mean_of
         def loss(trained: Any) -> Array:
             return ((jax.vmap(self.slice(eqx.combine(trained, rest), t))(x) - targets) / height) ** 2
 

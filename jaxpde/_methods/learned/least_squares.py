@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxpde._support import Share
+from jaxpde._support import Shard
 
 # Rejected steps, each with more damping, that one Jacobian may serve.
 _RETRIES = 5
@@ -35,11 +35,11 @@ def _bands(leaves: list[Array]) -> list[Float[Array, "parameters rows"]]:
     return [part.reshape(-1, part.shape[-1]) for part in parts]
 
 
-def normal_equations(jacobian: Any, residuals: Float[Array, " rows"], share: Share) -> tuple[Array, Array]:
+def normal_equations(jacobian: Any, residuals: Float[Array, " rows"], shard: Shard) -> tuple[Array, Array]:
     """The lower triangle of `JᵀJ`, by blocks, which skips a third of the full product; and `Jᵀr`."""
-    bands = [share.masked(band) for band in _bands(jax.tree.leaves(jacobian))]
+    bands = [shard.masked(band) for band in _bands(jax.tree.leaves(jacobian))]
     lower = [[a @ b.T for b in bands[: i + 1]] for i, a in enumerate(bands)]
-    lower, gradient = share.team.sum((lower, jnp.concatenate([band @ residuals for band in bands])))
+    lower, gradient = shard.devices.sum((lower, jnp.concatenate([band @ residuals for band in bands])))
     upper = [[jnp.zeros((len(a), len(b)), a.dtype) for b in bands[i + 1 :]] for i, a in enumerate(bands)]
     return jnp.block([left + right for left, right in zip(lower, upper, strict=True)]), gradient
 
@@ -64,13 +64,13 @@ def minimise(
     scales: Any,
     damping: Array,
     iterations: Array | int,
-    share: Share,
+    shard: Shard,
     prior: Float[Array, "n n"] | None = None,
 ) -> tuple[Fit, Float[Array, ""]]:
     """The fit, and the loss that it started from.
 
     `residuals(parameters)` also returns whatever `jacobian(parameters, that)` needs. The Jacobian is a pytree
-    like the parameters, with one more axis, the last, for the rows of `share`. `scales` is a large change in each
+    like the parameters, with one more axis, the last, for the rows of `shard`. `scales` is a large change in each
     parameter. `prior` is the lower triangle of a matrix P: a move by δ then adds `δ·Pδ` to the sum of squares.
     """
     start, unravel = ravel_pytree(parameters)
@@ -79,7 +79,7 @@ def minimise(
 
     @jax.jit
     def linearise(flat: Array, found: tuple[Array, Any]) -> tuple[Array, Array]:
-        matrix, gradient = normal_equations(jacobian(unravel(flat), found[1]), found[0], share)
+        matrix, gradient = normal_equations(jacobian(unravel(flat), found[1]), found[0], shard)
         return (matrix, gradient) if held is None else (matrix + held, gradient + held @ (flat - start))
 
     found = jax.eval_shape(lambda flat: residuals(unravel(flat)), start)
@@ -90,9 +90,9 @@ def minimise(
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         flat, trial, loss, first, damping, system, accepted, rejected = state
         found = residuals(unravel(trial))
-        trial_loss = share.mean(found[0] ** 2)
+        trial_loss = shard.mean(found[0] ** 2)
         if held is not None:
-            trial_loss += (trial - start) @ held @ (trial - start) / share.total
+            trial_loss += (trial - start) @ held @ (trial - start) / shard.total
         better = trial_loss < loss
         first = jnp.where(accepted + rejected == 0, trial_loss, first)
         flat, loss = jnp.where(better, trial, flat), jnp.where(better, trial_loss, loss)
@@ -103,7 +103,7 @@ def minimise(
         accepted = jnp.where(loss < eps**1.5, iterations + 1, accepted).astype(accepted.dtype)
         more = accepted <= iterations
         system = jax.lax.cond(better & more, lambda: linearise(flat, found), lambda: system)
-        trial = jax.lax.cond(more, lambda: flat - damped_step(system, scales, damping, share.total), lambda: flat)
+        trial = jax.lax.cond(more, lambda: flat - damped_step(system, scales, damping, shard.total), lambda: flat)
         return flat, trial, loss, first, damping, system, accepted, rejected
 
     unknown = jnp.asarray(jnp.inf, start.dtype)

@@ -20,7 +20,7 @@ from jaxpde._tracing import compiled
 _ITERATIONS, _COPYING = 8, 4
 # Beside a kink the residual lives in thin layers, which one set of points overfits. So a round there draws several
 # sets, with a few iterations on each, and keeps this share of the earlier sets' normal equations.
-_KINKED_DRAWS, _KINKED_ITERATIONS, _MEMORY = 3, 2, 0.5
+_KINKED_DRAWS, _KINKED_ITERATIONS, _REMEMBERED = 3, 2, 0.5
 # At this relative residual the forward pass leaves a relative error under 1e-6, so the remaining rounds are skipped.
 _GOOD_ENOUGH = 5e-5
 _DAMPING_RANGE = (1e-12, 1e-3)
@@ -38,7 +38,7 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
     equation, pattern, dtype = task.equation, task.equation.pattern, task.equation.dtype
     # The middle slice has met the directions of both g and the source.
     model = dataclasses.replace(pick(sweep.slices, task.steps // 2).model, coverage=sweep.coverage)
-    height, horizon, share = model.features.height, equation.horizon, task.team.share(points)
+    height, horizon, shard = model.features.height, equation.horizon, task.devices.shard(points)
     # Rows come in equal groups, so that in the first round each group can read one slice.
     groups, kinked = 16, model.features.kinked
     rounds, per_draw = (_KINKED_DRAWS * rounds, _KINKED_ITERATIONS) if kinked else (rounds, _ITERATIONS)
@@ -54,7 +54,7 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
         copied = jax.lax.map(
             lambda at: pick(sweep.slices, at[0]).values(at[1]), (nodes, x.reshape(groups, -1, equation.d))
         )
-        fractions, x, copied, ends, weights = share.of((fractions, x, copied.ravel(), ends, weights))
+        fractions, x, copied, ends, weights = shard.of((fractions, x, copied.ravel(), ends, weights))
         targets = jnp.where(ends, jax.vmap(equation.terminal)(x), copied)
         rows = collocation.Rows(fractions, x, ends | copying, targets, jnp.where(copying & ~ends, 1, weights))
         sites = model.features.sites(fractions * horizon, x, pattern)
@@ -70,10 +70,10 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
         iterations = jnp.select([copying, (round_ > rounds) | (last < _GOOD_ENOUGH**2)], [_COPYING, 0], per_draw)
         damping = jnp.where(round_ == 1, _DAMPING_RANGE[1], jnp.clip(damping, *_DAMPING_RANGE))
         scales = model.with_parameters(parameters).scales()
-        fit, held_out = minimise(residuals, jacobian, parameters, scales, damping, iterations, share, prior)
+        fit, held_out = minimise(residuals, jacobian, parameters, scales, damping, iterations, shard, prior)
         task.progress.report("polishing", round_ / (rounds + 1))
         last = jnp.where(copying, jnp.inf, jnp.sqrt(held_out * fit.loss))
-        prior = None if prior is None else jnp.where(copying, 0, _MEMORY) * fit.curvature
+        prior = None if prior is None else jnp.where(copying, 0, _REMEMBERED) * fit.curvature
         return (fit.parameters, fit.damping, last, prior), (parameters, held_out)
 
     first = model.shape, model.motion

@@ -17,7 +17,7 @@ from jaxpde._methods.learned.least_squares import damped_step, normal_equations
 from jaxpde._methods.learned.ridges import Motion, Ridges, Shape
 from jaxpde._methods.sampling import Design
 from jaxpde._problem import Equation
-from jaxpde._support import Stream, Team
+from jaxpde._support import Devices, Stream
 from jaxpde._tracing import compiled, finite, frozen
 
 # Derivatives barely change between 1e-10 and 1e-4.
@@ -44,7 +44,7 @@ def with_tangent(equation: Equation, model: Ridges, design: Design, points: int,
 @compiled()
 def _refit(equation: Equation, model: Ridges, design: Design, stream: Stream, points: int) -> tuple[Shape, Motion]:
     """A Gauss-Newton step in which only the residuals are differentiated."""
-    fixed, pattern, share = frozen(equation), equation.pattern, Team().share(points)
+    fixed, pattern, shard = frozen(equation), equation.pattern, Devices().shard(points)
     fractions, ends, weights = collocation.schedule(fixed, model.features, points, stream)
     fractions = jnp.where(ends, 1, fractions)
     x = design.draw(fractions, stream.child(0))
@@ -56,6 +56,6 @@ def _refit(equation: Equation, model: Ridges, design: Design, stream: Stream, po
     rows, jets, rates = jax.tree.map(lambda a: a[jnp.where(usable, jnp.arange(points), usable.argmax())], found)
     misses, _ = collocation.residuals(equation, rows._replace(targets=jax.vmap(equation.terminal)(rows.x)), jets, rates)
     jacobian = jax.tree.map(lambda a: jnp.where(usable, finite(a), 0), model.jacobian(sites, *operator, pattern))
-    system = normal_equations(jacobian, misses / model.features.height, share)
+    system = normal_equations(jacobian, misses / model.features.height, shard)
     scales, unravel = ravel_pytree(model.scales())
     return unravel(-damped_step(system, scales, jnp.asarray(_DAMPING, scales.dtype), points))

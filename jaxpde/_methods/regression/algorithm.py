@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxpde._methods.base import MET, Method, Outcome, Task
+from jaxpde._methods.base import VISITS, Method, Outcome, Task
 from jaxpde._methods.regression.bases import Basis, Expansion, FunctionBasis, Projection
 from jaxpde._methods.regression.chain import chain_sampler
 from jaxpde._methods.sampling import Coverage, Slice, Slices, correct, sample_moments, scatter, widened
 from jaxpde._problem import Jet, Pattern, Problem
 from jaxpde._scheme import AnyScheme, Moments
-from jaxpde._support import RESULTS, Stream, Team, as_team, checks, on_every_device
+from jaxpde._support import RESULTS, Devices, Stream, as_mesh, checks, on_every_device
 from jaxpde._tracing import compiled, frozen
 
 _STEPS, _PATHS = 20, 2**14
@@ -62,11 +62,11 @@ class Regression(Method):
         self.basis = basis if isinstance(basis, Basis) else FunctionBasis(checks.function("basis", basis, "t, x"))
         self.paths = checks.whole_number("paths", paths)
         self.variance_reduction = bool(variance_reduction)
-        self.mesh = as_team(mesh).mesh
+        self.mesh = as_mesh(mesh)
 
     @property
-    def team(self) -> Team:
-        return Team(self.mesh)
+    def devices(self) -> Devices:
+        return Devices(self.mesh)
 
     @property
     def any_value_scale(self) -> bool:
@@ -99,10 +99,10 @@ class Regression(Method):
 
     def run(self, task: Task) -> Outcome:
         method = dataclasses.replace(self, basis=self.basis.read(task.equation.x0))
-        scheme_value, surface, smooth, met = frozen(_backward(task.for_sampling(), frozen(method)))
+        scheme_value, surface, smooth, visited = frozen(_backward(task.for_sampling(), frozen(method)))
         paths = max(self.paths // (1 if self.variance_reduction else _PLAIN_SHARE), _FEWEST_FORWARD_PATHS)
         value, errors, misfit = correct(task, surface, smooth, paths, max(task.steps, _STEPS))
-        return Outcome(value, scheme_value, errors, surface, met, misfit, RESULTS.successful)
+        return Outcome(value, scheme_value, errors, surface, visited, misfit, RESULTS.successful)
 
 
 def _chunk_size(paths: int, functions: int) -> int:
@@ -140,7 +140,7 @@ class _Fitted(Slice):
 def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tuple[Array, Array, Jet]]:
     """At each time, projects the three moments of the later value on the basis, and takes the step with them."""
     equation, steps, d, pattern = task.equation, task.steps, task.equation.d, task.equation.pattern
-    h, reduced, team = equation.horizon / steps, method.variance_reduction, task.team
+    h, reduced, devices = equation.horizon / steps, method.variance_reduction, task.devices
     basis = method.basis.seen_from(equation)
     size = _chunk_size(method.paths, math.prod(basis.size(d, equation.dtype)))
     chunks = math.ceil(method.paths / size)
@@ -186,7 +186,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
             targets: Callable[[Array, Stream], list[Array]], outputs: int, chunks: Any, count: int
         ) -> Expansion:
             def add(turn: Array, sums: Array) -> Array:
-                c = turn * team.size + team.index
+                c = turn * devices.size + devices.index
                 x = draw(stream.child(c))
                 return sums + projection.sums(
                     x, targets(x, stream.child(c).child(-1)), c * size + jnp.arange(size) < count
@@ -194,15 +194,15 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
 
             functions = len(projection.whitening)
             zeros = jnp.zeros((projection.layout.cells, functions, functions + outputs), h.dtype)
-            turns = (chunks + team.size - 1) // team.size
-            return projection.solve(team.sum(jax.lax.fori_loop(0, turns, add, zeros)), count)
+            turns = (chunks + devices.size - 1) // devices.size
+            return projection.solve(devices.sum(jax.lax.fori_loop(0, turns, add, zeros)), count)
 
         needed = jnp.where(i < steps, chunks, 0)
         moments = regress(lambda x, stream: samples(i, later, x, stream), 2 + d + pattern.size, needed, method.paths)
         few = min(chunks, _VALUE_CHUNKS)
         fitted = _Fitted(regress(lambda x, _: [value(i, moments, x)[:, None]], 1, few, few * size), moments, smooth)
         task.progress.report("regressing", 1 - i / steps)
-        return fitted, (fitted, first[:MET], _unpack(jax.vmap(moments)(first[:MET]), d).jet)
+        return fitted, (fitted, first[:VISITS], _unpack(jax.vmap(moments)(first[:VISITS]), d).jet)
 
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), layout)
     shape = basis.size(d, equation.dtype)

@@ -4,5 +4,5 @@ from jaxpde._methods.sampling.design import Design, scatter, start_points, widen
 from jaxpde._methods.sampling.dynamics import follow
 from jaxpde._methods.sampling.forward import clock, correct
 from jaxpde._methods.sampling.moments import sample_moments
-from jaxpde._methods.sampling.slices import Coverage, Exact, Slice, Slices
-from jaxpde._methods.sampling.stopping import URGENCY, pressure
+from jaxpde._methods.sampling.slices import Coverage, Slice, Slices, TerminalSlice
+from jaxpde._methods.sampling.stopping import URGENCY, stopping_gain

@@ -25,7 +25,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.base import ErrorParts, Surface, Task
 from jaxpde._methods.sampling.dynamics import Coefficients
-from jaxpde._methods.sampling.stopping import pressure
+from jaxpde._methods.sampling.stopping import stopping_gain
 from jaxpde._problem import Equation, Jet
 from jaxpde._support import Stream, on_every_device
 from jaxpde._tracing import Regularity, compiled, frozen
@@ -113,7 +113,7 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
     If `thrifty`, only the first few chunks are run when their noise is already negligible.
     """
     equation, dtype = task.equation, task.equation.dtype
-    chunks, team = _GROUP * math.ceil(paths / (2 * _PAIRS * _GROUP)), task.team
+    chunks, devices = _GROUP * math.ceil(paths / (2 * _PAIRS * _GROUP)), task.devices
     stream, tiny = task.stream.child(-1), jnp.finfo(dtype).tiny
 
     @jax.checkpoint
@@ -137,18 +137,18 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
 
     # Each turn gives a chunk to every device, or -1 to those left over. The first group has turns of its own.
     runs = np.arange(_GROUP), np.arange(_GROUP, chunks)
-    turns = np.concatenate([np.pad(run, (0, -len(run) % team.size), constant_values=-1) for run in runs])
+    turns = np.concatenate([np.pad(run, (0, -len(run) % devices.size), constant_values=-1) for run in runs])
     nothing = _Tally(*jnp.zeros(len(_Tally._fields), dtype))
 
     def add(tally: _Tally, turn: Array) -> tuple[_Tally, None]:
-        c, quiet = turn[team.index], tally.noise < _NEGLIGIBLE**2 * _GROUP * tally.variation
+        c, quiet = turn[devices.index], tally.noise < _NEGLIGIBLE**2 * _GROUP * tally.variation
         if thrifty or turns.min() < 0:
             found = jax.lax.cond((c < 0) | (thrifty & (tally.chunks == _GROUP) & quiet), lambda _: nothing, chunk, c)
         else:
             found = chunk(c)
-        return jax.tree.map(jnp.add, tally, team.sum(found)), None
+        return jax.tree.map(jnp.add, tally, devices.sum(found)), None
 
-    summed, _ = jax.lax.scan(add, nothing, jnp.asarray(turns).reshape(-1, team.size))
+    summed, _ = jax.lax.scan(add, nothing, jnp.asarray(turns).reshape(-1, devices.size))
     count = frozen(summed.chunks)
     mean = _Tally(*(field / count for field in summed))
     # Euler's bias is about `gap`. It is removed as far as it stands clear of its own noise.
@@ -209,7 +209,7 @@ def _walk(
         gain = weights[j] * source if smooth else span * held_source * (1 + held.rate * dt / 2) - hedge
         exercise = walker.exercise
         if equation.obstacle is not None:
-            wanted = pressure(fixed, t, x, frozen(jet.y)) > frozen(value + rate)
+            wanted = stopping_gain(fixed, t, x, frozen(jet.y)) > frozen(value + rate)
             reward = equation.obstacle(fractions[j] * equation.horizon, x + shift) - (jet.y if smooth else 0)
             offer, stops = walker.total + walker.discount * reward, wanted & refresh & ~exercise.done
             paid = jnp.where(stops, offer, exercise.paid)

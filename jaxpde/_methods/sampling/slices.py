@@ -44,7 +44,7 @@ class Slice(eqx.Module):
         return jax.vmap(lambda x: pattern.jet(self, x))(x)
 
 
-class Exact(Slice):
+class TerminalSlice(Slice):
     """The terminal function."""
 
     terminal: Traced

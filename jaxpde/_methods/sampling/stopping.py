@@ -12,7 +12,7 @@ from jaxpde._problem import Equation
 URGENCY = 30.0
 
 
-def pressure(equation: Equation, t: Array, x: Array, y: Array) -> Float[Array, ""]:
+def stopping_gain(equation: Equation, t: Array, x: Array, y: Array) -> Float[Array, ""]:
     """`κ (ψ - y)`."""
     assert equation.obstacle is not None
     return URGENCY / equation.horizon * (equation.obstacle(t, x) - y)

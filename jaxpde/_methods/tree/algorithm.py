@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._methods.base import MET, ErrorParts, Method, Outcome, Task
+from jaxpde._methods.base import VISITS, ErrorParts, Method, Outcome, Task
 from jaxpde._methods.tree.lattice import Lattice
 from jaxpde._methods.tree.snapshots import REACH, Extrapolated, Snapshots
 from jaxpde._methods.tree.stencils import Nodal
@@ -145,22 +145,22 @@ class Tree(Method):
         low, high = task.starts
         corners = jnp.where(np.indices([2] * d).reshape(d, -1).T, high, low)
         reached = jax.vmap(surface.covers, (None, 0))(0 * equation.horizon, corners).all()
-        met = _met(frozen(task), frozen(own))
+        visited = _visited(frozen(task), frozen(own))
         # What regularising a degenerate equation adds, at twice its average over the nodes met.
-        viscosity = 2 * equation.horizon * jnp.mean(jnp.abs(met[2].gamma[:, :d]) @ local.epsilon)
+        viscosity = 2 * equation.horizon * jnp.mean(jnp.abs(visited[2].gamma[:, :d]) @ local.epsilon)
         model = influence * task.size + viscosity
         return Outcome(
             value=_extrapolate(counts[:3], values[:3]),
             scheme_value=_at_start(own),
             errors=ErrorParts(_time_error(counts, values) + rounding, model, jnp.zeros_like(size)),
             surface=surface,
-            met=met,
+            visited=visited,
             misfit=jnp.zeros_like(size),
             result=first_failure(((influence > _LARGEST_EXIT) | ~reached, RESULTS.lattice_too_narrow)),
         )
 
 
-_run_small, _run_large = (compiled(tuned=hurry)(Tree._run) for hurry in (True, False))
+_run_small, _run_large = (compiled(tuned=tuned)(Tree._run) for tuned in (True, False))
 
 
 def spanning_width(task: Task, deviations: float) -> float:
@@ -275,7 +275,7 @@ def _edge_influence(task: Task, lattice: Lattice, steps: int) -> Array:
     return jnp.abs(tangent[(lattice.radius,) * equation.d])
 
 
-def _met(task: Task, level: Snapshots) -> tuple[Array, Array, Jet]:
+def _visited(task: Task, level: Snapshots) -> tuple[Array, Array, Jet]:
     """The scheme's own `D0`, `D1` and `D2` at nodes drawn from where the state goes."""
     equation, lattice = task.equation, level.lattice
 
@@ -290,6 +290,6 @@ def _met(task: Task, level: Snapshots) -> tuple[Array, Array, Jet]:
             jet,
         )
 
-    noise = np.random.default_rng(0).normal(size=(len(level.times), MET, equation.d)).astype(equation.dtype)
+    noise = np.random.default_rng(0).normal(size=(len(level.times), VISITS, equation.d)).astype(equation.dtype)
     found = jax.vmap(jax.vmap(at, (None, None, 0)))(level.times, level.values, jnp.asarray(noise))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)

@@ -31,7 +31,7 @@ _WORTHWHILE = 0.1
 _AVERAGED = 128
 
 
-class _Ground(NamedTuple):
+class _Preparation(NamedTuple):
     """`probes` are two independent sets: one to tune on, and one to check with. `follows` is None if σ0 need not."""
 
     equation: Equation
@@ -68,18 +68,18 @@ def tune(
     steps, key, region = checks.whole_number("steps", steps), checks.prng_key(key), as_region(region)
     problem, _ = settle(problem, None, region)
     sampled = default_method(problem, None).random
-    ground = _prepare(problem, steps, region, key, sampled)
-    ground = checked(ground.plan, ground)
+    prepared = _prepare(problem, steps, region, key, sampled)
+    prepared = checked(prepared.plan, prepared)
     if state_dependent is None:
-        known = False if ground.follows is None else checks.concrete(ground.follows)
+        known = False if prepared.follows is None else checks.concrete(prepared.follows)
         state_dependent = True if known is None else bool(known)
-    analysis = _search(ground, steps, bool(state_dependent), sampled or bool(state_dependent))
+    analysis = _search(prepared, steps, bool(state_dependent), sampled or bool(state_dependent))
     warn_of_best_margin(analysis)
     return (analysis.scheme, analysis) if with_analysis else analysis.scheme
 
 
 @compiled(optimise=False)
-def _prepare(problem: Problem, steps: int, region: Region, key: Array, sampled: bool) -> _Ground:
+def _prepare(problem: Problem, steps: int, region: Region, key: Array, sampled: bool) -> _Preparation:
     at_rest, stream = frozen(Equation(problem)), Stream.from_key(key)
     plan, equation = make_plan(at_rest, None, steps, Region(), region, key, sampled)
     assert isinstance(plan.scheme, Scheme) and isinstance(plan.scheme.sigma0, jax.Array)
@@ -99,24 +99,24 @@ def _prepare(problem: Problem, steps: int, region: Region, key: Array, sampled: 
         views = (frame.view(equation, first, 0 * equation.x0)[1] for frame in (following, Frame(plan.scheme.sigma0)))
         varying, constant = (roughness(g.alpha, g.cross) for g in views)
         follows = varying < constant - _WORTHWHILE
-    return _Ground(equation, plan, (first, second), following, follows, stream.child(2))
+    return _Preparation(equation, plan, (first, second), following, follows, stream.child(2))
 
 
 @compiled()
-def _search(ground: _Ground, steps: int, state_dependent: bool, sampled: bool) -> Analysis:
-    equation, start = ground.equation, ground.plan.scheme
+def _search(prepared: _Preparation, steps: int, state_dependent: bool, sampled: bool) -> Analysis:
+    equation, start = prepared.equation, prepared.plan.scheme
     assert isinstance(start, Scheme) and isinstance(start.sigma0, jax.Array) and isinstance(start.p, jax.Array)
-    d, h, count = equation.d, equation.horizon / steps, len(ground.probes[0].t)
-    probes = jax.tree.map(lambda *a: jnp.concatenate(a), *ground.probes)
+    d, h, count = equation.d, equation.horizon / steps, len(prepared.probes[0].t)
+    probes = jax.tree.map(lambda *a: jnp.concatenate(a), *prepared.probes)
     # ε needs a tiny `p`, which only the tree can use.
     epsilon = 0 * start.epsilon if sampled else start.epsilon
-    frame = ground.following if state_dependent else Frame(start.sigma0)
-    frame = straighten(frame, frame.view(equation, ground.probes[0], epsilon)[1])
+    frame = prepared.following if state_dependent else Frame(start.sigma0)
+    frame = straighten(frame, frame.view(equation, prepared.probes[0], epsilon)[1])
     sigma0, everywhere = frame.view(equation, probes, epsilon)
     eigen_loss = jax.vmap(cross_losses)(everywhere)[:, -1]
     own = jax.tree.map(lambda a: a[:count], (everywhere, eigen_loss))
 
-    waves = waves_of(equation, ground.plan.cloud, ground.stream)
+    waves = waves_of(equation, prepared.plan.cloud, prepared.stream)
     some = np.random.default_rng(0).permutation(count)[:_AVERAGED]
     averaged: Whitened = jax.tree.map(lambda a: a[some], everywhere)
     k = jax.vmap(lambda v: jax.vmap(lambda sigma0: times(sigma0.T, v))(sigma0[some]))(waves.vectors)
