@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from jaxpde._problem import Problem
 from jaxpde._scheme import Scheme
-from jaxpde._solve import Paths, Solution, analyse, known_failure
-from jaxpde._support import SolveError, checks, message_of
+from jaxpde._solve import Paths, Solution, analyse
+from jaxpde._support import SolveError, checks, known_failure, message_of
 
 __all__ = ["convergence", "monotone_region", "paths", "slice"]
 

@@ -108,7 +108,7 @@ def test_blas_has_one_thread_during_a_solve_and_its_own_number_afterwards():
     def threads():
         return {library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"}
 
-    class Interrupted(jp.Tree):
+    class Interrupted(jp.Learned):
         def run(self, task):
             with one_blas_thread():  # Another solve comes and goes.
                 pass
@@ -119,7 +119,7 @@ def test_blas_has_one_thread_during_a_solve_and_its_own_number_afterwards():
             pytest.skip("this BLAS has no thread setting")
     with threadpoolctl.threadpool_limits(2, "blas"):
         with pytest.raises(KeyboardInterrupt, match=r"^\{1\}$"):
-            jp.solve(problem(0.3), Interrupted(), steps=8)
+            jp.solve(problem(0.3), Interrupted(), steps=8, key=helpers.KEY)
         assert threads() == {2}
 
 

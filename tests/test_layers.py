@@ -1,20 +1,24 @@
-"""Imports point down the layers of docs/architecture.md."""
+"""Imports point down the rooms of docs/architecture.md."""
 
 import re
 
 from helpers import ROOT
 
-SOLVING = ["_solution", "_plan", "_failures", "_retry", "_gridded", "_solve", "_simulate"]
-LAYERS = [["_core"], ["_analysis"], ["_methods"], SOLVING, ["_tuning"], ["models"], ["gallery"], ["plot", "_cli"]]
-RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+ROOMS = ["_tracing", "_support", "_problem", "_scheme", "_methods", "_solve", "models", "gallery", "plot", "_cli"]
 
 
 def test_imports_point_down():
     for path in ROOT.glob("jaxpde/**/*.py"):
-        own, source = path.relative_to(ROOT / "jaxpde").parts[0].removesuffix(".py"), path.read_text()
-        if not own.startswith("__"):
+        parts, source = path.relative_to(ROOT / "jaxpde").with_suffix("").parts, path.read_text()
+        if parts[0] in ROOMS:
             imported = re.findall(r"from jaxpde(?:\.| import )(\w+)", source)
-            assert all(RANK[name] <= RANK[own] for name in imported), path
-        if own == "_methods":
-            methods = set(re.findall(r"_methods\.(tree|regression|learned|grid)\b", source))
-            assert methods <= {path.parent.name}, path
+            assert all(ROOMS.index(name) <= ROOMS.index(parts[0]) for name in imported), path
+        else:
+            assert parts in [("__init__",), ("__main__",)]
+        if parts[0] == "_methods" and parts[1] != "__init__":
+            assert set(re.findall(r"_methods\.(tree|regression|learned|grid)\b", source)) <= {parts[1]}, path
+
+
+def test_only_one_room_knows_jaxprs():
+    knowing = [path for path in ROOT.glob("jaxpde/**/*.py") if "jaxpr" in path.read_text().lower()]
+    assert {path.parent.name for path in knowing} == {"_tracing"}

@@ -1,13 +1,11 @@
 """One folder for each method, whose `algorithm.py` is the place to start. No method imports another."""
 
-from jaxpde._methods.base import ErrorParts, Method, Outcome, Surface, Task
-from jaxpde._methods.grid.algorithm import LARGEST_DIMENSION, Answer, Grid, run
-from jaxpde._methods.grid.levels import Sizes
+from jaxpde._methods.base import ErrorParts, FixedSteps, Logarithms, Method, Outcome, Surface, Task
+from jaxpde._methods.grid.algorithm import LARGEST_DIMENSION, Grid, GridTask
 from jaxpde._methods.grid.pointwise import in_frame
 from jaxpde._methods.grid.surface import GridSurface
-from jaxpde._methods.grid.verdict import Fault
 from jaxpde._methods.learned.algorithm import Learned
 from jaxpde._methods.regression.algorithm import Regression
 from jaxpde._methods.regression.bases import LocalBasis, Polynomial
-from jaxpde._methods.sampling.stopping import stopping_gain
-from jaxpde._methods.tree.algorithm import Tree, spanning_width
+from jaxpde._methods.sampling.dynamics import stopping_gain
+from jaxpde._methods.tree.algorithm import Tree

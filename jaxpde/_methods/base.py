@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +19,8 @@ from jaxpde._tracing import frozen, refuse_derivative
 VISITS = 16
 # Steps for each time constant of mean reversion, up to a number that takes a minute or so.
 _STEPS_PER_REVERSION, _MOST_STEPS = 2, 128
+
+Logarithms = Literal["state", "state and value"] | None
 
 
 class ErrorParts(eqx.Module):
@@ -85,48 +87,57 @@ class Task(eqx.Module):
         return frozen(dataclasses.replace(self, scheme=scheme))
 
 
+class FixedSteps(eqx.Module):
+    """A number of steps that was fixed beforehand, and so stays a plain number under `jit`."""
+
+    count: int = eqx.field(static=True)
+
+
 class Outcome(NamedTuple):
-    """`visited` samples the points at which the scheme called G. `misfit` is the model's relative error."""
+    """In the equation's own variables.
+
+    Attributes:
+        visited: A sample of the points `(t, x, jet)` at which the scheme called G.
+        misfit: The model's relative error.
+        fault: The `(t, x)` at which `Grid` saw a failure.
+    """
 
     value: Float[Array, ""]
     scheme_value: Float[Array, ""]
     errors: ErrorParts
     surface: Surface
-    visited: tuple[Float[Array, " n"], Float[Array, "n d"], Jet]
-    misfit: Float[Array, ""]
+    steps: FixedSteps | Array
     result: Code
+    visited: Any = None
+    misfit: Any = 0.0
+    fault: Any = None
 
 
 class Method(eqx.Module):
-    """A way to run the scheme."""
+    """A way to solve."""
 
     random: ClassVar[bool]
 
     @property
-    def any_value_scale(self) -> bool:
-        """Whether `log u` may be solved for in place of `u`. Not so if the user chose the functions to fit `u` with."""
-        return True
-
-    @property
-    def devices(self) -> Devices:
-        """The devices that share the work."""
-        return Devices()
+    def logarithms(self) -> Logarithms:
+        """Those that may be taken first. Not that of `u`, if the user chose the functions to fit `u` with."""
+        return "state and value"
 
     def for_reversion(self, task: Task, strength: float) -> tuple["Method", int]:
         """Settings, and the fewest steps, for mean reversion at the rate `strength / horizon`. Values are concrete."""
         return self, min(2 ** math.ceil(math.log2(_STEPS_PER_REVERSION * strength)), _MOST_STEPS)
 
     @abc.abstractmethod
-    def default_steps(self, d: int, dtype: Any) -> int: ...
+    def default_steps(self, problem: Problem | Equation) -> Any: ...
 
     @abc.abstractmethod
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
         """Raises if the request cannot be run. It sees shapes only, and allocates nothing."""
 
     @abc.abstractmethod
-    def run(self, task: Task) -> Outcome:
-        """Called outside `jit`, so that one compiled stage can run while the next is compiling."""
+    def run(self, task: Any) -> Outcome:
+        """It only passes values between `compiled` stages, so that these can be `overlapped`."""
 
     @abc.abstractmethod
-    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple["Method", int]:
+    def refined(self, part: str, excess: float, equation: Equation, steps: int) -> tuple["Method", int]:
         """Settings and steps that shrink this field of `ErrorParts`, ideally `excess` times."""

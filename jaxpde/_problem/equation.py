@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxpde._problem.coordinates import Chart
 from jaxpde._problem.pattern import Jet, Pattern
 from jaxpde._problem.problem import Problem
-from jaxpde._support import linalg
+from jaxpde._support import linalg, replaced
 from jaxpde._tracing import Reading, Regularity, Traced, frozen, refuse_derivative, total, with_own_reductions
 
 _MOVING_JUMP = (
@@ -84,14 +84,9 @@ class Equation(eqx.Module):
             assert self.obstacle is not None
             return self.obstacle(t, moved.at_rest(t, w))
 
-        moved = eqx.tree_at(
-            lambda e: (e.velocity, e.x0), self, (velocity, self.x0 + velocity * self.horizon), is_leaf=_none
-        )
-        functions = (
-            Traced.of(generator, dtype, (), (d,), (), (d,), (self.pattern.size,)),
-            self.obstacle and Traced.of(obstacle, dtype, (), (d,)),
-        )
-        return eqx.tree_at(lambda e: (e.generator, e.obstacle), moved, functions, is_leaf=_none)
+        moved = replaced(self, velocity=velocity, x0=self.x0 + velocity * self.horizon)
+        traced = Traced.of(generator, dtype, (), (d,), (), (d,), (self.pattern.size,))
+        return replaced(moved, generator=traced, obstacle=self.obstacle and Traced.of(obstacle, dtype, (), (d,)))
 
     def at_rest(self, t: Array | int, w: Array) -> Array:
         """A point of the moving frame, in the chart's inner coordinates."""
@@ -103,6 +98,11 @@ class Equation(eqx.Module):
     @property
     def d(self) -> int:
         return self.pattern.d
+
+    @property
+    def kinked(self) -> bool:
+        """Whether g has kinks or jumps."""
+        return self.regularity != Regularity.SMOOTH
 
     @property
     def dtype(self) -> Any:
@@ -158,11 +158,7 @@ class Equation(eqx.Module):
 def _guarded(function: Reading) -> Reading:
     pairs = zip(function.constants, function.jumps, strict=True)
     constants = [refuse_derivative(constant, _MOVING_JUMP) if jumps else constant for constant, jumps in pairs]
-    return eqx.tree_at(lambda reading: reading.constants, function, constants)
-
-
-def _none(node: Any) -> bool:
-    return node is None
+    return replaced(function, constants=constants)
 
 
 def times(matrix: Array, vector: Float[Array, " d"]) -> Float[Array, " d"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._problem.coordinates import Chart, LogCoordinates, as_chart
 from jaxpde._problem.pattern import Pattern
-from jaxpde._support import brief, checks
+from jaxpde._support import brief, checks, replaced
 from jaxpde._tracing import read
 
 
@@ -73,14 +73,12 @@ class Problem(eqx.Module):
             checks.differentiable("generator", generator, (2, 3, 4))
             if generator.talks:
                 self._call_once()
-        fields = (
-            generator,
-            read(self.terminal, point[1], shape=()),
-            None if self.obstacle is None else read(self.obstacle, *point[:2], shape=()),
-            None if self.coordinates is None else self.coordinates.traced(self.dimension, self.x0.dtype),
-        )
-        return eqx.tree_at(
-            lambda p: (p.generator, p.terminal, p.obstacle, p.coordinates), self, fields, is_leaf=lambda f: f is None
+        return replaced(
+            self,
+            generator=generator,
+            terminal=read(self.terminal, point[1], shape=()),
+            obstacle=None if self.obstacle is None else read(self.obstacle, *point[:2], shape=()),
+            coordinates=None if self.coordinates is None else self.coordinates.traced(self.dimension, self.x0.dtype),
         )
 
     def _call_once(self) -> None:
@@ -94,7 +92,7 @@ class Problem(eqx.Module):
     def _in(self, chart: Chart | None) -> "Problem":
         """The same problem in other coordinates."""
         self._check(chart)
-        return eqx.tree_at(lambda problem: problem.coordinates, self, chart, is_leaf=lambda node: node is None)
+        return replaced(self, coordinates=chart)
 
     @property
     def dimension(self) -> int:

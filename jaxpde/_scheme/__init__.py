@@ -1,10 +1,18 @@
 """The paper: its step is in `step.py`, and the rest asks whether that step is monotone and chooses p and σ0."""
 
-from jaxpde._scheme.analysis import Analysis, Witness, assess, ellipticity
-from jaxpde._scheme.drift import frame_velocity
+from jaxpde._scheme.analysis import Analysis, Witness, assess
 from jaxpde._scheme.logarithms import find_logarithms
 from jaxpde._scheme.margin import Whitened, whiten
-from jaxpde._scheme.parameters import AnyScheme, GaussianScheme, Scheme
+from jaxpde._scheme.parameters import AnyScheme, GaussianScheme, Scheme, read_scheme
+from jaxpde._scheme.preview import (
+    STRONG_REVERSION,
+    Preview,
+    box_of_starts,
+    checked,
+    frame_velocity,
+    look_ahead,
+    raise_bad_input,
+)
 from jaxpde._scheme.probes import (
     Cloud,
     Probes,
@@ -12,7 +20,6 @@ from jaxpde._scheme.probes import (
     all_finite,
     diffusions,
     examine,
-    keep,
     probes_at,
     survey,
     terminal_jet,

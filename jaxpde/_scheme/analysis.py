@@ -13,7 +13,7 @@ from jaxpde._scheme.margin import least_correlation, margin, tolerance, whiten
 from jaxpde._scheme.parameters import AnyScheme, Scheme
 from jaxpde._scheme.probes import Probes
 from jaxpde._scheme.recommend import DEGENERATE
-from jaxpde._support import brief, concrete, linalg, table
+from jaxpde._support import brief, concrete, linalg, pick, table
 
 # Halvings of the interval that holds the root of `h_max`.
 _BISECTIONS = 24
@@ -151,7 +151,7 @@ def assess(equation: Equation, scheme: AnyScheme, probes: Probes, h: Array) -> A
         h_max=root**2,
         monotone=margins[0] >= -slack,
         degenerate=ellipticity(equation, probes).min() < max(DEGENERATE, slack / 16),
-        witness=Witness.of(equation, *probes.pick(worst[0])[:3]),
+        witness=Witness.of(equation, *pick(probes, worst[0])[:3]),
         scheme=scheme,
     )
 

@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 from jaxpde._problem import Equation, LogCoordinates
 from jaxpde._scheme.probes import largest_diffusion, terminal_jet
 from jaxpde._support import Stream
-from jaxpde._tracing import Regularity
 
 # A volatility that grows at least as this power of its coordinate, both around x0 and down to a hundredth of it,
 # keeps that coordinate positive, and is more nearly constant in its logarithm.
@@ -29,7 +28,7 @@ def find_logarithms(equation: Equation, of_value: bool) -> LogCoordinates | None
     factors = jnp.array(_FACTORS, equation.dtype)
     least, half, own, double = jax.vmap(jax.vmap(along, (0, None)), (None, 0))(jnp.arange(d), factors)
     state = (x0 > 0) & (double > 4 ** (2 * _ELASTICITY) * half) & (least < _FACTORS[0] ** (2 * _ELASTICITY) * own)
-    if not of_value or equation.obstacle is not None or equation.regularity != Regularity.SMOOTH:
+    if not of_value or equation.obstacle is not None or equation.kinked:
         return LogCoordinates(state)
     deviation = jnp.sqrt(2 * own * equation.horizon) / jnp.where(state, x0, 1)
     return LogCoordinates(state, value=_sign_if_exponential(equation, LogCoordinates(state), deviation))
@@ -50,5 +49,5 @@ def _sign_if_exponential(equation: Equation, chart: LogCoordinates, deviation: F
         bend, log_bend = (jnp.abs(a * deviation**2).sum() for a in (gamma[:d], gamma[:d] - z**2 / y))
         return jnp.sign(y), (log_bend < bend / 2) & (jnp.abs(twice - 2 * once) <= 1e-4 * jnp.abs(once))
 
-    signs, suits = jax.vmap(inspect)(Stream.from_key(jax.random.key(0)).normal(equation.dtype, _POINTS, d))
+    signs, suits = jax.vmap(inspect)(Stream.from_key(None).normal(equation.dtype, _POINTS, d))
     return jnp.where(suits.all() & (signs == signs[0]).all(), signs[0], 0)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._problem import Bounds, Equation, Jet, Region, fill, times
-from jaxpde._support import Stream
+from jaxpde._support import Stream, merged, pick
 from jaxpde._tracing import finite
 
 # Enough steps for Euler's method to follow mean reversion up to about 60 / horizon.
@@ -36,8 +36,12 @@ class Probes(NamedTuple):
     jet: Jet
     slope: Jet
 
-    def pick(self, index: Array) -> "Probes":
-        return jax.tree.map(lambda a: a[index], self)
+    def keep(self, usable: Bool[Array, " n"]) -> "Probes":
+        """Replaces each unusable probe by a usable one, so that shapes stay fixed and no mask is needed."""
+        return pick(self, jnp.where(usable, jnp.arange(len(usable)), jnp.argmax(usable)))
+
+    def finite(self) -> "Probes":
+        return self.keep(jax.vmap(all_finite)(*self.slope))
 
 
 class Cloud(eqx.Module):
@@ -104,13 +108,8 @@ def all_finite(*arrays: Array) -> Bool[Array, ""]:
 
 
 def probes_at(equation: Equation, t: Array, x: Array, jet: Jet) -> Probes:
-    """Probes from values that a solve met."""
+    """Probes from values that a solve visited."""
     return Probes(t, x, jet, jax.vmap(equation.linearise)(t, x, jet)[1])
-
-
-def keep(probes: Probes, usable: Bool[Array, " n"]) -> Probes:
-    """Replaces each unusable probe by a usable one, so that shapes stay fixed and no mask is needed."""
-    return probes.pick(jnp.where(usable, jnp.arange(len(usable)), jnp.argmax(usable)))
 
 
 def terminal_jet(equation: Equation, x: Array) -> Jet:
@@ -225,10 +224,9 @@ def examine(equation: Equation, t: Array, x: Array, jet: Jet, cloud: Cloud, stre
     base = Probes(t, x, jet, jax.tree.map(lambda a: a[:, 0], slopes))
     probes, allowed = base, usable[:, 0]
     if guess:
-        flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (jets, slopes))
-        probes = Probes(t.repeat(usable.shape[1]), x.repeat(usable.shape[1], axis=0), *flat)
+        probes = Probes(t.repeat(usable.shape[1]), x.repeat(usable.shape[1], axis=0), *merged((jets, slopes)))
         allowed = usable.ravel()
-    probes = keep(probes, allowed)
+    probes = probes.keep(allowed)
     if pattern.cross:
         root = equation.volatility(jax.tree.map(lambda a: a.mean(axis=0), probes.slope))
         lengths = jnp.linalg.norm(root, axis=1, keepdims=True)

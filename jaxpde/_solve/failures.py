@@ -1,76 +1,74 @@
 """Turning result codes into exceptions, and doubts into warnings, with the detail that concrete values allow."""
 
 import warnings
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpde._methods import Fault
-from jaxpde._problem import Equation, Problem
-from jaxpde._scheme import Analysis, Witness, terminal_jet
+from jaxpde._methods import Outcome
+from jaxpde._problem import Equation
+from jaxpde._scheme import Analysis, Cloud, Witness, terminal_jet
+from jaxpde._solve.conclude import Attempt
 from jaxpde._solve.plan import Plan
+from jaxpde._solve.refine import over_tolerance
 from jaxpde._solve.solution import Solution
-from jaxpde._support import brief, concrete
-from jaxpde._support.results import RESULTS, AccuracyWarning, BadInputError, MonotonicityWarning, SolveError, message_of
+from jaxpde._support import brief, concrete, pick, replaced
+from jaxpde._support.results import (
+    RESULTS,
+    AccuracyWarning,
+    BadInputError,
+    MonotonicityWarning,
+    SolveError,
+    known_failure,
+    known_to_be,
+    message_of,
+)
 from jaxpde._tracing import frozen
-
-Result = TypeVar("Result")
 
 # A model this far off, relative to the solution's own variation, has missed part of its shape.
 _POOR_FIT = 0.2
+# Frames from a warning up to the user's call of `solve`.
+_CALLER = 5
 # The search for a NaN covers this many standard deviations, about as far as the widest default lattice.
 _SEARCH_RADIUS, _SEARCH_POINTS = 12.0, 1024
 
 
-def known_to_be(result: RESULTS, code: Any) -> bool:
-    """False under `jit` and `vmap`, where the result is not known yet."""
-    return bool(concrete(result == code))
+def report(attempt: Attempt) -> Solution:
+    """The solution, once any exception that was asked for, and any warning, has been given."""
+    solution = attempt.solution
+    if over_tolerance(attempt):
+        solution = replaced(solution, result=RESULTS.tolerance_not_met, value=jnp.nan * solution.value)
+    if attempt.plan.request.throw and known_failure(solution.result):
+        raise _exception(attempt.plan, attempt.outcome, solution)
+    if attempt.plan.request.throw and not known_to_be(solution.result, RESULTS.successful):
+        return solution.result.error_if(solution, solution.result != RESULTS.successful)
+    if attempt.plan.preview is not None and known_to_be(solution.result, RESULTS.successful):
+        _warn_of_doubts(solution.analysis, attempt.outcome.misfit)
+    return solution
 
 
-def known_failure(result: RESULTS) -> bool:
-    return bool(concrete(result != RESULTS.successful))
-
-
-def raise_bad_input(plan: Plan) -> None:
-    if known_failure(plan.result):
-        only_x = known_to_be(plan.result, RESULTS.terminal_not_finite)
-        where = f"x={brief(plan.fault.x)}" if only_x else plan.fault.describe()
-        raise BadInputError(f"{message_of(plan.result)} Seen at {where}.", plan.result)
-
-
-def checked(plan: Plan, result: Result) -> Result:
-    """`result`, unless the plan found bad input: that raises, under `jit` too."""
-    raise_bad_input(plan)
-    if known_to_be(plan.result, RESULTS.successful):
-        return result
-    return plan.result.error_if(result, plan.result != RESULTS.successful)
-
-
-def raise_failure(problem: Problem, evidence: Plan | Fault, solution: Solution) -> None:
-    result = solution.result
-    if not known_failure(result):
-        return
-    message = message_of(result)
+def _exception(plan: Plan, outcome: Outcome, solution: Solution) -> SolveError:
+    result, message, equation = solution.result, message_of(solution.result), frozen(plan.task.equation)
     if known_to_be(result, RESULTS.tolerance_not_met):
-        message += f" It reached {brief(solution.estimate, 8)} ± {brief(solution.error, 2)}."
-    elif isinstance(evidence, Plan):
-        message += _nearest_nan(problem, evidence) if known_to_be(result, evidence.suspect) else ""
-    elif known_to_be(result, RESULTS.blows_up):
-        message += f" It does so at about t={brief(evidence.t, 3)}."
-    elif known_to_be(result, RESULTS.terminal_not_finite):
-        raise BadInputError(f"{message} Seen at x={brief(evidence.x)}.", result)
-    elif known_to_be(result, RESULTS.generator_not_finite) or known_to_be(result, RESULTS.not_parabolic):
-        raise BadInputError(f"{message} Seen at {frozen(solution)._witness(*evidence).describe()}.", result)
-    raise SolveError(message, result)
+        return SolveError(f"{message} It reached {brief(solution.estimate, 8)} ± {brief(solution.error, 2)}.", result)
+    if plan.preview is not None:
+        suspected = known_to_be(result, plan.preview.suspect)
+        return SolveError(message + (_nearest_nan(equation, plan.preview.cloud) if suspected else ""), result)
+    t, x = outcome.fault[0], equation.chart.outer(outcome.fault[1])
+    if known_to_be(result, RESULTS.terminal_not_finite):
+        return BadInputError(f"{message} Seen at x={brief(x)}.", result)
+    if known_to_be(result, RESULTS.generator_not_finite, RESULTS.not_parabolic):
+        return BadInputError(f"{message} Seen at {frozen(solution)._witness(t, x).describe()}.", result)
+    when = f" It does so at about t={brief(t, 3)}." if known_to_be(result, RESULTS.blows_up) else ""
+    return SolveError(message + when, result)
 
 
-def _nearest_nan(problem: Problem, plan: Plan) -> str:
+def _nearest_nan(equation: Equation, cloud: Cloud) -> str:
     """Names the point nearest the cloud at which g, or G along g, is not finite, if there is one."""
-    equation, rng = Equation(problem), np.random.default_rng(0)
-    reach = np.linspace(0, _SEARCH_RADIUS, _SEARCH_POINTS)[:, None]
-    x = plan.cloud.mean[-1] + plan.cloud.scale * reach * rng.uniform(-1, 1, (_SEARCH_POINTS, equation.d))
+    rng, reach = np.random.default_rng(0), np.linspace(0, _SEARCH_RADIUS, _SEARCH_POINTS)[:, None]
+    x = cloud.mean[-1] + cloud.scale * reach * rng.uniform(-1, 1, (_SEARCH_POINTS, equation.d))
     t = equation.horizon * rng.uniform(size=_SEARCH_POINTS)
     t, x = t.astype(equation.dtype), x.astype(equation.dtype)
     jets = jax.jit(jax.vmap(lambda x: terminal_jet(equation, x)))(x)
@@ -80,26 +78,11 @@ def _nearest_nan(problem: Problem, plan: Plan) -> str:
     finite = jnp.isfinite(jax.jit(jax.vmap(lambda *point: equation(*point)))(t, x, jets))
     if finite.all():
         return ""
-    i = jnp.argmin(finite)
-    witness = Witness.of(equation, *jax.tree.map(lambda a: a[i], (t, x, jets)))
+    witness = Witness.of(equation, *pick((t, x, jets), jnp.argmin(finite)))
     return f" The generator is NaN or infinite at {witness.describe()}."
 
 
-def warn_of_best_margin(analysis: Analysis) -> None:
-    if concrete(~analysis.monotone):
-        warnings.warn(
-            f"No monotone scheme was found. This one has the best margin, {brief(analysis.margin, 3)}, at "
-            f"{analysis.witness.describe()}. It may be less accurate than the default. More `steps` help if the "
-            "drift is the cause.",
-            MonotonicityWarning,
-            stacklevel=3,
-        )
-
-
-def warn_of_doubts(solution: Solution, misfit: Any) -> None:
-    analysis = solution.analysis
-    if not known_to_be(solution.result, RESULTS.successful):
-        return
+def _warn_of_doubts(analysis: Analysis, misfit: Any) -> None:
     if not concrete(analysis.monotone):
         if concrete(analysis.h_max > 0):
             remedy = f"Raise `steps` until horizon / steps is below {brief(analysis.h_max, 3)}."
@@ -111,12 +94,12 @@ def warn_of_doubts(solution: Solution, misfit: Any) -> None:
             f"The scheme is not monotone on the values met (least weight {brief(analysis.margin, 3)}), so the "
             f"convergence theorem does not cover this result. {remedy}",
             MonotonicityWarning,
-            stacklevel=3,
+            stacklevel=_CALLER,
         )
     if concrete(misfit > _POOR_FIT):
         warnings.warn(
             f"The basis or model fits the solution poorly (relative misfit {brief(misfit, 2)}). Rely on `value` "
             "only to within `error`, and not on `gradient`, `hessian` or `evaluate`. Use a richer basis or model.",
             AccuracyWarning,
-            stacklevel=3,
+            stacklevel=_CALLER,
         )

@@ -9,14 +9,12 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods import stopping_gain
 from jaxpde._problem import Dynamics, Equation, Jet, Model, Problem, times
-from jaxpde._solve.failures import known_failure
-from jaxpde._solve.plan import check_arguments
-from jaxpde._solve.solution import Solution, UserSurface
-from jaxpde._support import RESULTS, SolveError, Stream, brief, checks, message_of
-from jaxpde._tracing import Reading, compiled, frozen, read, refuse_derivative
+from jaxpde._solve.request import check_arguments
+from jaxpde._solve.solution import Solution, UserSurface, trust_of
+from jaxpde._support import SolveError, Stream, brief, checks, known_failure, message_of
+from jaxpde._tracing import Reading, compiled, frozen, read, refuse_derivative, usual_rules
 
 _STEPS = 64
-_MEMORY = 8e9
 
 
 class Paths(eqx.Module):
@@ -67,6 +65,7 @@ class Paths(eqx.Module):
         return f"Paths(X of shape {self.X.shape}, value={brief(self.value, 6)} ± {brief(self.standard_error, 2)})"
 
 
+@usual_rules()
 def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, steps: int = _STEPS) -> Paths:
     """Simulates from `x0`. For a control problem these are the optimally controlled paths.
 
@@ -79,9 +78,7 @@ def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, st
     """
     check_solution(problem, solution)
     paths, steps = checks.whole_number("paths", paths), checks.whole_number("steps", steps)
-    needed = 12 * paths * steps * problem.x0.nbytes
-    if needed > _MEMORY:
-        raise ValueError(f"The paths would take about {needed / 1e9:.3g} GB. Lower `paths`, and use several keys.")
+    checks.memory("The paths", 12 * paths * steps * problem.x0.nbytes, "Lower `paths`, and use several keys.")
     dynamics = None
     if isinstance(problem.generator, Model):
         method = jax.tree_util.Partial(type(problem.generator).dynamics, problem.generator)
@@ -160,5 +157,4 @@ def _simulate(
     totals, stopping_time = end[2:]
     x, y, z, noise, *rest = jax.tree.map(lambda a: a.swapaxes(0, 1), nodes)
     fields = x, y, z, noise.cumsum(axis=1) - noise, *rest, stopping_time, totals.mean(), totals.std(ddof=1) / paths**0.5
-    trust = jnp.where(solution.result == RESULTS.successful, 1, jnp.nan).astype(dtype)
-    return Paths(h * jnp.arange(steps + 1), *jax.tree.map(lambda a: trust * a, fields))
+    return Paths(h * jnp.arange(steps + 1), *jax.tree.map(lambda a: trust_of(solution.result, dtype) * a, fields))

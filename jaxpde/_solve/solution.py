@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._methods import ErrorParts, Surface
+from jaxpde._methods import ErrorParts, FixedSteps, Surface
 from jaxpde._problem import Chart, Equation, Jet, Pattern
 from jaxpde._scheme import Analysis, AnyScheme, Witness
 from jaxpde._support import RESULTS, AccuracyWarning, brief, checks, message_of, table
-from jaxpde._tracing import compiled, refuse_derivative, refuse_second_derivative
+from jaxpde._tracing import compiled, frozen, refuse_derivative, refuse_second_derivative
 
 _ONLY_VALUE = (
     "Under Regression and Learned, only `value` has a derivative in the problem's parameters; `evaluate`, `gradient` "
@@ -66,12 +66,6 @@ class UserSurface(Surface):
         return Jet(y, z, gamma), rates * self.chart.stretch(inner.y)
 
 
-class FixedSteps(eqx.Module):
-    """A number of steps that was fixed beforehand, and so stays a plain number under `jit`."""
-
-    steps: int = eqx.field(static=True)
-
-
 class LazyAnalysis(eqx.Module):
     """An analysis that the solve did not need, so that it is made only if it is read."""
 
@@ -103,14 +97,17 @@ class Solution(eqx.Module):
     _steps: FixedSteps | Array
     _surface: UserSurface
     _x0: Float[Array, " d"]
-    _horizon: Float[Array, ""]
     _sensitivity: Float[Array, ""]
+
+    @property
+    def _horizon(self) -> Float[Array, ""]:
+        return frozen(self._surface.equation.horizon)
 
     @property
     def steps(self) -> Any:
         """The number of time steps. If `Grid` chose it, it is an array under `jit` and for a batch."""
         if isinstance(self._steps, FixedSteps):
-            return self._steps.steps
+            return self._steps.count
         known = checks.concrete(self._steps)
         return self._steps if known is None or known.ndim else int(known)
 

@@ -22,10 +22,10 @@ def _libraries() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread(wanted: bool = True) -> Iterator[None]:
     """The setting is the process's, and only the thread that made it can undo it. So one solve holds it."""
     with contextlib.ExitStack() as held:
-        if _lock.acquire(blocking=False):
+        if wanted and _lock.acquire(blocking=False):
             held.callback(_lock.release)
             held.enter_context(_libraries().limit(limits=1))
         yield

@@ -3,6 +3,7 @@
 import inspect
 import operator
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+# Bytes that a request may take where no setting says otherwise: most of what a Colab machine has.
+_MEMORY = 8e9
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -55,6 +59,15 @@ def positive_number(name: str, value: Any) -> float:
     if known.ndim or not known > 0:
         raise ValueError(f"`{name}` must be a positive number, but is {value!r}.")
     return float(value)
+
+
+def memory(what: str, needed: float, remedy: str, limit: float = _MEMORY) -> None:
+    """Both are in bytes. `needed` may be too large for a float."""
+    if needed > limit:
+        raise ValueError(
+            f"{what} would need about {Decimal(needed) / 10**9:.3g} GB of memory, above the limit of "
+            f"{limit / 1e9:.3g} GB. {remedy}"
+        )
 
 
 def function(name: str, value: Any, arguments: str) -> Callable[..., Any]:

@@ -1,7 +1,9 @@
 """A progress bar that compiled loops advance."""
 
+import contextlib
 import dataclasses
 import sys
+from collections.abc import Iterator
 
 import jax
 from jax.typing import ArrayLike
@@ -29,13 +31,15 @@ class Progress:
         if self.enabled:
             jax.debug.callback(lambda fraction: _draw(label, float(fraction)), jax.lax.stop_gradient(fraction))
 
-    def begin(self) -> None:
-        if self.enabled:
-            _draw("compiling", 0)
-
-    def end(self) -> None:
+    @contextlib.contextmanager
+    def shown(self) -> Iterator[None]:
         global _shown
         if self.enabled:
-            jax.effects_barrier()
-            print("\r" + " " * len(_shown) + "\r", end="", file=sys.stderr, flush=True)
-            _shown = ""
+            _draw("compiling", 0)
+        try:
+            yield
+        finally:
+            if self.enabled:
+                jax.effects_barrier()
+                print("\r" + " " * len(_shown) + "\r", end="", file=sys.stderr, flush=True)
+                _shown = ""

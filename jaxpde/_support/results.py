@@ -5,6 +5,8 @@ from typing import Any
 import equinox as eqx
 from jax.typing import ArrayLike
 
+from jaxpde._support.checks import concrete
+
 
 class RESULTS(eqx.Enumeration):
     """Outcome of a solve. `RESULTS[solution.result]` is the message."""
@@ -66,6 +68,15 @@ Code = Any
 def message_of(result: Code) -> str:
     messages: Any = RESULTS
     return messages[result]
+
+
+def known_to_be(result: Code, *codes: Code) -> bool:
+    """False under `jit` and `vmap`, where the result is not known yet."""
+    return any(concrete(result == code) for code in codes)
+
+
+def known_failure(result: RESULTS) -> bool:
+    return bool(concrete(result != RESULTS.successful))
 
 
 def first_failure(*checks: tuple[ArrayLike, Code]) -> Code:

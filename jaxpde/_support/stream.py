@@ -32,9 +32,10 @@ class Stream(eqx.Module):
     state: UInt32[Array, " 2"]
 
     @classmethod
-    def from_key(cls, key: Array) -> "Stream":
+    def from_key(cls, key: Array | None) -> "Stream":
+        """None stands for `jax.random.key(0)`."""
         stream = cls(jnp.asarray(_SALTS))
-        for word in jax.random.key_data(key):
+        for word in (0, 0) if key is None else jax.random.key_data(key):
             stream = stream.child(word)
         return stream
 

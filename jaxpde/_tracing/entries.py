@@ -66,7 +66,7 @@ def _on_table(fetch: Fetch, operation: Operation, first: Any, *rest: Any) -> lis
             cases = [case.index if isinstance(case, _Table) else np.int32(_ZERO) for case in rest]
             return [_Table(np.asarray(np.choose(np.asarray(first, int), cases)))]
     elif name == "mul":
-        table, factor = (first, *rest) if isinstance(first, _Table) else (*rest, first)
+        table, factor = sorted((first, *rest), key=lambda value: not isinstance(value, _Table))
         if _known(factor) and table.index.shape == operation.outputs[0].shape:
             kept = _Table(np.where(np.asarray(factor) != 0, table.index, _ZERO))
             return [jax.lax.mul(_dense(fetch, kept), factor).astype(operation.outputs[0].dtype)]

@@ -118,8 +118,9 @@ def _has_pole(operation: Operation, values: Sequence[Any]) -> bool:
 
 def _in_library(operation: Operation) -> Regularity | None:
     """By the outermost such function that was running, within this trace, when the operation was made."""
-    names, traceback = [], operation.equation.source_info.traceback
-    for code in traceback.raw_frames()[0] if traceback else ():
+    names: list[str] = []
+    traceback: Any = operation.equation.source_info.traceback
+    for code in traceback.raw_frames()[0] if traceback else []:
         if code.co_name.startswith("trace_to_jaxpr"):
             break
         names += [code.co_name] * code.co_filename.startswith(_JAX)

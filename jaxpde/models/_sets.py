@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpde._support import brief, checks
-from jaxpde._tracing import frozen
+from jaxpde._tracing import Traced, frozen
 from jaxpde.models import _maximise
 
 Point = tuple[Array, ...]
@@ -124,10 +124,7 @@ def _envelope(search: Callable[..., Array], gain: Callable[[Array], Array], low:
 
     By the envelope theorem, the gain there has the derivatives of the maximum.
     """
-    closed = jax.make_jaxpr(gain)(low)
-    constants = frozen(closed.consts)
-    best = search(lambda a: jax.core.eval_jaxpr(closed.jaxpr, constants, a)[0], *frozen((low, high)))
-    return following_bounds(best, low, high)
+    return following_bounds(search(*frozen((Traced.of(gain, low.dtype, low.shape), low, high))), low, high)
 
 
 def following_bounds(best: Array, low: Array, high: Array) -> Array:

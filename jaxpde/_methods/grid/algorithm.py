@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxpde._methods.base import ErrorParts
+from jaxpde._methods.base import ErrorParts, FixedSteps, Method, Outcome
 from jaxpde._methods.grid import pilot
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.fitting import LARGEST_LEAK, fit
@@ -18,9 +18,9 @@ from jaxpde._methods.grid.pilot import Survey
 from jaxpde._methods.grid.pointwise import Pointwise, in_frame
 from jaxpde._methods.grid.scout import OPEN, Territory, scout
 from jaxpde._methods.grid.surface import KNOTS, GridSurface, interpolate
-from jaxpde._methods.grid.verdict import Doubts, Fault, verdict
+from jaxpde._methods.grid.verdict import Doubts, verdict
 from jaxpde._problem import Bounds, Equation, Problem
-from jaxpde._support import Code, Progress, checks
+from jaxpde._support import Progress, checks
 from jaxpde._tracing import compiled, frozen
 
 LARGEST_DIMENSION = 3
@@ -36,20 +36,16 @@ _SNAPSHOTS, _MOST_STEPS = (32, 16, 12), (8192, 1024, 384)
 _COPIES_OF_SNAPSHOTS, _WORKING_ARRAYS = 8, 64
 
 
-class Answer(NamedTuple):
-    """In the equation's own variables. `marginals` are those of the state's law, on the surface's pilot nodes."""
+class GridTask(NamedTuple):
+    """As `Task`, with nothing of the scheme. If `steps` is None they are chosen."""
 
-    value: Float[Array, ""]
-    scheme_value: Float[Array, ""]
-    errors: ErrorParts
-    surface: GridSurface
-    marginals: Float[Array, "steps d n"]
-    steps: Array
-    result: Code
-    fault: Fault
+    equation: Equation
+    starts: Bounds
+    steps: int | None
+    progress: Progress
 
 
-class Grid(eqx.Module):
+class Grid(Method):
     """Implicit finite differences on a grid fitted to the problem, in up to three dimensions.
 
     It finds its own domain and spacing. Unless `solve` is given `steps`, it doubles them until their error is small.
@@ -71,8 +67,15 @@ class Grid(eqx.Module):
             self.nodes = None if nodes is None else checks.whole_number("nodes", nodes, _FEWEST_NODES)
         self.memory = checks.positive_number("memory", memory)
 
-    def sizes(self, problem: Problem, steps: int | None) -> Sizes:
-        d = problem.dimension
+    @property
+    def logarithms(self) -> None:
+        """It takes its own."""
+
+    def default_steps(self, problem: Problem | Equation) -> None:
+        """It finds them as it runs."""
+
+    def sizes(self, problem: Problem | Equation, steps: int | None) -> Sizes:
+        d = problem.x0.shape[-1]
         counts: list[Any] = [self.nodes] * 2
         if self.nodes is None:
             most = math.inf if problem.x0.dtype == jnp.float64 else _FLOAT32_NODES
@@ -84,7 +87,6 @@ class Grid(eqx.Module):
         return Sizes(nodes, tuple(marks.tolist()), largest, linear_nodes)
 
     def check(self, problem: Problem, scheme: Any, steps: int | None) -> None:
-        """Raises if the request cannot be run. It sees shapes only, and allocates nothing."""
         d = problem.dimension
         if d > LARGEST_DIMENSION:
             raise ValueError(f"`Grid` works in up to three dimensions, but `x0` has {d}. Use `Learned`.")
@@ -92,28 +94,25 @@ class Grid(eqx.Module):
         if len(nodes) != d:
             raise ValueError(f"`nodes` must be one count, or one for each of the {d} axes, but is {self.nodes}.")
         needed = math.prod(nodes) * problem.x0.dtype.itemsize * (_COPIES_OF_SNAPSHOTS * len(marks) + _WORKING_ARRAYS)
-        if needed > self.memory:
-            raise ValueError(
-                f"A grid of {' × '.join(map(str, nodes))} nodes would need about {needed / 1e9:.3g} GB of memory, "
-                f"above its limit of {self.memory / 1e9:.3g} GB. Lower `nodes`, or raise `Grid(memory=...)`."
-            )
+        remedy = "Lower `nodes`, or raise `Grid(memory=...)`."
+        checks.memory(f"A grid of {' × '.join(map(str, nodes))} nodes", needed, remedy, self.memory)
 
-    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple["Grid", int]:
-        """Settings and steps that shrink this field of `ErrorParts`."""
+    def refined(self, part: str, excess: float, equation: Equation, steps: int) -> tuple["Grid", int]:
         if part == "model":
-            nodes = [math.ceil(1.5 * count) for count in self.sizes(problem, steps).nodes]
+            nodes = [math.ceil(1.5 * count) for count in self.sizes(equation, steps).nodes]
             return Grid(nodes, memory=self.memory), steps
         return self, steps * (2 if excess < 8 else 4)
 
-
-def run(equation: Equation, starts: Bounds, sizes: Sizes, progress: Progress) -> Answer:
-    """Four compiled stages. The choices of the first two are never differentiated."""
-    functions, land = _scout(equation, starts)
-    fineness = math.prod(sizes.nodes) ** (1 / equation.d) / _NODES[equation.d - 1]
-    nodes, found = (_fit_small if equation.d < 3 else _fit_large)(functions, land, equation.horizon, fineness)
-    sizes = sizes if any(functions.nonlinear) else sizes._replace(nodes=sizes.linear_nodes)
-    levels = _run_levels(functions, land, nodes, found, equation.x0, equation.horizon, sizes, progress)
-    return _judge(functions, land, found, levels, equation.x0, equation.horizon, sizes)
+    def run(self, task: GridTask) -> Outcome:
+        """The choices of the first two stages are never differentiated."""
+        equation, sizes = task.equation, self.sizes(task.equation, task.steps)
+        functions, land = _scout(equation, task.starts)
+        fineness = math.prod(sizes.nodes) ** (1 / equation.d) / _NODES[equation.d - 1]
+        nodes, found = (_fit_small if equation.d < 3 else _fit_large)(functions, land, equation.horizon, fineness)
+        sizes = sizes if any(functions.nonlinear) else sizes._replace(nodes=sizes.linear_nodes)
+        levels = _run_levels(functions, land, nodes, found, equation.x0, equation.horizon, sizes, task.progress)
+        outcome = _judge(functions, land, found, levels, equation.x0, equation.horizon, sizes)
+        return outcome._replace(steps=FixedSteps(sizes.largest_factor * sizes.marks[-1])) if task.steps else outcome
 
 
 @compiled(optimise=False)
@@ -150,7 +149,7 @@ def _run_levels(
 @compiled(optimise=False)
 def _judge(
     functions: Pointwise, land: Territory, found: Survey, levels: Levels, x0: Array, horizon: Array, sizes: Sizes
-) -> Answer:
+) -> Outcome:
     start, form = land.warp.inner(in_frame(functions.velocity, x0, horizon)), land.form
     doubts = Doubts.of(found, land, frozen(horizon))
     knots, steps = [axis.w for axis in levels.axes], levels.factor * sizes.marks[-1]
@@ -168,8 +167,8 @@ def _judge(
     result, fault = verdict(doubts, frozen(levels.explosion), lost, frozen(horizon))
 
     times = horizon * graded(np.array(sizes.marks) / sizes.marks[-1]).astype(x0.dtype)
-    last_pilot = frozen(horizon) * pilot.TIMES.astype(x0.dtype), found.nodes, found.trusted
+    last_pilot = frozen(horizon) * pilot.TIMES.astype(x0.dtype), found.nodes, found.trusted, found.marginals
     variables = functions.velocity, land.warp, form
     surface = GridSurface(*variables, land.limits, horizon, times, knots, levels.snapshots, *last_pilot)
     fault = fault._replace(x=in_frame(functions.velocity, fault.x, fault.t - frozen(horizon)))
-    return Answer(form.outer(value), form.outer(finest), errors, surface, found.marginals, steps, result, fault)
+    return Outcome(form.outer(value), form.outer(finest), errors, surface, steps, result, fault=fault)

@@ -67,9 +67,3 @@ def running_sum(terms: Float[Array, " n"]) -> Float[Array, " n+1"]:
     """From zero. As a loop it compiles sooner than `jnp.cumsum`, and never decreases by rounding."""
     total, before = jax.lax.scan(lambda total, term: (total + term, total), jnp.zeros((), terms.dtype), terms)
     return jnp.concatenate([before, total[None]])
-
-
-def unstacked(tree: Any) -> list[Any]:
-    """A pytree whose arrays have one row for each axis, as one pytree for each."""
-    rows = len(jax.tree.leaves(tree)[0])
-    return [jax.tree.map(lambda a, k=k: jax.lax.index_in_dim(a, k, keepdims=False), tree) for k in range(rows)]

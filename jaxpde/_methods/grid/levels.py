@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._methods.grid.arrays import unstacked, where
+from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import Axis, Warp, make_axis, resample
 from jaxpde._methods.grid.march import march, march_reversibly
 from jaxpde._methods.grid.operator import Operator
@@ -17,6 +17,7 @@ from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
 from jaxpde._methods.grid.surface import interpolate
 from jaxpde._methods.grid.terminal import at_nodes
+from jaxpde._support import unstacked, zeros_of
 from jaxpde._tracing import Regularity
 
 # Of the runs with n, n/2 and n/4 steps. They cancel the terms in h² and h³.
@@ -175,8 +176,7 @@ def run_levels(
 
     counts = np.ceil(np.outer([1, *_COARSER], sizes.nodes)).astype(np.int32)
     zero = jnp.zeros_like(horizon)
-    shapes = jax.eval_shape(lambda counts: _axes(land, nodes, sizes.nodes, counts), counts[0])
-    axes = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    axes = zeros_of(jax.eval_shape(lambda counts: _axes(land, nodes, sizes.nodes, counts), counts[0]))
     snapshots = jnp.zeros((len(sizes.marks), *sizes.nodes), zero.dtype)
     blank = Levels(axes, snapshots, jnp.int32(0), snapshots[0], *[zero] * 4)
     order = np.arange(len(counts))

@@ -202,11 +202,11 @@ class Operator(eqx.Module):
             # A NaN would reach the gradient even through a branch that is not taken, so a sound node stands in.
             sound = jnp.unravel_index(jnp.argmax(defined), defined.shape)
 
-            def replaced(a: Array) -> Array:
+            def patched(a: Array) -> Array:
                 return where(defined, a, jax.lax.stop_gradient(jnp.broadcast_to(a, defined.shape)[sound]))
 
-            axes = [axis._replace(rate=replaced(axis.rate)) for axis in self.axes]
-            value = eqx.tree_at(lambda o: o.axes, self, axes)._generator(t, *jax.tree.map(replaced, (x, jets)))
+            axes = [axis._replace(rate=patched(axis.rate)) for axis in self.axes]
+            value = eqx.tree_at(lambda o: o.axes, self, axes)._generator(t, *jax.tree.map(patched, (x, jets)))
         return where(defined, value, 0), slopes, defined
 
     def _generator(self, t: Array, x: list[Array], jets: Jets) -> Array:

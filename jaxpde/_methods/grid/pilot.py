@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._methods.grid.arrays import along, neighbours, unstacked, where
+from jaxpde._methods.grid.arrays import along, neighbours, where
 from jaxpde._methods.grid.axes import make_axis
 from jaxpde._methods.grid.march import EXPLOSION, graded
 from jaxpde._methods.grid.operator import Linearised, Operator
 from jaxpde._methods.grid.pointwise import Pointwise, on_grid
 from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, TERMINAL, Territory
+from jaxpde._support import unstacked
 from jaxpde._tracing import finite
 
 # Implicit Euler steps. So few give the law heavier tails than the truth has, which is on the safe side.

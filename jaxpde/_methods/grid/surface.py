@@ -40,6 +40,7 @@ class GridSurface(Surface):
         velocity: That of the frame.
         limits: The natural edges, in `w`.
         trusted: Whether the ends have little influence, at each step and node of the last pilot.
+        marginals: Those of the state's law there.
     """
 
     velocity: Float[Array, " d"] | None
@@ -53,6 +54,7 @@ class GridSurface(Surface):
     pilot_times: Float[Array, " steps"]
     pilot_nodes: Float[Array, "d n"]
     trusted: Bool[Array, "steps *n"]
+    marginals: Float[Array, "steps d n"]
 
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
         """Beyond the grid it continues in a straight line."""

@@ -10,19 +10,19 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxpde._methods.base import Method, Outcome, Surface, Task
+from jaxpde._methods.base import FixedSteps, Logarithms, Method, Outcome, Task
 from jaxpde._methods.learned.backward import backward, first_design
 from jaxpde._methods.learned.features import MOST_DIRECTIONS
 from jaxpde._methods.learned.learners import NetworkLearner, NetworkSlice, RidgeLearner
-from jaxpde._methods.learned.polish import polish
+from jaxpde._methods.learned.polish import GROUPS, polish
 from jaxpde._methods.learned.ridges import Ridges
 from jaxpde._methods.learned.seeding import seed
 from jaxpde._methods.learned.tangent import with_tangent
-from jaxpde._methods.sampling import Coverage, Design, Slices, correct
+from jaxpde._methods.sampling import Correction, Coverage, Design, Slices, correct
 from jaxpde._problem import Equation, Problem
 from jaxpde._scheme import AnyScheme
-from jaxpde._support import RESULTS, Devices, as_mesh, checks
-from jaxpde._tracing import Reading, Regularity, compiled, frozen, read
+from jaxpde._support import RESULTS, as_mesh, checks
+from jaxpde._tracing import Reading, compiled, frozen, read
 
 _STEPS = 16
 # The forward pass takes this many steps for each of the scheme's.
@@ -37,7 +37,6 @@ _ROUNDS, _OPTIMISER_STEPS = 4, 60
 # Beside a kink it goes on falling, and the value's error with it, about as one over the number of rounds.
 _KINKED_ROUNDS = 12
 _PATHS = 2**15
-_MEMORY = 8e9
 
 
 class Learned(Method):
@@ -93,14 +92,10 @@ class Learned(Method):
         self.mesh = as_mesh(mesh)
 
     @property
-    def devices(self) -> Devices:
-        return Devices(self.mesh)
+    def logarithms(self) -> Logarithms:
+        return "state and value" if self.model is None else "state"
 
-    @property
-    def any_value_scale(self) -> bool:
-        return self.model is None
-
-    def default_steps(self, d: int, dtype: Any) -> int:
+    def default_steps(self, problem: Problem | Equation) -> int:
         return _STEPS
 
     def _sizes(self, d: int, kinked: bool) -> tuple[int, int, int, int]:
@@ -118,12 +113,11 @@ class Learned(Method):
         # A few copies of the polish's Jacobian and normal equations, and of the values at each point's neighbours.
         parameters = 0 if self.model is not None else units * (min(d, MOST_DIRECTIONS) + 12) + 6 * d
         needed = 4 * dtype.itemsize * (parameters * (parameters + 2 * points) + 48 * points * (units + d))
-        if needed > _MEMORY:
-            raise ValueError(f"This fit would need about {needed / 1e9:.3g} GB of memory. Lower `units` or `points`.")
+        checks.memory("This fit", needed, "Lower `units` or `points`.")
 
-    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int]:
-        kinked = _is_kinked(Equation(problem))
-        units, points, paths, iterations = self._sizes(problem.dimension, kinked)
+    def refined(self, part: str, excess: float, equation: Equation, steps: int) -> tuple[Method, int]:
+        kinked = equation.kinked
+        units, points, paths, iterations = self._sizes(equation.d, kinked)
         if part == "time_step":
             return dataclasses.replace(self, paths=2 * paths), 2 * steps
         if part == "sampling":
@@ -136,29 +130,27 @@ class Learned(Method):
 
     def run(self, task: Task) -> Outcome:
         """The fits see a frozen task. All derivatives come from the forward pass, steadied by the model's tangent."""
-        fixed = task.for_sampling()
-        units, points, paths, iterations = self._sizes(task.equation.d, _is_kinked(task.equation))
-        surface: Surface
+        fixed, steps = task.for_sampling(), max(_FORWARD_STEPS * task.steps, _STEPS)
+        units, points, paths, iterations = self._sizes(task.equation.d, task.equation.kinked)
         if self.model is None:
             design, model = _seed_ridges(fixed, units, points)
-            sweep = backward(fixed, RidgeLearner(model), design, points, model.features.kinked)
-            rows = 16 * math.ceil(points / 8)
-            model = polish(fixed, sweep, rows, iterations)
-            surface, smooth = with_tangent(task.equation, model, sweep.design, 2 * rows, task.stream.child(-4)), True
+            sweep = backward(fixed, RidgeLearner(model), design, points, task.equation.kinked)
+            rows = GROUPS * math.ceil(2 * points / GROUPS)
+            surface: Any = polish(fixed, sweep, rows, iterations)
+            found = _correct_ridges(task, surface, sweep.design, 2 * rows, paths, steps, self.paths is None)
         else:
             parameters, network = _read_network(frozen(self.model), fixed.equation.x0)
             design, initial = _wrap_network(fixed, parameters, network)
-            smooth = network.regularities[-1] == Regularity.SMOOTH
             sweep = backward(fixed, NetworkLearner(initial, self.optimiser, iterations), design, points, True)
-            surface = Slices(sweep.slices, sweep.coverage, task.steps)
-        value, errors, misfit = correct(
-            task, surface, smooth, paths, max(_FORWARD_STEPS * task.steps, _STEPS), self.paths is None
-        )
-        return Outcome(value, frozen(sweep.value), errors, frozen(surface), sweep.visited, misfit, RESULTS.successful)
+            surface, smooth = Slices(sweep.slices, sweep.coverage, task.steps), not network.regularities[-1]
+            found = correct(task, surface, smooth, paths, steps, self.paths is None)
+        (value, errors, misfit), ending = found, (FixedSteps(task.steps), RESULTS.successful)
+        return Outcome(value, frozen(sweep.value), errors, frozen(surface), *ending, sweep.visited, misfit)
 
 
-def _is_kinked(equation: Equation) -> bool:
-    return equation.regularity != Regularity.SMOOTH
+@compiled()
+def _correct_ridges(task: Task, model: Ridges, design: Design, rows: int, *sizes: Any) -> Correction:
+    return correct(task, with_tangent(task.equation, model, design, rows, task.stream.child(-4)), True, *sizes)
 
 
 @compiled(optimise=False)

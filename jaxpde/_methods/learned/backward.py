@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from jaxpde._methods.base import VISITS, Task
 from jaxpde._methods.sampling import Coverage, Design, Slice, TerminalSlice, follow, sample_moments, start_points
 from jaxpde._problem import Jet
-from jaxpde._support import Shard, Stream, normalised, on_every_device
-from jaxpde._tracing import Regularity, compiled, finite
+from jaxpde._support import Shard, Stream, merged, normalised, on_every_device, pick, zeros_of
+from jaxpde._tracing import compiled, finite
 
 # Mirrored pairs of ξ at each point. The first step, on g itself, takes more if g has kinks.
 _DRAWS, _TERMINAL_DRAWS = 4, 16
@@ -48,16 +48,12 @@ class Sweep(NamedTuple):
     visited: tuple[Array, Array, Jet]
 
 
-def pick(stack: Any, i: Array | int | slice) -> Any:
-    return jax.tree.map(lambda a: a[i], stack)
-
-
 def first_design(task: Task) -> Design:
     """Straight paths through the cloud that the probes found."""
     cloud, dtype = task.cloud, task.equation.dtype
     mean, variance = jax.vmap(cloud.at)(jnp.linspace(0, 1, max(_PATH_STEPS, task.steps) + 1, dtype=dtype))
     paths = mean[:, None] + jnp.sqrt(variance)[:, None] * cloud.draw(task.stream.child(-2), _PATHS)
-    if task.equation.regularity == Regularity.SMOOTH:
+    if not task.equation.kinked:
         return Design(paths, cloud.scale, None)
     slopes = finite(jax.vmap(jax.grad(task.equation.terminal))(paths[-1])) * cloud.scale
     return Design(paths, cloud.scale, normalised(slopes) * cloud.scale)
@@ -103,8 +99,7 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
             return state, (value, loss, (jnp.full(VISITS, t), *visited))
 
         def guarded(state: Any, i: Array) -> tuple[Any, tuple[Any, Any]]:
-            nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-            state, found = jax.lax.cond(i <= count, step, lambda state, _: (state, nothing), state, i)
+            state, found = jax.lax.cond(i <= count, step, lambda state, _: (state, zeros_of(shapes)), state, i)
             return state, (state, found)
 
         step = jax.jit(step)  # Traced once, for its shapes and for the loop.
@@ -131,5 +126,5 @@ def backward(task: Task, learner: Learner, design: Design, points: int, kinked: 
         slices=jax.vmap(learner.slice)(pick(states, 1), times),
         design=design,
         coverage=Coverage(design.cloud, equation.horizon),
-        visited=jax.tree.map(lambda a: a[1, :steps].reshape(-1, *a.shape[3:]), visited),
+        visited=merged(pick(visited, (1, slice(steps)))),
     )

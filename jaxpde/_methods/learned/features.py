@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Cloud, terminal_jet
 from jaxpde._support import Stream
-from jaxpde._tracing import Regularity, Traced, finite
+from jaxpde._tracing import Traced, finite
 
 # Units see at most this many directions, so that their cost does not grow with the dimension.
 MOST_DIRECTIONS = 20
@@ -164,7 +164,7 @@ def choose_features(
     gaps = cloud.mean[jnp.array([0, -1])] - centre
     squares = (cloud.variance[jnp.array([0, -1])] + gaps**2) / scale**2
     first, last = squares @ jnp.diagonal(forms, axis1=1, axis2=2).T
-    smooth = equation.regularity == Regularity.SMOOTH
+    smooth = not equation.kinked
     features = Features(
         centre=centre,
         scale=scale,

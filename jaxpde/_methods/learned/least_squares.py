@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxpde._support import Shard
+from jaxpde._support import Shard, zeros_of
 
 # Rejected steps, each with more damping, that one Jacobian may serve.
 _RETRIES = 5
@@ -107,17 +107,7 @@ def minimise(
         return flat, trial, loss, first, damping, system, accepted, rejected
 
     unknown = jnp.asarray(jnp.inf, start.dtype)
-    system = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    state = (
-        start,
-        start,
-        unknown,
-        unknown,
-        jnp.asarray(damping, start.dtype),
-        system,
-        jnp.int32(0),
-        jnp.int32(0),
-    )
+    state = start, start, unknown, unknown, jnp.asarray(damping, start.dtype), zeros_of(shapes), *[jnp.int32(0)] * 2
     flat, _, loss, first, damping, (curvature, _), *_ = jax.lax.while_loop(
         lambda state: (state[-2] <= iterations) & (state[-1] <= _RETRIES), advance, state
     )

@@ -9,11 +9,11 @@ from jaxtyping import Array
 
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned import collocation
-from jaxpde._methods.learned.backward import Sweep, pick
+from jaxpde._methods.learned.backward import Sweep
 from jaxpde._methods.learned.least_squares import minimise
 from jaxpde._methods.learned.ridges import Ridges
 from jaxpde._problem import Jet
-from jaxpde._support import on_every_device
+from jaxpde._support import on_every_device, pick
 from jaxpde._tracing import compiled
 
 # Gauss-Newton iterations on one set of points. Each round draws a new set, which tests the last round's fit.
@@ -26,6 +26,8 @@ _GOOD_ENOUGH = 5e-5
 _DAMPING_RANGE = (1e-12, 1e-3)
 # The polished value may differ from the scheme's by this many times the scheme's own error.
 _AGREEMENT = 3.0
+# Rows come in equal groups, so that in the first round each group can read one slice.
+GROUPS = 16
 
 
 @compiled()
@@ -39,20 +41,19 @@ def polish(task: Task, sweep: Sweep, points: int, rounds: int) -> Ridges:
     # The middle slice has met the directions of both g and the source.
     model = dataclasses.replace(pick(sweep.slices, task.steps // 2).model, coverage=sweep.coverage)
     height, horizon, shard = model.features.height, equation.horizon, task.devices.shard(points)
-    # Rows come in equal groups, so that in the first round each group can read one slice.
-    groups, kinked = 16, model.features.kinked
+    kinked = model.features.kinked
     rounds, per_draw = (_KINKED_DRAWS * rounds, _KINKED_ITERATIONS) if kinked else (rounds, _ITERATIONS)
 
     def one_round(carry: tuple[Any, ...], round_: Array) -> tuple[tuple[Any, ...], Any]:
         parameters, damping, last, prior = carry
         stream, copying = task.stream.child(2 + round_), round_ == 0
         fractions, ends, weights = collocation.schedule(equation, model.features, points, stream)
-        nodes = jnp.round(fractions.reshape(groups, -1)[:, 0] * task.steps).astype(int)
-        fractions = jnp.where(copying, nodes.repeat(points // groups).astype(dtype) / task.steps, fractions)
+        nodes = jnp.round(fractions.reshape(GROUPS, -1)[:, 0] * task.steps).astype(int)
+        fractions = jnp.where(copying, nodes.repeat(points // GROUPS).astype(dtype) / task.steps, fractions)
         fractions = jnp.where(ends, 1, fractions)
         x = sweep.design.draw(fractions, stream.child(0))
         copied = jax.lax.map(
-            lambda at: pick(sweep.slices, at[0]).values(at[1]), (nodes, x.reshape(groups, -1, equation.d))
+            lambda at: pick(sweep.slices, at[0]).values(at[1]), (nodes, x.reshape(GROUPS, -1, equation.d))
         )
         fractions, x, copied, ends, weights = shard.of((fractions, x, copied.ravel(), ends, weights))
         targets = jnp.where(ends, jax.vmap(equation.terminal)(x), copied)

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxpde._methods.base import VISITS, Method, Outcome, Task
+from jaxpde._methods.base import VISITS, FixedSteps, Logarithms, Method, Outcome, Task
 from jaxpde._methods.regression.bases import Basis, Expansion, FunctionBasis, Projection
 from jaxpde._methods.regression.chain import chain_sampler
 from jaxpde._methods.sampling import Coverage, Slice, Slices, correct, sample_moments, scatter, widened
-from jaxpde._problem import Jet, Pattern, Problem
+from jaxpde._problem import Equation, Jet, Pattern, Problem
 from jaxpde._scheme import AnyScheme, Moments
-from jaxpde._support import RESULTS, Devices, Stream, as_mesh, checks, on_every_device
+from jaxpde._support import RESULTS, Stream, as_mesh, checks, merged, on_every_device, pick, zeros_of
 from jaxpde._tracing import compiled, frozen
 
 _STEPS, _PATHS = 20, 2**14
@@ -29,8 +29,6 @@ _VALUE_CHUNKS = 4
 # The forward pass takes as many paths as the regression; or this many times fewer than the plain estimator,
 # which is far noisier than it.
 _PLAIN_SHARE, _FEWEST_FORWARD_PATHS = 64, 2**13
-# Bytes that one chunk's features and the stored coefficients may take.
-_MEMORY = 4e9
 
 
 class Regression(Method):
@@ -65,14 +63,10 @@ class Regression(Method):
         self.mesh = as_mesh(mesh)
 
     @property
-    def devices(self) -> Devices:
-        return Devices(self.mesh)
+    def logarithms(self) -> Logarithms:
+        return "state"
 
-    @property
-    def any_value_scale(self) -> bool:
-        return False
-
-    def default_steps(self, d: int, dtype: Any) -> int:
+    def default_steps(self, problem: Problem | Equation) -> int:
         return _STEPS
 
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
@@ -85,13 +79,9 @@ class Regression(Method):
             )
         width = _chunk_size(self.paths, cells * functions) * (functions + 3 * d) * (functions if cells > 1 else 4)
         needed = dtype.itemsize * (width + steps * cells * functions * (3 * d + 3))
-        if needed > _MEMORY:
-            raise ValueError(
-                f"A `basis` of {cells * functions} functions would need about {needed / 1e9:.3g} GB of memory. "
-                "Use a smaller one, or `Learned`."
-            )
+        checks.memory(f"A `basis` of {cells * functions} functions", needed, "Use a smaller one, or `Learned`.")
 
-    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int]:
+    def refined(self, part: str, excess: float, equation: Equation, steps: int) -> tuple[Method, int]:
         """Part of the model's error is the fit's noise and the scheme's step; the rest needs a better basis."""
         if part == "sampling":
             return dataclasses.replace(self, paths=4 * self.paths), steps
@@ -102,7 +92,9 @@ class Regression(Method):
         scheme_value, surface, smooth, visited = frozen(_backward(task.for_sampling(), frozen(method)))
         paths = max(self.paths // (1 if self.variance_reduction else _PLAIN_SHARE), _FEWEST_FORWARD_PATHS)
         value, errors, misfit = correct(task, surface, smooth, paths, max(task.steps, _STEPS))
-        return Outcome(value, scheme_value, errors, surface, visited, misfit, RESULTS.successful)
+        return Outcome(
+            value, scheme_value, errors, surface, FixedSteps(task.steps), RESULTS.successful, visited, misfit
+        )
 
 
 def _chunk_size(paths: int, functions: int) -> int:
@@ -204,8 +196,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
         task.progress.report("regressing", 1 - i / steps)
         return fitted, (fitted, first[:VISITS], _unpack(jax.vmap(moments)(first[:VISITS]), d).jet)
 
-    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), layout)
-    shape = basis.size(d, equation.dtype)
+    blank, shape = zeros_of(layout), basis.size(d, equation.dtype)
     one, many = (Expansion(blank, jnp.zeros((*shape, n), h.dtype)) for n in (1, 2 + d + pattern.size))
     start, stacked = jax.lax.scan(step, _Fitted(one, many, smooth), jnp.arange(steps + 1), reverse=True)
     slices, x, jets = stacked
@@ -217,5 +208,5 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
         steps,
     )
     t = jnp.arange(steps, dtype=h.dtype).repeat(x.shape[1]) * h
-    x, jets = jax.tree.map(lambda a: a[:steps].reshape(-1, *a.shape[2:]), (x, jets))
+    x, jets = merged(pick((x, jets), slice(steps)))
     return value(jnp.zeros((), int), start.moments, equation.x0[None])[0], surface, smooth, (t, x, jets)

@@ -1,4 +1,4 @@
-"""The diffusion `dX = G_z dt + √(2 G_γ) dW` that an approximate solution implies."""
+"""The diffusion `dX = G_z dt + √(2 G_γ) dW` that an approximate solution implies, and when it stops."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +9,9 @@ from jaxtyping import Array, Float
 
 from jaxpde._problem import Equation, Jet, times
 from jaxpde._support import Stream
+
+# κ · horizon. It weighs a gap from the obstacle as it would weigh over about one step of the forward pass.
+URGENCY = 30.0
 
 
 class Coefficients(NamedTuple):
@@ -45,3 +48,13 @@ def follow(
         return jax.vmap(move, (None, 0, 0, 0))(i * h, x, jets_at(i * h, x), noise), x
 
     return jax.lax.scan(advance, starts, jnp.arange(steps + 1))[1]
+
+
+def stopping_gain(equation: Equation, t: Array, x: Array, y: Array) -> Float[Array, ""]:
+    """`κ (ψ - y)`. With an obstacle ψ the equation is `max(u_t + G, κ (ψ - u)) = 0`, for any κ > 0.
+
+    A model φ stops where this term is the larger. That is steadier than `φ ≤ ψ`, which rounding decides wherever the
+    two agree: there the other term is clearly negative.
+    """
+    assert equation.obstacle is not None
+    return URGENCY / equation.horizon * (equation.obstacle(t, x) - y)

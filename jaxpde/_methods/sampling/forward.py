@@ -24,8 +24,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods.base import ErrorParts, Surface, Task
-from jaxpde._methods.sampling.dynamics import Coefficients
-from jaxpde._methods.sampling.stopping import stopping_gain
+from jaxpde._methods.sampling.dynamics import Coefficients, stopping_gain
 from jaxpde._problem import Equation, Jet
 from jaxpde._support import Stream, on_every_device
 from jaxpde._tracing import Regularity, compiled, frozen
@@ -100,7 +99,7 @@ class _Visit(NamedTuple):
 
 def clock(equation: Equation, s: Array) -> tuple[Array, Array]:
     """The fraction of the horizon at `s` in [0, 1], and its derivative. Steps shrink towards a kinked g."""
-    if equation.regularity == Regularity.SMOOTH:
+    if not equation.kinked:
         return s, jnp.ones_like(s)
     return 1 - (1 - s) ** 2, 2 * (1 - s)
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._methods.base import VISITS, ErrorParts, Method, Outcome, Task
+from jaxpde._methods.base import VISITS, ErrorParts, FixedSteps, Method, Outcome, Task
 from jaxpde._methods.tree.lattice import Lattice
 from jaxpde._methods.tree.snapshots import REACH, Extrapolated, Snapshots
 from jaxpde._methods.tree.stencils import Nodal
-from jaxpde._problem import Jet, Problem, times
+from jaxpde._problem import Equation, Jet, Problem, times
 from jaxpde._scheme import AnyScheme, GaussianScheme
-from jaxpde._support import RESULTS, first_failure
+from jaxpde._support import RESULTS, checks, first_failure, merged
 from jaxpde._tracing import Regularity, compiled, frozen
 
 # By dimension, the last entry serving all higher ones. Each default solve takes a few seconds. A width of
@@ -61,9 +61,9 @@ class Tree(Method):
             if not isinstance(value, int | float) or not 0 < value < math.inf:
                 raise ValueError(f"`{name}` must be a positive number, but is {value!r}.")
 
-    def default_steps(self, d: int, dtype: Any) -> int:
-        steps = _by_dimension(_STEPS, d)
-        return steps if dtype == jnp.float64 else min(steps, _FLOAT32_STEPS)
+    def default_steps(self, problem: Problem | Equation) -> int:
+        steps = _by_dimension(_STEPS, problem.x0.shape[-1])
+        return steps if problem.x0.dtype == jnp.float64 else min(steps, _FLOAT32_STEPS)
 
     def _width(self, d: int) -> float:
         return self.width or _by_dimension(_WIDTHS, d)
@@ -87,29 +87,32 @@ class Tree(Method):
         d = problem.dimension
         side = 2 * self._radius(d, _levels(steps)[0]) + 1
         copies = 8 + d * (d + 3) // 2 + 2 * _by_dimension(_SNAPSHOTS, d) * _KEPT**d
-        digits = d * math.log10(side) + math.log10(copies * problem.x0.dtype.itemsize)
-        if digits > math.log10(self.memory):
-            size = f"{10 ** (digits - 9):.3g}" if digits < 300 else f"1e{digits - 9:.0f}"
-            raise ValueError(
-                f"The tree would have {side}^{d} nodes and need about {size} GB of memory, above its limit of "
-                f"{self.memory / 1e9:.3g} GB. Lower `steps`, raise `Tree(memory=...)`, or use `Learned`."
-            )
+        needed, remedy = (
+            side**d * math.ceil(copies * problem.x0.dtype.itemsize),
+            "Lower `steps`, raise `Tree(memory=...)`",
+        )
+        checks.memory(f"A tree of {side}^{d} nodes", needed, f"{remedy}, or use `Learned`.", self.memory)
+
+    def spanning(self, task: Task, deviations: float) -> "Tree":
+        """With a lattice that holds this many standard deviations of the state. Values are concrete."""
+        equation, cloud, scheme = frozen((task.equation, task.cloud, task.scheme))
+        local = scheme.at(0 * equation.horizon, equation.x0)
+        cells = times(jnp.abs(local.inverse), cloud.reach(equation.x0, deviations)).max()
+        return Tree(math.ceil(20 * float(cells * jnp.sqrt(local.p / equation.horizon))) / 20, memory=self.memory)
 
     def for_reversion(self, task: Task, strength: float) -> tuple[Method, int]:
         """The lattice stops where the state does, since further out the drift would outrun any step."""
-        if self.width is not None:
-            return self, task.steps
-        d, width = task.equation.d, spanning_width(task, _DEVIATIONS)
-        if width >= self._width(d):
+        d, narrow = task.equation.d, self if self.width else self.spanning(task, _DEVIATIONS)
+        if (width := narrow._width(d)) >= self._width(d):
             return self, task.steps
         # The coarsest level, of n/8 steps, is stable if the drift at its edge is under a step's standard deviation.
         stable = 24 * (strength * width) ** 2
         affordable = _by_dimension(_STEPS, d) * (_MOST_WORK[d > 1] * (self._width(d) / width) ** d) ** (2 / (2 + d))
-        return Tree(width, memory=self.memory), 64 * math.ceil(min(stable, affordable) / 64)
+        return narrow, 64 * math.ceil(min(stable, affordable) / 64)
 
-    def refined(self, part: str, excess: float, problem: Problem, steps: int) -> tuple[Method, int]:
+    def refined(self, part: str, excess: float, equation: Equation, steps: int) -> tuple[Method, int]:
         if part == "model":
-            return Tree(1.5 * self._width(problem.dimension), memory=self.memory), steps
+            return Tree(1.5 * self._width(equation.d), memory=self.memory), steps
         return self, 2 * steps
 
     def run(self, task: Task) -> Outcome:
@@ -155,20 +158,12 @@ class Tree(Method):
             errors=ErrorParts(_time_error(counts, values) + rounding, model, jnp.zeros_like(size)),
             surface=surface,
             visited=visited,
-            misfit=jnp.zeros_like(size),
+            steps=FixedSteps(task.steps),
             result=first_failure(((influence > _LARGEST_EXIT) | ~reached, RESULTS.lattice_too_narrow)),
         )
 
 
 _run_small, _run_large = (compiled(tuned=tuned)(Tree._run) for tuned in (True, False))
-
-
-def spanning_width(task: Task, deviations: float) -> float:
-    """The width of a lattice that holds this many standard deviations of the state. Values are concrete."""
-    equation, cloud, scheme = frozen((task.equation, task.cloud, task.scheme))
-    local = scheme.at(0 * equation.horizon, equation.x0)
-    cells = times(jnp.abs(local.inverse), cloud.reach(equation.x0, deviations)).max()
-    return math.ceil(20 * float(cells * jnp.sqrt(local.p / equation.horizon))) / 20
 
 
 def _levels(steps: int) -> tuple[int, ...]:
@@ -284,12 +279,7 @@ def _visited(task: Task, level: Snapshots) -> tuple[Array, Array, Jet]:
         node = level.nearest(mean + jnp.sqrt(variance) * noise, 1)
         patch = jax.lax.dynamic_slice(u, tuple(node + level.radius - 1), [3] * equation.d)
         jet = lattice.moments(patch, equation.pattern).jet
-        return (
-            jnp.maximum(t - lattice.h, 0),
-            equation.x0 + times(lattice.axes, node.astype(equation.dtype)),
-            jet,
-        )
+        return jnp.maximum(t - lattice.h, 0), equation.x0 + times(lattice.axes, node.astype(equation.dtype)), jet
 
     noise = np.random.default_rng(0).normal(size=(len(level.times), VISITS, equation.d)).astype(equation.dtype)
-    found = jax.vmap(jax.vmap(at, (None, None, 0)))(level.times, level.values, jnp.asarray(noise))
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
+    return merged(jax.vmap(jax.vmap(at, (None, None, 0)))(level.times, level.values, jnp.asarray(noise)))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 from jaxpde._problem import Equation
 from jaxpde._scheme import Cloud, Local, Whitened
 from jaxpde._support import Stream
-from jaxpde._tracing import Regularity, finite
+from jaxpde._tracing import finite
 
 _WAVES = 16
 # Radians for each standard deviation of the state. Diffusion removes shorter waves, and leaves a kink about as
@@ -47,7 +47,7 @@ def waves_of(equation: Equation, cloud: Cloud, stream: Stream) -> Waves:
     points = cloud.draw(stream.child(0), 32 * _WAVES)
     directions, first, second = jax.vmap(look)(points, jnp.roll(points, 1, axis=0))
     first, second = (a / jnp.maximum(first.max(), tiny) for a in (first, second))
-    least = _GENTLEST if equation.regularity == Regularity.SMOOTH else _KINKED
+    least = _GENTLEST if not equation.kinked else _KINKED
     frequency = jnp.minimum(jnp.fmax(jnp.linalg.norm(second) / jnp.linalg.norm(first), least), _STEEPEST)
     weights = first[:_WAVES] ** 2 + 1e-6
     return Waves(frequency * directions[:_WAVES] / scale, weights / weights.sum())

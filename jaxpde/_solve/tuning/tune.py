@@ -1,5 +1,6 @@
 """The entry point, and the search over `p` and the scale of σ0."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,15 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpde._problem import Equation, Problem, Region, as_region, times
-from jaxpde._scheme import FEWEST_MOVES, Analysis, Probes, Scheme, all_finite, assess, keep, probes_at, survey
+from jaxpde._scheme import FEWEST_MOVES, Analysis, Probes, Scheme, assess, probes_at, survey
 from jaxpde._scheme.margin import Whitened, cross_losses, rescaled, rescaled_margin
-from jaxpde._solve.failures import checked, warn_of_best_margin
-from jaxpde._solve.plan import Plan, check_arguments, make_plan, settle
-from jaxpde._solve.solve import default_method
+from jaxpde._scheme.preview import Preview, checked, look_ahead
+from jaxpde._solve.request import check_arguments, default_method, read_functions
 from jaxpde._solve.tuning.defect import squared_error, waves_of
 from jaxpde._solve.tuning.descent import descend
 from jaxpde._solve.tuning.shape import Frame, roughness, straighten
-from jaxpde._support import Stream, checks
+from jaxpde._support import MonotonicityWarning, Stream, brief, checks, concrete, pick, unstacked
 from jaxpde._tracing import compiled, frozen, usual_rules
 
 # One search for each of these margins. Fresh probes then show how much had to be kept in hand.
@@ -35,7 +35,7 @@ class _Preparation(NamedTuple):
     """`probes` are two independent sets: one to tune on, and one to check with. `follows` is None if σ0 need not."""
 
     equation: Equation
-    plan: Plan
+    preview: Preview
     probes: tuple[Probes, Probes]
     following: Frame
     follows: Array | None
@@ -66,23 +66,30 @@ def tune(
     """
     check_arguments(problem, None)
     steps, key, region = checks.whole_number("steps", steps), checks.prng_key(key), as_region(region)
-    problem, _ = settle(problem, None, region)
+    problem, _ = read_functions(problem, None, region)
     sampled = default_method(problem, None).random
     prepared = _prepare(problem, steps, region, key, sampled)
-    prepared = checked(prepared.plan, prepared)
+    prepared = checked(prepared.preview, prepared)
     if state_dependent is None:
         known = False if prepared.follows is None else checks.concrete(prepared.follows)
         state_dependent = True if known is None else bool(known)
     analysis = _search(prepared, steps, bool(state_dependent), sampled or bool(state_dependent))
-    warn_of_best_margin(analysis)
+    if concrete(~analysis.monotone):
+        warnings.warn(
+            f"No monotone scheme was found. This one has the best margin, {brief(analysis.margin, 3)}, at "
+            f"{analysis.witness.describe()}. It may be less accurate than the default. More `steps` help if the "
+            "drift is the cause.",
+            MonotonicityWarning,
+            stacklevel=3,
+        )
     return (analysis.scheme, analysis) if with_analysis else analysis.scheme
 
 
 @compiled(optimise=False)
 def _prepare(problem: Problem, steps: int, region: Region, key: Array, sampled: bool) -> _Preparation:
     at_rest, stream = frozen(Equation(problem)), Stream.from_key(key)
-    plan, equation = make_plan(at_rest, None, steps, Region(), region, key, sampled)
-    assert isinstance(plan.scheme, Scheme) and isinstance(plan.scheme.sigma0, jax.Array)
+    preview, equation = look_ahead(at_rest, None, steps, Region(), region, key, sampled)
+    assert isinstance(preview.scheme, Scheme) and isinstance(preview.scheme.sigma0, jax.Array)
 
     def probe(i: Array) -> Probes:
         """The usual probes; and some whose `y` has moved as `u` will, lest σ0 follow g too closely."""
@@ -90,21 +97,20 @@ def _prepare(problem: Problem, steps: int, region: Region, key: Array, sampled: 
         t, x, jet, _ = found.base
         reach = jnp.ptp(jet.y) / 2 if region.y is None else 0
         jet = jet._replace(y=jet.y + jnp.clip((equation.horizon - t) * found.generator, -reach, reach))
-        both = jax.tree.map(lambda *a: jnp.concatenate(a), found.probes, probes_at(equation, t, x, jet))
-        return keep(both, jax.vmap(all_finite)(*both.slope))
+        return jax.tree.map(lambda *a: jnp.concatenate(a), found.probes, probes_at(equation, t, x, jet)).finite()
 
-    first, second = map(jax.lax.map(probe, jnp.arange(2)).pick, (0, 1))
-    following, follows = Frame.following(equation, first, plan.cloud.scale / jnp.sqrt(equation.horizon)), None
+    first, second = unstacked(jax.lax.map(probe, jnp.arange(2)))
+    following, follows = Frame.following(equation, first, preview.cloud.scale / jnp.sqrt(equation.horizon)), None
     if equation.diffusion_varies("t", "x"):
-        views = (frame.view(equation, first, 0 * equation.x0)[1] for frame in (following, Frame(plan.scheme.sigma0)))
+        views = (frame.view(equation, first, 0 * equation.x0)[1] for frame in (following, Frame(preview.scheme.sigma0)))
         varying, constant = (roughness(g.alpha, g.cross) for g in views)
         follows = varying < constant - _WORTHWHILE
-    return _Preparation(equation, plan, (first, second), following, follows, stream.child(2))
+    return _Preparation(equation, preview, (first, second), following, follows, stream.child(2))
 
 
 @compiled()
 def _search(prepared: _Preparation, steps: int, state_dependent: bool, sampled: bool) -> Analysis:
-    equation, start = prepared.equation, prepared.plan.scheme
+    equation, start = prepared.equation, prepared.preview.scheme
     assert isinstance(start, Scheme) and isinstance(start.sigma0, jax.Array) and isinstance(start.p, jax.Array)
     d, h, count = equation.d, equation.horizon / steps, len(prepared.probes[0].t)
     probes = jax.tree.map(lambda *a: jnp.concatenate(a), *prepared.probes)
@@ -114,11 +120,11 @@ def _search(prepared: _Preparation, steps: int, state_dependent: bool, sampled: 
     frame = straighten(frame, frame.view(equation, prepared.probes[0], epsilon)[1])
     sigma0, everywhere = frame.view(equation, probes, epsilon)
     eigen_loss = jax.vmap(cross_losses)(everywhere)[:, -1]
-    own = jax.tree.map(lambda a: a[:count], (everywhere, eigen_loss))
+    own = pick((everywhere, eigen_loss), slice(count))
 
-    waves = waves_of(equation, prepared.plan.cloud, prepared.stream)
+    waves = waves_of(equation, prepared.preview.cloud, prepared.stream)
     some = np.random.default_rng(0).permutation(count)[:_AVERAGED]
-    averaged: Whitened = jax.tree.map(lambda a: a[some], everywhere)
+    averaged: Whitened = pick(everywhere, some)
     k = jax.vmap(lambda v: jax.vmap(lambda sigma0: times(sigma0.T, v))(sigma0[some]))(waves.vectors)
     least_p = jnp.minimum(FEWEST_MOVES / d, start.p) if not sampled else FEWEST_MOVES / d
 
@@ -147,7 +153,7 @@ def _search(prepared: _Preparation, steps: int, state_dependent: bool, sampled: 
         lambda slack: descend(lambda logs: judge(logs, own, slack), zero), jnp.array(_SLACKS, equation.dtype)
     )
     scores = jax.lax.map(lambda logs: judge(logs, (everywhere, eigen_loss), 0 * h)[1], found)
-    p, variance = unpack(jax.tree.map(lambda a: a[jnp.argmin(scores)], found))
+    p, variance = unpack(pick(found, jnp.argmin(scores)))
     frame = frame.then(jnp.sqrt(variance))
     scheme = Scheme(
         p, frame if state_dependent else frame.matrix, epsilon=epsilon, drift=start.drift, coordinates=start.coordinates

@@ -1,0 +1,132 @@
+"""What the probes say before a solve: the frame and the scheme to use, and whether the input is bad."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._problem import Bounds, Equation, Region, fill
+from jaxpde._scheme.analysis import Witness, ellipticity
+from jaxpde._scheme.parameters import AnyScheme
+from jaxpde._scheme.probes import Cloud, Probes, Survey, survey
+from jaxpde._scheme.recommend import recommend
+from jaxpde._support import Stream, brief, pick
+from jaxpde._support.results import RESULTS, BadInputError, first_failure, known_failure, known_to_be, message_of
+from jaxpde._tracing import finite, frozen
+
+# Points of a region's box whose images bound it in the inner coordinates.
+_BOX_POINTS = 256
+# Beyond this rate times the horizon, mean reversion and not diffusion sets how far the state goes.
+STRONG_REVERSION = 4.0
+# The frame follows a coordinate that the drift carries further than this many standard deviations.
+_CARRIED = 2.0
+
+
+class Preview(NamedTuple):
+    """`size` is the magnitude that g and G give to `u`. `fault` is the probe to blame if `result` is a failure.
+
+    `reversion` is the rate of mean reversion times the horizon. `suspect` is the likeliest cause of a blow-up.
+    """
+
+    scheme: AnyScheme
+    probes: Probes
+    cloud: Cloud
+    starts: Bounds
+    size: Float[Array, ""]
+    result: RESULTS
+    fault: Witness
+    reversion: Float[Array, ""]
+    suspect: RESULTS
+
+
+def box_of_starts(equation: Equation, starts: Region, stream: Stream) -> Bounds:
+    """A box in the inner coordinates that holds `x0` and the region."""
+    if (wanted := starts.box("x", (equation.d,), equation.dtype)) is None:
+        return equation.x0, equation.x0
+    points = jnp.concatenate([jnp.stack(wanted), fill(stream.child(-1), wanted, _BOX_POINTS)])
+    points = jnp.concatenate([jax.vmap(equation.chart.inner)(points), equation.x0[None]])
+    return points.min(axis=0), points.max(axis=0)
+
+
+def look_ahead(
+    equation: Equation, scheme: AnyScheme | None, steps: int, starts: Region, region: Region, key: Any, sampled: bool
+) -> tuple[Preview, Equation]:
+    """The preview, and the equation in the scheme's frame.
+
+    Nothing in a preview is differentiated: a derivative is that of the solve under fixed choices.
+    """
+    live = equation
+    equation, scheme, starts, region = frozen((equation, scheme, starts, region))
+    stream = Stream.from_key(key)
+    box = box_of_starts(equation, starts, stream)
+    found = survey(equation, box, region, stream)
+    live = live.moving(frame_velocity(equation, found) if scheme is None else getattr(scheme, "drift", None))
+    equation = frozen(live)
+    found, box = found.seen_from(equation), (equation.in_motion(0, box[0]), equation.in_motion(0, box[1]))
+    if scheme is None:
+        scheme = recommend(equation, found, equation.horizon / steps, sampled=sampled)
+    base, finite = found.base, found.generator_finite
+    usable = jax.tree.map(lambda a: jnp.where(finite.reshape(-1, *[1] * (a.ndim - 1)), a, 0), base)
+    lowest = ellipticity(equation, usable)
+    valid = jax.vmap(lambda t, x: scheme.at(t, x).valid)(base.t, base.x)
+    # G may fail at a few probes, where g has no curvature, say, and still be finite on the solution.
+    checks = [
+        (~found.terminal_finite.all(), RESULTS.terminal_not_finite, jnp.argmin(found.terminal_finite)),
+        (finite.mean() < 0.5, RESULTS.generator_not_finite, jnp.argmin(finite)),
+        (lowest.min() < -jnp.sqrt(jnp.finfo(equation.dtype).eps), RESULTS.not_parabolic, jnp.argmin(lowest)),
+        (~valid.all(), RESULTS.invalid_scheme, jnp.argmin(valid)),
+    ]
+    blamed = jnp.select([check[0] for check in checks], [check[2] for check in checks])
+    source = jnp.where(finite, found.generator, 0)
+    pull = _reversion(equation, found)
+    # Central differences of the drift are stable if a step's drift is less than its standard deviation.
+    outrun = (usable.slope.z**2 * equation.horizon / steps > 2 * usable.slope.gamma[:, : equation.d]).any()
+    preview = Preview(
+        scheme=scheme,
+        probes=found.probes,
+        cloud=found.cloud,
+        starts=box,
+        size=jnp.abs(usable.jet.y).max() + equation.horizon * jnp.abs(source).max(),
+        result=first_failure(*(check[:2] for check in checks)),
+        fault=Witness.of(equation, *pick(base, blamed)[:3]),
+        reversion=pull,
+        suspect=first_failure(
+            (~finite.all(), RESULTS.generator_not_finite),
+            (outrun | (pull > STRONG_REVERSION), RESULTS.drift_too_strong),
+            (True, RESULTS.diverged),
+        ),
+    )
+    return preview, live
+
+
+def frame_velocity(equation: Equation, found: Survey) -> Float[Array, " d"] | None:
+    """None if G does not read `z`."""
+    if not equation.generator.depends_on([3]):
+        return None
+    carried = found.cloud.mean[-1] - found.cloud.mean[0]
+    far = jnp.isfinite(carried) & (carried**2 > _CARRIED**2 * found.cloud.variance[-1])
+    return jnp.where(far, carried / equation.horizon, 0)
+
+
+def _reversion(equation: Equation, found: Survey) -> Float[Array, ""]:
+    """The fastest rate at which the drift pulls a coordinate back, times the horizon."""
+    _, x, _, slope = found.base
+    # Pairs of probes at one time, so that a drift that only changes with time does not count.
+    gaps, pulls = x[1::2] - x[::2], finite(slope.z[1::2] - slope.z[::2])
+    return jnp.maximum(finite(-jnp.sum(gaps * pulls, axis=0) / jnp.sum(gaps**2, axis=0)).max(), 0) * equation.horizon
+
+
+def raise_bad_input(preview: Preview) -> None:
+    if known_failure(preview.result):
+        only_x = known_to_be(preview.result, RESULTS.terminal_not_finite)
+        where = f"x={brief(preview.fault.x)}" if only_x else preview.fault.describe()
+        raise BadInputError(f"{message_of(preview.result)} Seen at {where}.", preview.result)
+
+
+def checked(preview: Preview, result: Any) -> Any:
+    """`result`, unless the preview found bad input: that raises, under `jit` too."""
+    raise_bad_input(preview)
+    if known_to_be(preview.result, RESULTS.successful):
+        return result
+    return preview.result.error_if(result, preview.result != RESULTS.successful)

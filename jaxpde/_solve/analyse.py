@@ -1,0 +1,42 @@
+"""`analyse`: the check of monotonicity, with no solve."""
+
+from jaxtyping import Array
+
+from jaxpde._problem import Equation, Problem, Region, as_region
+from jaxpde._scheme import Analysis, AnyScheme, Preview, assess, checked, look_ahead
+from jaxpde._solve.request import check_arguments, default_method, read_functions
+from jaxpde._support import checks
+from jaxpde._tracing import compiled, frozen, usual_rules
+
+
+@usual_rules()
+def analyse(
+    problem: Problem,
+    scheme: AnyScheme | None = None,
+    *,
+    steps: int | None = None,
+    region: Region | None = None,
+    key: Array | None = None,
+) -> Analysis:
+    """Checks a scheme's monotonicity at probe points, or recommends a scheme if none is given.
+
+    Args:
+        problem: The equation.
+        scheme: The scheme to check.
+        steps: The number of time steps. By default, what `Tree` or `Learned` would take.
+        region: Where to probe, in place of the default for each argument that it bounds.
+        key: Varies the probes. Without one, they are the same each time.
+    """
+    check_arguments(problem, scheme)
+    method = default_method(problem, scheme)
+    key, region = None if key is None else checks.prng_key(key), as_region(region)
+    steps = method.default_steps(problem) if steps is None else checks.whole_number("steps", steps)
+    return checked(*_analyse(*read_functions(problem, scheme, region), steps, region, key, method.random))
+
+
+@compiled(optimise=False)
+def _analyse(
+    problem: Problem, scheme: AnyScheme | None, steps: int, region: Region, key: Array | None, sampled: bool
+) -> tuple[Preview, Analysis]:
+    preview, equation = look_ahead(frozen(Equation(problem)), scheme, steps, Region(), region, key, sampled)
+    return preview, assess(equation, preview.scheme, preview.probes, equation.horizon / steps)

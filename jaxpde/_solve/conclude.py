@@ -1,0 +1,74 @@
+"""From a method's outcome to the `Solution`: the last checks, and the way back to the user's variables."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpde._methods import Outcome
+from jaxpde._problem import Equation
+from jaxpde._scheme import AnyScheme, Preview, all_finite, assess, probes_at
+from jaxpde._solve.grid_analysis import GridAnalysis
+from jaxpde._solve.plan import Plan
+from jaxpde._solve.solution import Solution, UserSurface, once_differentiable, trust_of
+from jaxpde._support import RESULTS, Code, first_failure
+from jaxpde._tracing import compiled, frozen
+
+# An error, or a gap from the scheme's own value, is a blow-up if it is this many times what g and G can give to u
+# and also comparable to the value.
+_BLOW_UP = 10.0
+
+
+class Attempt(NamedTuple):
+    plan: Plan
+    outcome: Outcome
+    solution: Solution
+
+
+def conclude(plan: Plan, outcome: Outcome) -> Attempt:
+    method, scheme = plan.request.method, plan.task.scheme if plan.preview else plan.request.scheme
+    solution = _solution(plan.task.equation, scheme, plan.preview, outcome, type(method).__name__, method.random)
+    return Attempt(plan, outcome, solution)
+
+
+@compiled(optimise=False)
+def _solution(
+    equation: Equation, scheme: Any, preview: Preview | None, outcome: Outcome, method: str, random: bool
+) -> Solution:
+    outcome = once_differentiable(outcome) if random or not equation.smooth else outcome
+    fixed, scheme, errors = frozen((equation, scheme, outcome.errors))
+    chart, value, error = fixed.chart, outcome.value, errors.time_step + errors.model + errors.sampling
+    analysis, result = GridAnalysis(scheme), outcome.result
+    if preview is not None:
+        analysis, result = _judge(fixed, scheme, preview, frozen(outcome), error)
+    # Zero, with the derivative that a random method's forward pass found and its fits do not carry.
+    sensitivity = jnp.nan_to_num(value - frozen(value)) if random else jnp.zeros_like(error)
+    if equation.obstacle is not None:
+        value = jnp.maximum(value, equation.obstacle(jnp.zeros_like(value), equation.x0))
+    stretch = frozen(jnp.maximum(chart.stretch(value - error), chart.stretch(value + error)))
+    return Solution(
+        value=trust_of(result, equation.dtype) * chart.outer_value(value),
+        error=stretch * error,
+        error_parts=jax.tree.map(lambda part: stretch * part, errors),
+        estimate=chart.outer_value(value),
+        scheme_value=chart.outer_value(outcome.scheme_value + sensitivity),
+        result=result,
+        method=method,
+        _analysis=analysis,
+        _steps=outcome.steps,
+        _surface=UserSurface(outcome.surface, equation),
+        _x0=chart.outer(equation.at_rest(0, equation.x0)),
+        _sensitivity=sensitivity,
+    )
+
+
+def _judge(equation: Equation, scheme: AnyScheme, preview: Preview, outcome: Any, error: Any) -> tuple[Any, Code]:
+    """Whether the scheme was monotone where it went, and whether it blew up."""
+    probes = probes_at(equation, *outcome.visited)
+    doubt = jnp.maximum(error, jnp.abs(outcome.scheme_value - outcome.value))
+    blown_up = (doubt > _BLOW_UP * preview.size) & (doubt > jnp.abs(outcome.value) / 2)
+    return assess(equation, scheme, probes.finite(), equation.horizon / outcome.steps.count), first_failure(
+        (preview.result != RESULTS.successful, preview.result),
+        (~all_finite(outcome.value, outcome.scheme_value, error) | blown_up, preview.suspect),
+        (outcome.result != RESULTS.successful, outcome.result),
+    )

@@ -1,0 +1,93 @@
+"""The arguments of a solve: checked, with defaults filled in and the user's functions read."""
+
+import time
+from typing import Any, NamedTuple
+
+from jaxtyping import Array
+
+from jaxpde._methods import LARGEST_DIMENSION, Grid, Learned, Logarithms, Method, Tree
+from jaxpde._problem import Equation, LogCoordinates, Problem, Region, as_region
+from jaxpde._scheme import AnyScheme, Scheme, find_logarithms, read_scheme
+from jaxpde._support import Progress, checks, concrete
+from jaxpde._tracing import compiled, frozen
+
+
+class Request(NamedTuple):
+    """`starts` is the user's `region`, and `probed` a box to choose the scheme for. Times are `time.monotonic`'s."""
+
+    problem: Problem
+    method: Method
+    steps: int | None
+    scheme: AnyScheme | None
+    starts: Region
+    key: Array | None
+    throw: bool
+    progress: Progress
+    tol: float | None
+    began: float
+    deadline: float
+    probed: Region = Region()
+
+
+def check(
+    problem: Any, method: Any, *, steps: Any, scheme: Any, key: Any, region: Any, tol: Any, budget: Any, **flags: Any
+) -> Request:
+    check_arguments(problem, scheme)
+    if method is None:
+        on_grid = steps is None and scheme is None and problem.dimension <= LARGEST_DIMENSION
+        method = Grid() if on_grid else default_method(problem, scheme)
+    if not isinstance(method, Method):
+        raise TypeError(f"`method` must be an instance such as Grid(), Learned() or Regression(basis), not {method!r}.")
+    if method.random and key is None:
+        raise ValueError(f"{type(method).__name__} is a random method, so it needs `key`: pass key=jax.random.key(0).")
+    key = checks.prng_key(key) if method.random else None
+    steps, starts = None if steps is None else checks.whole_number("steps", steps), as_region(region)
+    if any(bounds is not None for bounds in (starts.t, starts.y, starts.z, starts.gamma)):
+        raise ValueError("The `region` of a solve may bound only `x`. The other bounds are for `analyse`.")
+    tol, budget = (None, 0) if tol is None else map(checks.positive_number, ("tol", "budget"), (tol, budget))
+    method.check(problem, scheme, steps or method.default_steps(problem))
+    problem, scheme = read_functions(problem, scheme, starts, method.logarithms)
+    now, progress = time.monotonic(), Progress(bool(flags["progress"]))
+    return Request(problem, method, steps, scheme, starts, key, flags["throw"], progress, tol, now, now + budget)
+
+
+def check_arguments(problem: Any, scheme: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` must be a Problem(generator, terminal, x0=..., horizon=...), not a {type(problem).__name__}."
+        )
+    if scheme is not None and not isinstance(scheme, AnyScheme):
+        raise TypeError(f"`scheme` must be a Scheme(p, sigma0), a GaussianScheme or None, but is {scheme!r}.")
+
+
+def default_method(problem: Problem, scheme: AnyScheme | None) -> Method:
+    """The one that runs the paper's scheme."""
+    recombines = scheme is None or (isinstance(scheme, Scheme) and scheme.constant)
+    return Tree() if recombines and problem.dimension <= LARGEST_DIMENSION else Learned()
+
+
+def read_functions(
+    problem: Problem, scheme: AnyScheme | None, region: Region, logs: Logarithms = "state and value"
+) -> tuple[Problem, AnyScheme | None]:
+    """The problem and the scheme with their functions read, and the first in the coordinates to solve it in.
+
+    They are the scheme's, or else the problem's. Failing both, and with no scheme, `logs` are looked for.
+    """
+    if isinstance(scheme, Scheme) and scheme.coordinates is not None:
+        problem = problem._in(scheme.coordinates)
+    problem = problem._read()
+    if logs and scheme is None and problem.coordinates is None and (found := _logarithms(problem, "value" in logs)):
+        state, value = concrete(found.state), 0 if found.value is None else concrete(found.value)
+        if state is None or value is None:  # Under `jit` the choice is traced.
+            problem = problem._in(found)
+        elif state.any() or value:
+            problem = problem._in(LogCoordinates(state, value=value))
+    if problem.coordinates is not None:
+        for corner in region.box("x", problem.x0.shape, problem.x0.dtype) or ():
+            problem.coordinates.check("region", corner)
+    return problem, read_scheme(scheme, problem.x0)
+
+
+@compiled(optimise=False)
+def _logarithms(problem: Problem, of_value: bool) -> LogCoordinates | None:
+    return find_logarithms(frozen(Equation(problem)), of_value)

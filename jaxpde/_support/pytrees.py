@@ -1,0 +1,33 @@
+"""Operations on all the arrays of a pytree at once."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+
+def pick(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda a: a[index], tree)
+
+
+def merged(tree: Any) -> Any:
+    """With the first two axes made one."""
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), tree)
+
+
+def zeros_of(shapes: Any) -> Any:
+    return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+
+def replaced(module: Any, **fields: Any) -> Any:
+    """A copy that skips `__init__`, and so its checks."""
+    return eqx.tree_at(
+        lambda m: [getattr(m, name) for name in fields], module, [*fields.values()], is_leaf=lambda f: f is None
+    )
+
+
+def unstacked(tree: Any) -> list[Any]:
+    """One pytree for each row."""
+    rows = len(jax.tree.leaves(tree)[0])
+    return [jax.tree.map(lambda a, k=k: jax.lax.index_in_dim(a, k, keepdims=False), tree) for k in range(rows)]
