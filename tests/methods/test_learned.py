@@ -1,4 +1,4 @@
-"""The default method in high dimensions. scripts/accuracy.py covers the whole gallery."""
+"""The default method in high dimensions. scripts/accuracy/gallery.py covers the whole gallery."""
 
 import math
 

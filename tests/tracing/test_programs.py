@@ -15,6 +15,7 @@ from pathlib import Path
 from statistics import NormalDist
 
 import equinox as eqx
+import helpers
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -296,3 +297,37 @@ def test_while_loop_in_the_generator_is_solved_or_explained():
         assert any(remedy in message for remedy in ("scan", "fori_loop", "custom_jvp", "custom_root"))
     else:
         assert found == close(HEAT * math.exp(-0.1))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [jp.Grid(), jp.Tree(), jp.Regression(jp.Polynomial(4), 2048), jp.Learned(units=8, points=128, iterations=2)],
+    ids=lambda method: type(method).__name__,
+)
+def test_a_sweep_compiles_nothing(method, monkeypatch):
+    """The user changes a closure's float, a global and an array between solves."""
+
+    def swept(source, rate, heights):
+        def generator(t, x, y, z, gamma):
+            return reads_rate(t, x, y, z, gamma) + source
+
+        monkeypatch.setitem(globals(), "RATE", rate)
+        problem = jp.Problem(generator, lambda x: heights @ jnp.cos(x), x0=X0, horizon=1.0)
+        found = jp.solve(problem, method, steps=16, key=helpers.KEY).value
+        assert float(found) == close(heights[0] * HEAT + source + rate, 1e-2)
+
+    swept(0.1, 1.0, np.array([1.0]))
+    with helpers.Compiles() as compiles:
+        swept(0.2, 3.0, np.array([0.5]))
+    assert compiles.count == 0
+
+
+def test_everything_else_under_strict_promotion():
+    """With both rules off, the user builds a model, solves it by default, and reads and simulates the solution."""
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        problem = jp.models.uncertain_volatility(lambda x: x[0] ** 2, spot=1, horizon=1, volatility=(0.1, 0.2))
+        solution = jp.solve(problem)
+        paths = jp.simulate(problem, solution, key=helpers.KEY, paths=512)
+        found = solution.value, solution.evaluate(0, 1), solution.gradient[0] / 2, paths.value
+        assert float(jp.models.feedback(problem, solution).volatility[0]) == 0.2
+    assert list(map(float, found)) == close([math.exp(0.04)] * 4, 2e-3)

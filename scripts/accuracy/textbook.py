@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import integrate, stats
-from timing import configure, header, row
 
 import jaxpde as jp
+from scripts.timing import configure, header, row
 
 
 def kinetic(rng):

@@ -7,12 +7,12 @@ with at most four repeats. The full mode runs every row with the paper's repeats
 import argparse
 import warnings
 
-import baselines
 import jax
 import numpy as np
-import paper_tables as paper
 
 import jaxpde as jp
+from scripts.paper import baselines
+from scripts.paper import tables as paper
 
 QUICK_REPEATS = 4
 

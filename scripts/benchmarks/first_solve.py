@@ -12,11 +12,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from timing import configure, header, peak_gigabytes, row
-
 import jaxpde as jp
+from scripts.timing import configure, header, peak_gigabytes, row
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def one(name):
@@ -30,7 +29,8 @@ def one(name):
 
 
 def under(package, name):
-    command, environment = [sys.executable, __file__, "--one", name], os.environ | {"PYTHONPATH": str(package)}
+    command = [sys.executable, __file__, "--one", name]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(package), str(ROOT)])}
     return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 
 

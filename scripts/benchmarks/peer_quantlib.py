@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import QuantLib as ql
-from timing import compiled_seconds, configure, header, row
 
 import jaxpde as jp
+from scripts.timing import compiled_seconds, configure, header, row
 
 TODAY, DAYS = ql.Date(1, 1, 2024), ql.Actual360()
 # QuantLib's steps and nodes. The last of each is the one to match.

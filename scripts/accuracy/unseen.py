@@ -13,7 +13,7 @@ from jaxpde import gallery
 
 def _entry(generator, terminal, x0, horizon, reference, target, uncertainty=0.0):
     problem = jp.Problem(generator, terminal, x0=x0, horizon=horizon)
-    return gallery.Entry(problem, float(reference), "see scripts/unseen.py", target, uncertainty)
+    return gallery.Entry(problem, float(reference), "see scripts/accuracy/unseen.py", target, uncertainty)
 
 
 def many_ridges():

@@ -2,11 +2,11 @@
 
 import argparse
 
-import baselines
 import jax
-from timing import configure, peak_gigabytes, timed
 
 import jaxpde as jp
+from scripts.paper import baselines
+from scripts.timing import configure, peak_gigabytes, timed
 
 
 def twice(run):

@@ -10,10 +10,10 @@ import time
 
 import jax
 import numpy as np
-import unseen
-from timing import configure, header, in_fresh_process, peak_gigabytes, row
 
 import jaxpde as jp
+from scripts.accuracy import unseen
+from scripts.timing import configure, header, in_fresh_process, peak_gigabytes, row
 
 HEADER = "problem|d|target|worst miss|median `error`|within `error`|within 3×|first call, s|later calls, s|GB"
 
@@ -46,7 +46,9 @@ def measure(name, keys, float32):
 def main():
     known = [*jp.gallery.names(), *unseen.PROBLEMS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="name", help="default: the gallery, then scripts/unseen.py")
+    parser.add_argument(
+        "names", nargs="*", metavar="name", help="default: the gallery, then scripts/accuracy/unseen.py"
+    )
     parser.add_argument("--keys", type=int, default=10)
     parser.add_argument("--float32", action="store_true")
     options = parser.parse_args()

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from timing import configure, header, in_fresh_process, peak_gigabytes, row, timed
 
 import jaxpde as jp
+from scripts.timing import configure, header, in_fresh_process, peak_gigabytes, row, timed
 
 # The arguments of `Learned`, and the steps. The large setting is made for its problem, as each peer's network is.
 SMALL = {"units": 12, "points": 512, "paths": 8192, "iterations": 3}, None
@@ -43,7 +43,9 @@ def ours(name, setting, float32):
 
 def peer(name, label, seconds):
     module, function = PEERS[label]
-    times, values = np.array(getattr(importlib.import_module(module), function)(name, seconds)).T
+    times, values = np.array(
+        getattr(importlib.import_module(f"scripts.benchmarks.{module}"), function)(name, seconds)
+    ).T
     errors = np.abs(values - jp.gallery.load(name).reference)
     if function == "train":
         errors = np.maximum.accumulate(errors[::-1])[::-1]

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import integrate
-from timing import run_cases
 
 import jaxpde as jp
 from jaxpde import models
+from scripts.timing import run_cases
 
 
 def regulator():

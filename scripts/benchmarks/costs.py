@@ -1,27 +1,29 @@
 """Measures where a solve's time goes, the hot loops against the machine's limit, and how the cost grows."""
 
 import collections
+import importlib
 import time
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import compiled_seconds, configure, header, in_fresh_process, peak_gigabytes, row, run_cases, timed
 
 import jaxpde as jp
-from jaxpde import _solve
-from jaxpde._methods import learned, least_squares
+from jaxpde._methods.learned import algorithm as learned
+from jaxpde._methods.learned import least_squares
 from jaxpde._methods.tree.lattice import Lattice
 from jaxpde._problem import Equation
+from scripts.timing import compiled_seconds, configure, header, in_fresh_process, peak_gigabytes, row, run_cases, timed
 
+PLAN, CONCLUDE, SOLVE = (importlib.import_module(f"jaxpde._solve.{name}") for name in ("plan", "conclude", "solve"))
 STAGES = {
-    "probes and scheme": (_solve, "plan_solve"),
+    "probes and scheme": (PLAN, "_probe"),
     "seeding the units": (learned, "_seed_ridges"),
     "backward fit": (learned, "backward"),
     "polish": (learned, "polish"),
-    "forward pass": (learned, "correct"),
-    "last checks": (_solve, "_conclude"),
+    "forward pass": (learned, "_correct_ridges"),
+    "last checks": (CONCLUDE, "_solution"),
 }
 
 
@@ -39,6 +41,7 @@ def _stage_seconds(problem, calls):
 
     for label, (module, name) in STAGES.items():
         setattr(module, name, clocked(label, getattr(module, name)))
+    SOLVE._run_and_conclude = SOLVE._run_and_conclude.__wrapped__
     for _ in range(calls):
         jp.solve(problem, key=jax.random.key(0))
     return seconds

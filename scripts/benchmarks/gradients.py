@@ -5,9 +5,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import compiled_seconds, header, peak_gigabytes, row, run_cases
 
 import jaxpde as jp
+from scripts.timing import compiled_seconds, header, peak_gigabytes, row, run_cases
 
 
 def _costs(value, *arguments, repeats=2):
