@@ -43,6 +43,10 @@ def wave(x):
     return jnp.cos(x[0])
 
 
+def waves(t, x):
+    return jnp.array([1, jnp.cos(x[0]), jnp.sin(x[0])])
+
+
 def solve(generator=heat, terminal=wave, steps=32):
     return jp.solve(jp.Problem(generator, terminal, x0=X0, horizon=1.0), jp.Tree(), steps=steps)
 
@@ -301,7 +305,7 @@ def test_while_loop_in_the_generator_is_solved_or_explained():
 
 @pytest.mark.parametrize(
     "method",
-    [jp.Grid(), jp.Tree(), jp.Regression(jp.Polynomial(4), 2048), jp.Learned(units=8, points=128, iterations=2)],
+    [jp.Grid(), jp.Tree(), jp.Regression(waves, 2048), jp.Learned(units=8, points=128, iterations=2)],
     ids=lambda method: type(method).__name__,
 )
 def test_a_sweep_compiles_nothing(method, monkeypatch):
