@@ -118,7 +118,7 @@ def test_tol_refines_the_largest_part():
 def test_beside_a_kink_more_rounds_come_before_more_units():
     problem, method, sizes = gallery.load("geometric-spread-5").problem, jp.Learned(units=24), []
     for _ in range(3):
-        method, _ = method.refined("model", 10, problem, 16)
+        method, _ = method.refined("model", 10, Equation(problem), 16)
         sizes.append((method.units, method.iterations))
     assert sizes == [(24, 36), (36, 39), (54, 42)]
 
