@@ -6,6 +6,8 @@ Whatever is not understood is equal to nothing else.
 import dataclasses
 import functools
 import gc
+import io
+import pickle
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -14,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 
-from jaxpde._tracing.walk import Operation, walk
+from jaxpde._tracing.walk import Operation, inputs_of, walk
 
 # Rules for derivatives are followed to this order: a gradient through a Hessian is the most that a solve takes.
 _ORDER = 3
@@ -41,9 +43,21 @@ class _Slot(int):
     """A variable, by the order in which it was made."""
 
 
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """JAX shares one object for each type of array, and its own unpickling would overwrite that."""
+        is_type = isinstance(value, jax.core.ShapedArray)
+        return (type(value), (value.shape, value.dtype, value.weak_type)) if is_type else NotImplemented
+
+
+def pickled(jaxpr: Jaxpr) -> _Recipe:
+    _Pickler(stream := io.BytesIO()).dump(recipe(jaxpr))
+    return _Recipe(pickle.loads, (stream.getvalue(),))
+
+
 def recipe(jaxpr: Jaxpr, order: int = _ORDER) -> _Recipe:
     """Everything but the values of its constants."""
-    inputs = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    inputs = [variable.aval for variable in inputs_of(jaxpr)]
     types, lines = list(inputs), []
 
     def operands(values: Any, avals: list[Any]) -> tuple[Any, ...]:

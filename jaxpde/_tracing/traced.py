@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
-from jaxpde._tracing.recipe import recipe
-from jaxpde._tracing.walk import Operation, Rule, operations, walk
+from jaxpde._tracing.recipe import pickled
+from jaxpde._tracing.walk import Rule, inputs_of, operations, walk
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Program:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Program, (recipe(self.jaxpr), self.outputs, object())
+        return Program, (pickled(self.jaxpr), self.outputs, object())
 
 
 class Traced(eqx.Module):
@@ -44,7 +44,8 @@ class Traced(eqx.Module):
         arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
         closed = jax.make_jaxpr(lambda *values: jnp.asarray(function(*values)).astype(dtype))(*arguments)
         constants = [jnp.asarray(constant) for constant in closed.consts]
-        return Traced(constants, Program(closed.jaxpr, jax.tree.structure(0), closed.jaxpr))
+        jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)  # Newer versions of JAX keep the values in it.
+        return Traced(constants, Program(jaxpr, jax.tree.structure(0), jaxpr))
 
     def __call__(self, *arguments: Any) -> Any:
         typed = [jnp.asarray(x, shape.dtype) for x, shape in zip(arguments, self.shapes, strict=True)]
@@ -57,28 +58,25 @@ class Traced(eqx.Module):
 
     @property
     def shapes(self) -> list[Any]:
-        return [variable.aval for variable in self.program.jaxpr.invars]
+        return [variable.aval for variable in inputs_of(self.program.jaxpr)[len(self.constants) :]]
 
     def uses(self, primitive: str) -> bool:
         return any(operation.name == primitive for operation in operations(self.program.jaxpr))
 
     def depends_on(self, arguments: Sequence[int]) -> set[int]:
         """Those of these arguments that the result may depend on."""
-        return _sources(self.program.jaxpr, arguments)[0]
+        return self._sources(self.program.jaxpr, arguments)[0]
 
     def slopes_read(self, arguments: Sequence[int]) -> list[set[int]]:
         """The same for the derivative in each of them."""
-        return _sources(jax.make_jaxpr(jax.grad(self, tuple(arguments)))(*self.shapes).jaxpr, arguments)
+        return self._sources(jax.make_jaxpr(jax.grad(self, tuple(arguments)))(*self.shapes).jaxpr, arguments)
 
+    def _sources(self, jaxpr: Jaxpr, arguments: Sequence[int]) -> list[set[int]]:
+        """Each output of an operation is taken to depend on all its inputs, so a set is never too small."""
 
-def _sources(jaxpr: Jaxpr, arguments: Sequence[int]) -> list[set[int]]:
-    """An operation's outputs are taken to depend on all its inputs, so a set can be too large but never too small."""
+        def union(*values: Any) -> set[int]:
+            return set().union(*(value for value in values if isinstance(value, set)))
 
-    def union(*values: Any) -> set[int]:
-        return set().union(*(value for value in values if isinstance(value, set)))
-
-    def rule(operation: Operation, *values: Any) -> list[set[int]]:
-        return [union(*values)] * len(operation.outputs)
-
-    inputs = [{i}.intersection(arguments) for i in range(-len(jaxpr.constvars), len(jaxpr.invars))]
-    return [union(output) for output in walk(jaxpr, inputs, rule)]
+        count = len(self.shapes)
+        inputs = [{i}.intersection(arguments) for i in range(count - len(inputs_of(jaxpr)), count)]
+        return list(map(union, walk(jaxpr, inputs, lambda step, *values: [union(*values)] * len(step.outputs))))

@@ -91,9 +91,14 @@ class Operation(NamedTuple):
 Rule = Callable[..., Sequence[Any]]
 
 
+def inputs_of(jaxpr: Jaxpr) -> list[Any]:
+    """Constants and then arguments. Versions of JAX differ on where the one list ends and the other begins."""
+    return [*jaxpr.constvars, *jaxpr.invars]
+
+
 def walk(jaxpr: Jaxpr, inputs: Sequence[Any], rule: Rule, *, enter: bool = True) -> list[Any]:
     """The outputs, from the constants and then the arguments. Unless told not to, it enters calls of `jit`."""
-    scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    scope = dict(zip(inputs_of(jaxpr), inputs, strict=True))
 
     def read(variable: Any) -> Any:
         return variable.val if isinstance(variable, Literal) else scope[variable]

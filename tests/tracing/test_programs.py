@@ -17,6 +17,7 @@ from statistics import NormalDist
 import equinox as eqx
 import helpers
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
