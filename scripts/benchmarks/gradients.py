@@ -20,7 +20,7 @@ def _costs(value, *arguments, repeats=2):
 
 def heston():
     """A call under Grid, in κ, θ, ξ, ρ and the variance, against differences of QuantLib's Fourier price."""
-    from peer_quantlib import CONTRACTS, own, quantlib
+    from scripts.benchmarks.peer_quantlib import CONTRACTS, own, quantlib
 
     for title in ("Heston call", "Heston call, Feller violated"):
         contract = CONTRACTS[title]
