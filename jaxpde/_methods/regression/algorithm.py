@@ -29,6 +29,8 @@ _VALUE_CHUNKS = 4
 # The forward pass takes as many paths as the regression; or this many times fewer than the plain estimator,
 # which is far noisier than it.
 _PLAIN_SHARE, _FEWEST_FORWARD_PATHS = 64, 2**13
+# Bytes that one chunk's features and the stored coefficients may take.
+_MEMORY = 4e9
 
 
 class Regression(Method):
@@ -79,7 +81,8 @@ class Regression(Method):
             )
         width = _chunk_size(self.paths, cells * functions) * (functions + 3 * d) * (functions if cells > 1 else 4)
         needed = dtype.itemsize * (width + steps * cells * functions * (3 * d + 3))
-        checks.memory(f"A `basis` of {cells * functions} functions", needed, "Use a smaller one, or `Learned`.")
+        remedy = "Use a smaller one, or `Learned`."
+        checks.memory(f"A `basis` of {cells * functions} functions", needed, remedy, _MEMORY)
 
     def refined(self, part: str, excess: float, equation: Equation, steps: int) -> tuple[Method, int]:
         """Part of the model's error is the fit's noise and the scheme's step; the rest needs a better basis."""
