@@ -47,6 +47,9 @@ class Surface(eqx.Module):
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         """Whether the solve had data near this point."""
 
+    def at_points(self, t: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+        return jax.vmap(self, (None, 0))(t, x)
+
     def rows(self) -> dict[str, str]:
         """Lines for a printed solution."""
         return {}
@@ -64,7 +67,7 @@ class Surface(eqx.Module):
 class Task(eqx.Module):
     """One solve. `starts` is the box, holding `x0`, over which `u(0, ·)` is wanted.
 
-    `size` is the magnitude that g and G give to `u`.
+    `size` is the magnitude that g and G give to `u`. `traits` is what `Method.inspect` found.
     """
 
     equation: Equation
@@ -76,6 +79,7 @@ class Task(eqx.Module):
     steps: int = eqx.field(static=True)
     progress: Progress = eqx.field(static=True)
     devices: Devices = eqx.field(static=True)
+    traits: Any = None
 
     def for_sampling(self) -> "Task":
         """The task as a fit sees it: nothing in it is differentiated, and the scheme may not be."""
@@ -99,6 +103,7 @@ class Outcome(NamedTuple):
     Attributes:
         visited: A sample of the points `(t, x, jet)` at which the scheme called G.
         misfit: The model's relative error.
+        unseen: The part of the error that allows for a payoff which no path reached.
         fault: The `(t, x)` at which `Grid` saw a failure.
     """
 
@@ -110,6 +115,7 @@ class Outcome(NamedTuple):
     result: Code
     visited: Any = None
     misfit: Any = 0.0
+    unseen: Any = 0.0
     fault: Any = None
 
 
@@ -117,6 +123,8 @@ class Method(eqx.Module):
     """A way to solve."""
 
     random: ClassVar[bool]
+    # Whether it keeps the state between the equation's own edges, so that these are worth finding.
+    confines: ClassVar[bool] = False
 
     @property
     def logarithms(self) -> Logarithms:
@@ -126,6 +134,9 @@ class Method(eqx.Module):
     def for_reversion(self, task: Task, strength: float) -> tuple["Method", int]:
         """Settings, and the fewest steps, for mean reversion at the rate `strength / horizon`. Values are concrete."""
         return self, min(2 ** math.ceil(math.log2(_STEPS_PER_REVERSION * strength)), _MOST_STEPS)
+
+    def inspect(self, task: Task) -> Any:
+        """Whatever decides which stages `run` needs. Outside `jit` it can be concrete, and spare their compiling."""
 
     @abc.abstractmethod
     def default_steps(self, problem: Problem | Equation) -> Any: ...

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxpde._problem.coordinates import Chart
 from jaxpde._problem.pattern import Jet, Pattern
 from jaxpde._problem.problem import Problem
+from jaxpde._problem.region import Bounds
 from jaxpde._support import linalg, replaced
 from jaxpde._tracing import Reading, Regularity, Traced, frozen, refuse_derivative, total, with_own_reductions
 
@@ -24,7 +25,7 @@ class Equation(eqx.Module):
     """With an obstacle, `terminal` is the larger of it and g. `velocity` is that of the frame: see `moving`.
 
     `regularity` is that of `terminal`. `smooth` says that autodiff sees every derivative of G and g: it misses a
-    kink's, and an optimiser's inside G.
+    kink's, and an optimiser's inside G. `edges` bound the state, at rest, if a method has looked for them.
     """
 
     generator: Traced
@@ -32,6 +33,7 @@ class Equation(eqx.Module):
     obstacle: Traced | None
     chart: Chart
     velocity: Float[Array, " d"] | None
+    edges: Bounds | None
     x0: Float[Array, " d"]
     horizon: Float[Array, ""]
     pattern: Pattern = eqx.field(static=True)
@@ -42,7 +44,7 @@ class Equation(eqx.Module):
         read: Any = problem._read()
         d, dtype, chart = problem.dimension, problem.x0.dtype, frozen(read.coordinates or Chart())
         pattern = self.pattern = chart.inner_pattern(read.generator.packed)
-        self.chart, self.velocity = chart, None
+        self.chart, self.velocity, self.edges = chart, None, None
         self.x0, self.horizon = chart.inner(problem.x0), jnp.asarray(problem.horizon, dtype)
         self.regularity = read.terminal.regularity
         if read.obstacle is not None:
@@ -94,6 +96,10 @@ class Equation(eqx.Module):
 
     def in_motion(self, t: Array | int, w: Array) -> Array:
         return w if self.velocity is None else w + self.velocity * (self.horizon - t)
+
+    def confine(self, t: Array, w: Array) -> Array:
+        """The nearest point between the edges."""
+        return w if self.edges is None else jnp.clip(w, *(self.in_motion(t, edge) for edge in self.edges))
 
     @property
     def d(self) -> int:

@@ -1,6 +1,7 @@
 """The paper: its step is in `step.py`, and the rest asks whether that step is monotone and chooses p and σ0."""
 
 from jaxpde._scheme.analysis import Analysis, Witness, assess
+from jaxpde._scheme.edges import find_edges
 from jaxpde._scheme.logarithms import find_logarithms
 from jaxpde._scheme.margin import Whitened, whiten
 from jaxpde._scheme.parameters import AnyScheme, GaussianScheme, Scheme, read_scheme

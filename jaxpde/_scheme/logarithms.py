@@ -18,7 +18,8 @@ _POINTS, _REACH = 32, 2.0
 
 def find_logarithms(equation: Equation, of_value: bool) -> LogCoordinates | None:
     """None if the generator's trace shows that no logarithm can help. `of_value` allows that of `u`."""
-    if not equation.diffusion_varies("x", "z"):
+    flat = of_value and not equation.terminal.depends_on([0]) and 1 in equation.generator.depends_on([1])
+    if not (flat or equation.diffusion_varies("x", "z")):
         return None
     t, x0, d = equation.horizon / 2, equation.x0, equation.d
 
@@ -35,7 +36,7 @@ def find_logarithms(equation: Equation, of_value: bool) -> LogCoordinates | None
 
 
 def _sign_if_exponential(equation: Equation, chart: LogCoordinates, deviation: Float[Array, " d"]) -> Array:
-    """The sign of g, if `log |g|` bends far less than g and `u` keeps that sign; otherwise zero.
+    """The sign of g, if `log |g|` bends at most half as much as g and `u` keeps that sign; otherwise zero.
 
     It keeps the sign if G is homogeneous in `u`, since zero is then a solution to compare with.
     """
@@ -47,7 +48,7 @@ def _sign_if_exponential(equation: Equation, chart: LogCoordinates, deviation: F
         once, twice = jax.vmap(lambda k: equation(t, x, jax.tree.map(lambda a: k * a, jet)))(jnp.array([1, 2], x.dtype))
         y, z, gamma = chart.inner_jet(x, jet, equation.pattern)
         bend, log_bend = (jnp.abs(a * deviation**2).sum() for a in (gamma[:d], gamma[:d] - z**2 / y))
-        return jnp.sign(y), (log_bend < bend / 2) & (jnp.abs(twice - 2 * once) <= 1e-4 * jnp.abs(once))
+        return jnp.sign(jet.y), (log_bend <= bend / 2) & (jnp.abs(twice - 2 * once) <= 1e-4 * jnp.abs(once))
 
     signs, suits = jax.vmap(inspect)(Stream.from_key(None).normal(equation.dtype, _POINTS, d))
     return jnp.where(suits.all() & (signs == signs[0]).all(), signs[0], 0)

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._problem import Bounds, Equation, Jet, Region, fill, times
 from jaxpde._support import Stream, merged, pick
 from jaxpde._tracing import finite
 
-# Enough steps for Euler's method to follow mean reversion up to about 60 / horizon.
+# Steps of the paths, and their number.
 _STEPS = 32
 _PATHS = 32
 # Each step gives this many of its paths as probes; fewer where each probe costs a large eigenproblem.
@@ -26,6 +27,9 @@ _SITES, _SITES_WHEN_DENSE, _DENSE = 8, 2, 500
 _FAR = 1e6
 # Slopes that agree this closely, when the Hessian is doubled, count as constant.
 _CONSTANT = 1e-3
+# Beyond this dimension, the diagonal of g's Hessian comes from so many products, each of which serves many axes.
+# That is exact if g couples only near neighbours, and otherwise as good a guess at the solution's as g's own.
+_EXACT_DIAGONAL, _PRODUCTS = 128, 16
 
 
 class Probes(NamedTuple):
@@ -114,7 +118,13 @@ def probes_at(equation: Equation, t: Array, x: Array, jet: Jet) -> Probes:
 
 def terminal_jet(equation: Equation, x: Array) -> Jet:
     """g's jet, with zero for derivatives that do not exist."""
-    y, z, gamma = equation.pattern.jet(equation.terminal, x)
+    if equation.d <= _EXACT_DIAGONAL or equation.pattern.cross:
+        y, z, gamma = equation.pattern.jet(equation.terminal, x)
+    else:
+        (y, z), tangent = jax.linearize(jax.value_and_grad(equation.terminal), x)
+        signs = np.random.default_rng(0).choice([-1, 1], equation.d)
+        axes = jnp.asarray(signs * (np.arange(equation.d) % _PRODUCTS == np.arange(_PRODUCTS)[:, None]), x.dtype)
+        gamma = jnp.sum(axes * jax.vmap(tangent)(axes)[1], axis=0)
     return Jet(y, finite(z), finite(gamma))
 
 
@@ -160,13 +170,23 @@ def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[A
     """Paths under the drift along g and the largest diffusion found."""
     h, d = equation.horizon / _STEPS, equation.d
 
-    def move(t: Array, x: Array, noise: Array) -> tuple[Array, Array]:
+    def look(t: Array, x: Array) -> tuple[Array, Jet, Array]:
         _, slopes, usable, _ = _guesses(equation, t, x, terminal_jet(equation, x), None)
         widest = jnp.argmax(jnp.where(usable, slopes.gamma[:, :d].sum(axis=1), -jnp.inf))
         slope = jax.tree.map(lambda a: jnp.where(usable[widest], a[widest], 0), slopes)
-        drift = jnp.where(usable[0], slopes.z[0], 0)
-        moved = x + h * drift + jnp.sqrt(h) * times(equation.volatility(slope), noise)
-        return moved, 2 * h * jnp.where(usable[:, None], slopes.gamma[:, :d], 0).max(axis=0)
+        variance = 2 * h * jnp.where(usable[:, None], slopes.gamma[:, :d], 0).max(axis=0)
+        return h * jnp.where(usable[0], slopes.z[0], 0), slope, variance
+
+    def move(t: Array, x: Array, noise: Array) -> tuple[Array, Array]:
+        def ahead(point: Array, _: None) -> tuple[Array, tuple[Array, Jet, Array]]:
+            found = look(t, point)
+            return equation.confine(t, point + found[0]), found
+
+        (drift, next_drift), slopes, variances = jax.lax.scan(ahead, x, length=2)[1]
+        # A steep g overshoots. If the drift has turned round after the step, it is cut to where it would vanish.
+        drift = jnp.where(drift * next_drift < 0, drift * drift / (drift - next_drift), drift)
+        moved = x + drift + jnp.sqrt(h) * times(equation.volatility(pick(slopes, 0)), noise)
+        return equation.confine(t, moved), variances[0]
 
     def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         i, half = step

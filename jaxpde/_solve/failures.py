@@ -1,7 +1,6 @@
 """Turning result codes into exceptions, and doubts into warnings, with the detail that concrete values allow."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +28,8 @@ from jaxpde._tracing import frozen
 
 # A model this far off, relative to the solution's own variation, has missed part of its shape.
 _POOR_FIT = 0.2
+# A payoff that no path reached is worth a warning if it could be this share of the value.
+_UNSEEN = 0.01
 # Frames from a warning up to the user's call of `solve`.
 _CALLER = 5
 # The search for a NaN covers this many standard deviations, about as far as the widest default lattice.
@@ -45,7 +46,7 @@ def report(attempt: Attempt) -> Solution:
     if attempt.plan.request.throw and not known_to_be(solution.result, RESULTS.successful):
         return solution.result.error_if(solution, solution.result != RESULTS.successful)
     if attempt.plan.preview is not None and known_to_be(solution.result, RESULTS.successful):
-        _warn_of_doubts(solution.analysis, attempt.outcome.misfit)
+        _warn_of_doubts(solution.analysis, attempt.outcome)
     return solution
 
 
@@ -82,7 +83,7 @@ def _nearest_nan(equation: Equation, cloud: Cloud) -> str:
     return f" The generator is NaN or infinite at {witness.describe()}."
 
 
-def _warn_of_doubts(analysis: Analysis, misfit: Any) -> None:
+def _warn_of_doubts(analysis: Analysis, outcome: Outcome) -> None:
     if not concrete(analysis.monotone):
         if concrete(analysis.h_max > 0):
             remedy = f"Raise `steps` until horizon / steps is below {brief(analysis.h_max, 3)}."
@@ -96,10 +97,18 @@ def _warn_of_doubts(analysis: Analysis, misfit: Any) -> None:
             MonotonicityWarning,
             stacklevel=_CALLER,
         )
-    if concrete(misfit > _POOR_FIT):
+    if concrete(outcome.unseen > _UNSEEN * jnp.abs(outcome.value)):
         warnings.warn(
-            f"The basis or model fits the solution poorly (relative misfit {brief(misfit, 2)}). Rely on `value` "
-            "only to within `error`, and not on `gradient`, `hessian` or `evaluate`. Use a richer basis or model.",
+            "No path reached the states at which the terminal function changes, so `value` leaves them out and `error` "
+            "only bounds what they add. Raise `paths`, or reduce the problem to three dimensions and use `Grid`.",
+            AccuracyWarning,
+            stacklevel=_CALLER,
+        )
+    elif concrete(outcome.misfit > _POOR_FIT):
+        warnings.warn(
+            f"The basis or model fits the solution poorly (relative misfit {brief(outcome.misfit, 2)}). Rely on "
+            "`value` only to within `error`, and not on `gradient`, `hessian` or `evaluate`. Use a richer basis or "
+            "model.",
             AccuracyWarning,
             stacklevel=_CALLER,
         )

@@ -2,13 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array
-
 from jaxpde._methods import Grid, GridTask, Task
 from jaxpde._problem import Bounds, Equation, Problem, Region
-from jaxpde._scheme import STRONG_REVERSION, AnyScheme, Preview, box_of_starts, look_ahead, raise_bad_input
+from jaxpde._scheme import STRONG_REVERSION, AnyScheme, Preview, box_of_starts, find_edges, look_ahead, raise_bad_input
 from jaxpde._solve.request import Request
-from jaxpde._support import Devices, Stream, checks
+from jaxpde._support import Devices, Stream, checks, replaced
 from jaxpde._tracing import compiled, frozen
 
 
@@ -25,7 +23,9 @@ def make_plan(request: Request) -> Plan:
     if isinstance(method, Grid):
         return Plan(request, GridTask(*_pose(problem, request.starts), request.steps, request.progress), None)
     steps, devices = request.steps or method.default_steps(problem), Devices(getattr(method, "mesh", None))
-    preview, equation, stream = _probe(problem, scheme, steps, request.starts, request.probed, request.key)
+    preview, equation, stream = _probe(
+        problem, scheme, steps, request.starts, request.probed, request.key, method.confines
+    )
     if request.throw:
         raise_bad_input(preview)
     found = scheme or preview.scheme, preview.cloud, preview.starts, preview.size
@@ -34,7 +34,7 @@ def make_plan(request: Request) -> Plan:
         method, needed = method.for_reversion(task, float(preview.reversion))
         if request.steps is None and needed > steps:
             return make_plan(request._replace(method=method, steps=needed))
-    return Plan(request._replace(method=method, steps=steps), task, preview)
+    return Plan(request._replace(method=method, steps=steps), replaced(task, traits=method.inspect(task)), preview)
 
 
 @compiled(optimise=False)
@@ -45,7 +45,10 @@ def _pose(problem: Problem, starts: Region) -> tuple[Equation, Bounds]:
 
 @compiled(optimise=False)
 def _probe(
-    problem: Problem, scheme: AnyScheme | None, steps: int, starts: Region, probed: Region, key: Array | None
+    problem: Problem, scheme: AnyScheme | None, steps: int, starts: Region, probed: Region, key: Any, edges: bool
 ) -> tuple[Preview, Equation, Stream]:
     """The probes have a fixed key, so that the scheme does not vary with the user's."""
-    return *look_ahead(Equation(problem), scheme, steps, starts, probed, None, key is not None), Stream.from_key(key)
+    equation = Equation(problem)
+    if edges:
+        equation = replaced(equation, edges=find_edges(frozen(equation)))
+    return *look_ahead(equation, scheme, steps, starts, probed, None, key is not None), Stream.from_key(key)

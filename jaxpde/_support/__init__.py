@@ -1,6 +1,7 @@
 """Plumbing with no mathematics of its own: argument checks, result codes, printing, random numbers and devices."""
 
 from jaxpde._support.blas import one_blas_thread
+from jaxpde._support.branches import only_if
 from jaxpde._support.checks import concrete, point_shapes
 from jaxpde._support.devices import Devices, Shard, as_mesh, on_every_device
 from jaxpde._support.linalg import normalised

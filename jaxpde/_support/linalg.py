@@ -6,10 +6,14 @@ such calls at once wait for each other for ever.
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Float
 
+from jaxpde._support.branches import only_if
 from jaxpde._tracing import usual_rules
+
+# Matrices that differ by no more than so many roundings count as one.
+_ALIKE = 64
 
 
 @jax.custom_jvp
@@ -25,8 +29,22 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 @sequential_vmap
-def cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+def _cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@custom_vmap
+def cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    return _cholesky(matrix)
+
+
+@cholesky.def_vmap
+def _once_if_alike(size: int, batched: list[bool], matrices: Array) -> tuple[Array, bool]:
+    """Paths often share one correlation matrix, to within rounding."""
+    gap, rounding = jnp.abs(matrices - matrices[0]).max(), _ALIKE * jnp.finfo(matrices.dtype).eps
+    first = jnp.broadcast_to(_cholesky(matrices[0]), matrices.shape)
+    differ = ~(gap <= rounding * jnp.abs(matrices[0]).max())
+    return only_if(differ, lambda: jax.vmap(_cholesky)(matrices), first), True
 
 
 @sequential_vmap

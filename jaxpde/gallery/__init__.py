@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Callable
 from functools import partial
 
-from jaxpde.gallery import _benchmarks, _models, _paper, _textbook
+from jaxpde.gallery import _benchmarks, _models, _paper, _structured, _textbook
 from jaxpde.gallery._entry import Entry
 
 __all__ = ["Entry", "describe", "load", "names"]
@@ -51,6 +51,10 @@ _ENTRIES: dict[str, tuple[str, Callable[[], Entry]]] = {
         f"american-put-{d}": (f"d={d}, American put on the product of the prices", partial(_models.american_put, d))
         for d in (1, 5, 10, 20)
     },
+    "max-call": ("d=20, a call on the best of twenty assets", _structured.max_call),
+    "dense-regulator": ("d=40, a linear-quadratic regulator with dense matrices", _structured.dense_regulator),
+    "chain": ("d=20, steering a chain of double wells", _structured.chain),
+    "heston-factors": ("d=5, a call under four square-root variance factors", _structured.heston_factors),
     "heston-call": ("d=2, a call under stochastic volatility", _textbook.heston_call),
     "cir-bond": ("d=1, a 20-year bond under a square-root rate", _textbook.cir_bond),
     "asian-call": ("d=2, a call on the running average", _textbook.asian_call),

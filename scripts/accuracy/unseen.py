@@ -84,6 +84,51 @@ def best_of_five():
     return _entry(generator, lambda x: jnp.maximum(jnp.exp(x.max()) - 100, 0), [math.log(100)] * 5, 1, reference, 2e-2)
 
 
+def _steered(t, x, y, z, gamma):
+    """`exp(-u)` solves the heat equation."""
+    return (jnp.trace(gamma) - z @ z) / 2
+
+
+def crowd():
+    """Thirty particles in tilted wells, with a penalty on their mean. A Fourier integral makes them independent."""
+    d, penalty, horizon = 30, 1.5, 0.6
+    tilt, x0 = np.linspace(-0.3, 0.6, d), 0.3 + 0.4 * np.cos(np.arange(d))
+    noise, weights = np.polynomial.hermite_e.hermegauss(120)
+    ends, weights = x0[:, None] + horizon**0.5 * noise, weights / weights.sum()
+    sites = weights * np.exp(-np.cos(2 * ends) - tilt[:, None] * ends)
+    transforms = np.sum(sites * np.exp(1j * (2 * penalty / d) ** 0.5 * noise[:, None, None] * ends), axis=2)
+    reference = -np.log(weights @ transforms.prod(axis=1).real)
+
+    def terminal(x):
+        return jnp.sum(jnp.cos(2 * x) + tilt * x) + penalty * d * x.mean() ** 2
+
+    return _entry(_steered, terminal, x0, horizon, reference, 1e-3 * abs(reference))
+
+
+def all_or_nothing():
+    """Pays one if each of eight assets ends above its own barrier."""
+    sigma, barriers, r = np.linspace(0.15, 0.35, 8), np.linspace(85, 65, 8), 0.03
+
+    def generator(t, x, y, z, gamma):
+        return (sigma * x) ** 2 @ jnp.diag(gamma) / 2 + r * (x @ z - y)
+
+    gaps = (np.log(100 / barriers) + r - sigma**2 / 2) / sigma
+    reference = math.exp(-r) * math.prod(math.erfc(-gap / 2**0.5) / 2 for gap in gaps)
+    return _entry(generator, lambda x: jnp.all(x > barriers) * 1.0, np.full(8, 100.0), 1, reference, 1e-3 * reference)
+
+
+def pairs():
+    """Twelve pairs of coordinates, each steered onto a curved valley of its own depth."""
+    depth, x0, horizon = np.linspace(0.5, 1.5, 12), 0.5 * np.sin(np.arange(24)), 0.5
+    noise, weights = np.polynomial.hermite_e.hermegauss(80)
+    a, b = (start[:, None] + horizon**0.5 * noise for start in np.split(x0, 2))
+    costs = depth[:, None, None] * (b[:, None] - np.sin(2 * a[:, :, None])) ** 2
+    reference = -np.log(np.exp(-costs) @ weights @ weights / weights.sum() ** 2).sum()
+    return _entry(
+        _steered, lambda x: depth @ (x[12:] - jnp.sin(2 * x[:12])) ** 2, x0, horizon, reference, 1e-3 * reference
+    )
+
+
 def rescaled(name, length, value):
     """A gallery problem with its state in units of `1 / length` and its value multiplied by `value`."""
     entry = gallery.load(name)
@@ -101,6 +146,9 @@ def rescaled(name, length, value):
 
 
 PROBLEMS = {
+    "crowd": crowd,
+    "all-or-nothing": all_or_nothing,
+    "pairs": pairs,
     "many-ridges": many_ridges,
     "rotated-options": rotated_options,
     "anisotropic-control": anisotropic_control,

@@ -19,10 +19,11 @@ from scripts.timing import compiled_seconds, configure, header, in_fresh_process
 PLAN, CONCLUDE, SOLVE = (importlib.import_module(f"jaxpde._solve.{name}") for name in ("plan", "conclude", "solve"))
 STAGES = {
     "probes and scheme": (PLAN, "_probe"),
-    "seeding the units": (learned, "_seed_ridges"),
-    "backward fit": (learned, "backward"),
-    "polish": (learned, "polish"),
-    "forward pass": (learned, "_correct_ridges"),
+    "seeding the units": (learned, "_seed"),
+    "fit to g": (learned, "first_ridges"),
+    "fit": (learned, "fit"),
+    "forward pass": (learned, "_correct_model"),
+    "the scheme's sweep": (learned, "run_scheme"),
     "last checks": (CONCLUDE, "_solution"),
 }
 
@@ -48,7 +49,7 @@ def _stage_seconds(problem, calls):
 
 
 def stages():
-    """Example 6.3. The polish is also set against one product of its Jacobian with itself for each iteration."""
+    """Example 6.3. The fit is also set against one product of its Jacobian with itself for each iteration."""
     shapes, original = [], least_squares.normal_equations
 
     def counted(jacobian, residuals, shard):
@@ -61,11 +62,10 @@ def stages():
     header("stage", "tracing and compiling, s", "running, s")
     for label, (first, second) in seconds.items():
         row(label, f"{first - second:.1f}", f"{second:.1f}")
-    for label, shape in ("backward fit", min(shapes)), ("polish", max(shapes)):
-        _, product = compiled_seconds(jax.jit(lambda a: jnp.matmul(a, a.T)), jnp.ones(shape), repeats=10)
-        count = shapes.count(shape) // 2
-        rate = count * product / seconds[label][1]
-        print(f"{label}: {count} Jacobians of shape {shape}, at {rate:.2f} of matmul's rate")
+    shape = max(shapes)
+    _, product = compiled_seconds(jax.jit(lambda a: jnp.matmul(a, a.T)), jnp.ones(shape), repeats=10)
+    count = shapes.count(shape) // 2
+    print(f"{count} Jacobians of shape {shape}, at {count * product / seconds['fit'][1]:.2f} of matmul's rate")
 
 
 def stencil():

@@ -14,7 +14,7 @@ from helpers import KEY
 import jaxpde as jp
 from jaxpde import gallery
 from jaxpde._methods.learned.features import choose_features
-from jaxpde._methods.learned.units import activation
+from jaxpde._methods.learned.units import activations
 from jaxpde._problem import Equation
 from jaxpde._scheme import Cloud
 from jaxpde._support import Stream
@@ -102,10 +102,13 @@ def test_the_units_skip_only_directions_that_the_problem_ignores(generator, term
 
 @pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 def test_a_starved_model_is_not_confident():
-    entry = gallery.load("mean-of-spreads")
+    # Eight kinks in a turned frame. The sum is convex, so the largest volatility holds throughout.
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
+    generator = helpers.Uncertain(jnp.array(0.5), jnp.array(1.0))
+    problem = jp.Problem(generator, lambda x: jnp.abs(turn @ x).mean(), x0=np.zeros(8), horizon=1)
     with pytest.warns(jp.AccuracyWarning, match="fits the solution poorly"):
-        solution = jp.solve(entry.problem, jp.Learned(units=2, paths=4096), steps=8, key=KEY)
-    assert entry.target < abs(solution.value - entry.reference) <= solution.error
+        solution = jp.solve(problem, jp.Learned(units=2, paths=4096), steps=8, key=KEY)
+    assert 1e-3 < abs(solution.value - math.sqrt(2 / math.pi)) <= solution.error
 
 
 def test_tol_refines_the_largest_part():
@@ -138,4 +141,4 @@ def test_activations_and_their_derivatives():
     ladder = [s * below + density, below, density, -s * density, (s**2 - 1) * density]
     for order in range(4):
         expected = [ladder[order], ladder[order + 1], np.sin(s + order * np.pi / 2)]
-        np.testing.assert_allclose(activation(jnp.tile(s, (3, 1)), (1, 2), order), expected, atol=1e-9)
+        np.testing.assert_allclose(activations(jnp.tile(s, (3, 1)), (1, 2), 4)[order], expected, atol=1e-9)

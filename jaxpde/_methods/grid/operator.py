@@ -12,7 +12,7 @@ from jaxpde._methods.grid.arrays import neighbours, stored, where
 from jaxpde._methods.grid.axes import Axis
 from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, damping
 from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid
-from jaxpde._methods.grid.tridiagonal import Bands
+from jaxpde._methods.tridiagonal import Bands
 from jaxpde._tracing import frozen
 
 # A conservation law's G is not in conservation form, so its shocks move at the right speed only if they span several

@@ -1,4 +1,4 @@
-"""The method that needs no basis."""
+"""The method that needs no basis: a model made of parts, a forward pass that corrects it, and the scheme run on it."""
 
 import dataclasses
 import math
@@ -11,14 +11,20 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxpde._methods.base import FixedSteps, Logarithms, Method, Outcome, Task
-from jaxpde._methods.learned.backward import backward, first_design
+from jaxpde._methods.learned.anchor import run_scheme
+from jaxpde._methods.learned.backbone import Candidates, candidates, solve_backbone
+from jaxpde._methods.learned.backward import backward
+from jaxpde._methods.learned.collocation import GROUPS
 from jaxpde._methods.learned.features import MOST_DIRECTIONS
-from jaxpde._methods.learned.learners import NetworkLearner, NetworkSlice, RidgeLearner
-from jaxpde._methods.learned.polish import GROUPS, polish
+from jaxpde._methods.learned.fit import fit
+from jaxpde._methods.learned.links import Links, seed_links
+from jaxpde._methods.learned.model import Model
+from jaxpde._methods.learned.network import NetworkLearner, NetworkSlice
 from jaxpde._methods.learned.ridges import Ridges
 from jaxpde._methods.learned.seeding import seed
+from jaxpde._methods.learned.start import first_ridges
 from jaxpde._methods.learned.tangent import with_tangent
-from jaxpde._methods.sampling import Correction, Coverage, Design, Slices, correct
+from jaxpde._methods.sampling import Correction, Design, Slices, correct, first_design
 from jaxpde._problem import Equation, Problem
 from jaxpde._scheme import AnyScheme
 from jaxpde._support import RESULTS, as_mesh, checks
@@ -30,27 +36,30 @@ _FORWARD_STEPS = 2
 # A kink takes about three units, and a payoff often has two in each coordinate. In more dimensions than these,
 # each unit has so many weights that the extra ones cost too much.
 _UNITS, _KINKED_UNITS, _KINKED_DIMENSIONS = 32, 48, 9
-# Points per unit in the backward fit. The polish has twice as many, about three for each parameter.
+# Points per unit in the fit to g. The fit to the equation has twice as many, about three for each parameter.
 _POINTS_PER_UNIT = 32
-# The residual falls little after this many rounds of the polish, or steps of L-BFGS from a warm start.
+# The residual falls little after this many rounds of the fit, or steps of L-BFGS from a warm start.
 _ROUNDS, _OPTIMISER_STEPS = 4, 60
 # Beside a kink it goes on falling, and the value's error with it, about as one over the number of rounds.
 _KINKED_ROUNDS = 12
-_PATHS = 2**15
+# There are at most so many paths by default; fewer, within this range, if their Hessians hold more numbers than this.
+_PATHS, _ENTRIES = (2**13, 2**15), 2**22
+# A link costs about as much as this many entries.
+_ENTRIES_PER_LINK = 16
 
 
 class Learned(Method):
-    """The scheme's step on a model that is refitted at each time, then polished and corrected.
+    """A model of the solution, fitted to the equation and corrected by simulation; and the scheme, run on it.
 
     Args:
         model: An Equinox model to use in place of the built-in one. It maps a standardised state of shape `(d,)`
-            to a scalar, and should be smooth. It is not polished.
+            to a scalar, and should be smooth. It is refitted to the scheme's step at each time.
         optimiser: The Optax optimiser that trains `model`; L-BFGS by default.
         units: Ridge units in the built-in model.
-        points: Points at which the model is fitted at each time.
-        paths: Paths in the forward pass. By default 32,768, or 4,096 if their noise is already negligible.
-        iterations: Rounds of the polish, by default 4, or 12 for a kinked g; or, with `model`, optimiser steps at
-            each time.
+        points: Points at which the model is fitted to g, or `model` at each time. The equation gets twice as many.
+        paths: Paths in the forward pass. By default up to 32,768, and fewer if their noise is already negligible.
+        iterations: Rounds of the fit, at least one: by default up to 4, or 12 for a kinked g. With `model`, optimiser
+            steps at each time.
         mesh: Devices over which to split the points and the paths.
     """
 
@@ -62,6 +71,7 @@ class Learned(Method):
     iterations: int | None = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
     random: ClassVar[bool] = True
+    confines: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -98,20 +108,27 @@ class Learned(Method):
     def default_steps(self, problem: Problem | Equation) -> int:
         return _STEPS
 
-    def _sizes(self, d: int, kinked: bool) -> tuple[int, int, int, int]:
+    def for_reversion(self, task: Task, strength: float) -> tuple[Method, int]:
+        return (self, _STEPS) if self.model is None else super().for_reversion(task, strength)
+
+    def inspect(self, task: Task) -> Candidates | None:
+        return candidates(task) if self.model is None else None
+
+    def _sizes(self, d: int, kinked: bool, entries: int = 1) -> tuple[int, int, int, int]:
         """Units, points, paths and iterations, with defaults in place of None."""
         units = self.units or (_KINKED_UNITS if kinked and d <= _KINKED_DIMENSIONS else _UNITS)
         points = self.points or _POINTS_PER_UNIT * max(units, _KINKED_UNITS)
+        paths = self.paths or min(max(_ENTRIES // entries, _PATHS[0]), _PATHS[1])
         iterations = _OPTIMISER_STEPS if self.model is not None else _KINKED_ROUNDS if kinked else _ROUNDS
-        return units, points, self.paths or _PATHS, iterations if self.iterations is None else self.iterations
+        return units, points, paths, iterations if self.iterations is None else self.iterations
 
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
         d, dtype = problem.dimension, problem.x0.dtype
         units, points, _, _ = self._sizes(d, True)
         if self.model is not None:
             checks.returns_scalar("model", self.model, d, jax.ShapeDtypeStruct((d,), dtype))
-        # A few copies of the polish's Jacobian and normal equations, and of the values at each point's neighbours.
-        parameters = 0 if self.model is not None else units * (min(d, MOST_DIRECTIONS) + 12) + 6 * d
+        # A few copies of the fit's Jacobian and normal equations, and of the values at each point's neighbours.
+        parameters = 0 if self.model is not None else units * (min(d, MOST_DIRECTIONS) + 16)
         needed = 4 * dtype.itemsize * (parameters * (parameters + 2 * points) + 48 * points * (units + d))
         checks.memory("This fit", needed, "Lower `units` or `points`.")
 
@@ -131,32 +148,42 @@ class Learned(Method):
     def run(self, task: Task) -> Outcome:
         """The fits see a frozen task. All derivatives come from the forward pass, steadied by the model's tangent."""
         fixed, steps = task.for_sampling(), max(_FORWARD_STEPS * task.steps, _STEPS)
-        units, points, paths, iterations = self._sizes(task.equation.d, task.equation.kinked)
+        graph = task.traits and task.traits.graph
+        entries = task.equation.pattern.size + (0 if graph is None else _ENTRIES_PER_LINK * len(graph.patches))
+        units, points, paths, iterations = self._sizes(task.equation.d, task.equation.kinked, entries)
+        surface: Model | Slices
         if self.model is None:
-            design, model = _seed_ridges(fixed, units, points)
-            sweep = backward(fixed, RidgeLearner(model), design, points, task.equation.kinked)
-            rows = GROUPS * math.ceil(2 * points / GROUPS)
-            surface: Any = polish(fixed, sweep, rows, iterations)
-            found = _correct_ridges(task, surface, sweep.design, 2 * rows, paths, steps, self.paths is None)
+            design, ridges, links, few = _seed(fixed, units, points)
+            rows = 2 * GROUPS * math.ceil(points / GROUPS)
+            model, rounds, thrifty = solve_backbone(fixed, design, few), max(iterations, 1), self.iterations is None
+            if links is not None:
+                model, design = fit(fixed, model, links, design, rows // 2, 2 * rounds, thrifty)
+            ridges = first_ridges(fixed, model, ridges, design, points)
+            surface, design = fit(fixed, model, ridges, design, rows, rounds, thrifty)
+            found = _correct_model(task, surface, design, 2 * rows, paths, steps, self.paths is None)
+            scheme_value, visited = run_scheme(fixed, surface, design)
         else:
             parameters, network = _read_network(frozen(self.model), fixed.equation.x0)
             design, initial = _wrap_network(fixed, parameters, network)
-            sweep = backward(fixed, NetworkLearner(initial, self.optimiser, iterations), design, points, True)
+            sweep = backward(fixed, NetworkLearner(initial, self.optimiser, iterations), design, points)
             surface, smooth = Slices(sweep.slices, sweep.coverage, task.steps), not network.regularities[-1]
             found = correct(task, surface, smooth, paths, steps, self.paths is None)
-        (value, errors, misfit), ending = found, (FixedSteps(task.steps), RESULTS.successful)
-        return Outcome(value, frozen(sweep.value), errors, frozen(surface), *ending, sweep.visited, misfit)
+            scheme_value, visited = sweep.value, sweep.visited
+        (value, errors, *doubts), ending = found, (FixedSteps(task.steps), RESULTS.successful)
+        return Outcome(value, frozen(scheme_value), errors, frozen(surface), *ending, visited, *doubts)
 
 
 @compiled()
-def _correct_ridges(task: Task, model: Ridges, design: Design, rows: int, *sizes: Any) -> Correction:
+def _correct_model(task: Task, model: Model, design: Design, rows: int, *sizes: Any) -> Correction:
     return correct(task, with_tangent(task.equation, model, design, rows, task.stream.child(-4)), True, *sizes)
 
 
 @compiled(optimise=False)
-def _seed_ridges(task: Task, units: int, points: int) -> tuple[Design, Ridges]:
-    design, coverage = first_design(task), Coverage(task.cloud, task.equation.horizon)
-    return design, seed(task.equation, coverage, design, points, units, task.stream.child(-3))
+def _seed(task: Task, units: int, points: int) -> tuple[Design, Ridges, Links | None, Array]:
+    equation, design, graph = task.equation, first_design(task), task.traits.graph
+    ridges = seed(equation, task.cloud, design, points, units, task.stream.child(-3))
+    links = graph and seed_links(equation, graph, task.cloud, ridges.height, units, task.stream.child(-8))
+    return design, ridges, links, ridges.features.few
 
 
 def _read_network(model: Any, x0: Array) -> tuple[Any, Reading]:

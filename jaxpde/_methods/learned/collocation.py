@@ -1,50 +1,69 @@
 """The equation's residual for the built-in model, at points scattered over space and time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._methods.learned.features import Features
-from jaxpde._methods.sampling import URGENCY, clock, stopping_gain
+from jaxpde._methods.learned.model import Fitted, Model
+from jaxpde._methods.learned.ridges import Ridges
+from jaxpde._methods.sampling import URGENCY, Design, clock, stopping_gain
 from jaxpde._problem import Equation, Jet
-from jaxpde._support import Stream
-from jaxpde._tracing import frozen
+from jaxpde._support import Stream, merged
+from jaxpde._tracing import finite, frozen
 
-# One row in this many is a terminal condition. Where the model can match g exactly, those rows get more weight:
+# Rows come in so many groups. Each has one time, at which the earlier parts are looked up once.
+GROUPS = 64
+# One group in this many is a terminal condition. Where the model can match g exactly, those rows get more weight:
 # otherwise it trades the shape of g, and so the late controls, for a smaller residual.
 _TERMINAL_EVERY, _TERMINAL_WEIGHT = 4, 10.0
+# Paths spend little time where the drift is strong, as on the side of a steep g, and a residual there counts for that
+# much less. Strong is more than the median, and more than this many standard deviations in one horizon.
+_HASTY = 4.0
 
 
 class Rows(NamedTuple):
-    """Each row is a value's misfit from its target, or else the equation's residual."""
+    """Each row is a misfit from g, or else the equation's residual. `known` and `rates` are the earlier parts'."""
 
     fractions: Float[Array, " n"]
     x: Float[Array, "n d"]
-    is_value: Bool[Array, " n"]
-    targets: Float[Array, " n"]
+    ends: Bool[Array, " n"]
     weights: Float[Array, " n"]
+    known: Jet
+    rates: Float[Array, " n"]
 
 
-def schedule(equation: Equation, features: Features, count: int, stream: Stream) -> tuple[Array, Array, Array]:
-    """Rising fractions of the horizon, the rows that go to the horizon instead, and the weight of each row."""
-    fractions, speeds = clock(equation, (jnp.arange(count) + stream.uniform(equation.dtype, count)) / count)
-    ends = jnp.arange(count) % _TERMINAL_EVERY == 0
-    terminal_weight = 1 if features.kinked else jnp.where(features.gate > 0, _TERMINAL_WEIGHT, 1)
-    return fractions, ends, jnp.where(ends, terminal_weight, speeds * equation.horizon)
+def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, count: int, stream: Stream) -> Rows:
+    inner, each = GROUPS - GROUPS // _TERMINAL_EVERY, count // GROUPS
+    s = (jnp.arange(GROUPS) + stream.uniform(equation.dtype, GROUPS)) / inner
+    (fractions, speeds), ends = clock(jnp.minimum(s, 1)), jnp.arange(GROUPS) >= inner
+    exact = isinstance(part, Ridges) and (part.features.gate > 0) & ~known.in_use
+    weights = jnp.where(ends, jnp.where(exact, _TERMINAL_WEIGHT, 1), speeds * equation.horizon)
+    x = design.draw(equation, fractions.repeat(each), stream.child(0))
+    groups = fractions * equation.horizon, x.reshape(GROUPS, each, -1)
+    found = merged(jax.lax.map(lambda group: known.jets(group[0], group[1], equation.pattern), groups))
+    fractions, weights = fractions.repeat(each), weights.repeat(each)
+    if known.parts:
+        drifts = jax.vmap(equation.linearise)(fractions * equation.horizon, x, found[0])[1].z
+        haste = finite(jnp.abs(drifts) * equation.horizon / design.scale).max(axis=1)
+        weights /= jnp.maximum(known.in_use * haste / jnp.maximum(jnp.median(haste), _HASTY), 1)
+    return Rows(fractions, x, ends.repeat(each), weights, *found)
 
 
-def residuals(equation: Equation, rows: Rows, jets: Jet, rates: Array) -> tuple[Array, tuple[Jet, Array]]:
-    """The weighted rows; and their derivatives in the model's jet and in its rate of change."""
+def residuals(equation: Equation, rows: Rows, part: Fitted, sites: Any) -> tuple[Array, tuple[Jet, Array]]:
+    """The weighted rows, over the part's height; and their derivatives in its jet and in its rate of change in τ."""
     t, horizon, weights = rows.fractions * equation.horizon, frozen(equation.horizon), rows.weights
+    jets, ageing = part.jets_at(sites, equation.pattern)
+    jets, rates = jax.tree.map(jnp.add, jets, rows.known), rows.rates - ageing / horizon
     values, slopes = jax.vmap(equation.linearise)(t, rows.x, jets)
     # The model reads time as a fraction of the horizon, so a longer horizon is a larger G.
-    misses, by_value, evolves = rates + values * (equation.horizon / horizon), slopes.y, ~rows.is_value
+    misses, by_value, evolves = rates + values * (equation.horizon / horizon), slopes.y, ~rows.ends
     if equation.obstacle is not None:
         pressures = jax.vmap(lambda *point: stopping_gain(equation, *point))(t, rows.x, jets.y)
         evolves &= ~(pressures > misses)
         misses, by_value = jnp.maximum(misses, pressures), jnp.where(evolves, by_value, -URGENCY / horizon)
-    z, gamma = (jnp.where(evolves[:, None], weights[:, None] * part, 0) for part in slopes[1:])
-    operator = Jet(weights * jnp.where(rows.is_value, 1, by_value), z, gamma), jnp.where(evolves, weights, 0)
-    return weights * jnp.where(rows.is_value, jets.y - rows.targets, misses), operator
+    z, gamma = (jnp.where(evolves[:, None], weights[:, None] * slope, 0) for slope in slopes[1:])
+    operator = Jet(weights * jnp.where(rows.ends, 1, by_value), z, gamma), jnp.where(evolves, -weights / horizon, 0)
+    misses = jnp.where(rows.ends, jets.y - jax.vmap(equation.terminal)(rows.x), misses)
+    return weights * misses / part.height, operator

@@ -1,4 +1,4 @@
-"""What the built-in model sees of the state, chosen by looking at g and G."""
+"""What the ridges see of the state, chosen by looking at g and G."""
 
 from typing import NamedTuple
 
@@ -7,15 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpde._methods.learned.curved import Bend, Curved, Extreme, Form, Sum, Whole
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Cloud, terminal_jet
 from jaxpde._support import Stream
-from jaxpde._tracing import Traced, finite
+from jaxpde._tracing import finite, pools_of
 
 # Units see at most this many directions, so that their cost does not grow with the dimension.
 MOST_DIRECTIONS = 20
-# Points over which g's Hessian is averaged.
-_HESSIANS = 64
+# Beyond this dimension no feature costs more than d: there is no dense form, and g is not among them.
+_LARGEST_DENSE = 128
+# Points over which g's Hessian is averaged; and the most sums, and the most maxima, that are taken from g.
+_HESSIANS, _SUMS, _EXTREMES = 64, 3, 2
 # If g bends this many times more near the start than where the paths end, the model would spend itself
 # cancelling g there, so it is not given g. That is usual for a radial g in many dimensions.
 _ROUGHER = 3.0
@@ -24,67 +27,56 @@ _ROUGHER = 3.0
 class Sites(NamedTuple):
     """The features at some points, and the derivatives of each one that is not linear in `x`."""
 
-    t: Float[Array, " #n"]
+    tau: Float[Array, " #n"]
     f: Float[Array, "features n"]
-    terms: Float[Array, "terms n"]
-    gradients: list[Float[Array, "d n"]]
-    hessians: list[Float[Array, "entries #n"]]
-
-
-def entries_of(pattern: Pattern, a: Float[Array, "d n"], b: Float[Array, "d n"]) -> Float[Array, "entries n"]:
-    """The entries of `a bᵀ`, column by column."""
-    return a[pattern.rows] * b[pattern.columns] if pattern.cross else a * b
-
-
-def column_sums(array: Float[Array, "m n"]) -> Float[Array, " n"]:
-    """As a product, since XLA's own sum down the columns is several times slower on a CPU."""
-    return jnp.ones(len(array), array.dtype) @ array
+    bends: list[Bend]
 
 
 class Features(eqx.Module):
-    """With `w = (x - centre) / scale`, the features are `projection · w`, then the curved ones.
+    """`projection · (x - centre) / scale`, then the curved ones, each as `gain · (its value - offset - trend · τ)`.
 
-    Those are some quadratic forms in `w`, less their trend in time, and `gate · g` if g is smooth.
-    The terms, which enter the model linearly, are 1, each `w_i`, each `w_i² / d`, and the curved features.
     `level` and `height` are the typical value and spread of `u`.
     """
 
     centre: Float[Array, " d"]
     scale: Float[Array, " d"]
     projection: Float[Array, "directions d"]
-    forms: Float[Array, "forms d d"]
-    offsets: Float[Array, " forms"]
-    trends: Float[Array, " forms"]
+    curved: tuple[Curved, ...]
+    gains: Float[Array, " curved"]
+    offsets: Float[Array, " curved"]
+    trends: Float[Array, " curved"]
     level: Float[Array, ""]
     height: Float[Array, ""]
-    terminal: Traced | None
-    gate: Float[Array, ""]
 
     @property
-    def kinked(self) -> bool:
-        return self.terminal is None
+    def gate(self) -> Array:
+        """g's gain: zero if it is not a feature, and otherwise it is the last."""
+        return self.gains[-1] * isinstance(self.curved[-1], Whole)
 
-    def values(self, t: Array, x: Float[Array, "n d"]) -> tuple[Float[Array, "features n"], Float[Array, "terms n"]]:
-        """The features and the terms."""
-        w = ((x - self.centre) / self.scale).T
-        curved = (
-            jnp.stack([column_sums(form @ w * w) for form in self.forms])
-            - self.offsets[:, None]
-            - self.trends[:, None] * t
-        )
-        if self.terminal is not None:
-            curved = jnp.concatenate([curved, self.gate * finite(jax.vmap(self.terminal)(x)[None] - self.level)])
-        terms = jnp.concatenate([jnp.ones_like(w[:1]), w, w**2 / len(w), curved])
-        return jnp.concatenate([self.projection @ w, curved]), terms
+    @property
+    def few(self) -> Array:
+        """Whether the solution is known to vary in at most half of the directions."""
+        return jnp.sum(self.projection**2) < min(len(self.scale), MOST_DIRECTIONS) / 2 + 0.25
 
-    def sites(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> Sites:
-        gradients = [2 * (form @ ((x - self.centre) / self.scale).T) / self.scale[:, None] for form in self.forms]
-        hessians = list((2 * jax.vmap(pattern.take)(self.forms) / pattern.outer(self.scale, self.scale))[:, :, None])
-        if self.terminal is not None:
-            _, z, gamma = jax.vmap(lambda x: pattern.jet(self.terminal, x))(x)  # type: ignore[arg-type]
-            gradients.append(self.gate * finite(z.T))
-            hessians.append(self.gate * finite(gamma.T))
-        return Sites(t, *self.values(t, x), gradients, hessians)
+    @property
+    def pooled(self) -> list[int]:
+        """The features that are g's own sums and maxima."""
+        sizes = [3 if isinstance(kind, Extreme) else 1 for kind in self.curved]
+        places = (len(self.projection) + sum(sizes[:k]) for k in range(len(sizes)))
+        return [place for place, kind in zip(places, self.curved, strict=True) if isinstance(kind, Sum | Extreme)]
+
+    def values(self, tau: Array, x: Float[Array, "n d"]) -> Float[Array, "features n"]:
+        found = enumerate(value for kind in self.curved for value in kind.values(tau, x))
+        curved = [self.gains[k] * (value - self.offsets[k] - self.trends[k] * tau) for k, value in found]
+        return jnp.vstack([self.projection @ ((x - self.centre) / self.scale).T, *curved])
+
+    def sites(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> Sites:
+        bends = [bend for kind in self.curved for bend in kind.bends(tau, x, pattern)]
+        bends = [
+            Bend(self.gains[k] * gradient, self.gains[k] * hessian, self.gains[k] * (rate - self.trends[k]))
+            for k, (gradient, hessian, rate) in enumerate(bends)
+        ]
+        return Sites(tau, self.values(tau, x), bends)
 
 
 def _unit(array: Array) -> Array:
@@ -94,21 +86,30 @@ def _unit(array: Array) -> Array:
     return array / jnp.maximum(jnp.sqrt(jnp.sum(array**2)), 1)
 
 
+def _principal(rows: Float[Array, "n d"], stream: Stream) -> tuple[Array, Float[Array, "axes d"]]:
+    """The strengths and axes of `rowsᵀ rows`, rising. In many dimensions only the strongest, from a random sketch."""
+    if rows.shape[1] <= _LARGEST_DENSE:
+        strengths, axes = jnp.linalg.eigh(rows.T @ rows)
+        return strengths, axes.T
+    sketch = rows @ (rows.T @ stream.normal(rows.dtype, len(rows), 2 * MOST_DIRECTIONS))
+    basis = jnp.linalg.qr(rows.T @ sketch)[0]
+    strengths, axes = _principal(rows @ basis, stream)
+    return strengths, axes @ basis.T
+
+
 def _directions(
     equation: Equation, cloud: Cloud, probes: tuple[Array, Array, Jet], pulls: Array, height: Array, stream: Stream
-) -> tuple[Float[Array, "directions d"], Float[Array, "d d"]]:
-    """The directions in `w` that the units see, and the projector on those along which the solution can vary.
+) -> tuple[Float[Array, "directions d"], Array]:
+    """The directions that the units see; and the projector on those along which the solution can vary.
 
     If g, G and the obstacle ignore a direction, then so does the solution, and the units are spared from fitting it.
     Gradients suggest such directions, and values confirm them, since a gradient misses a jump.
     """
     (t, x, jets), d, scale = probes, equation.d, cloud.scale
-    eps, identity = float(jnp.finfo(x.dtype).eps), jnp.eye(d, dtype=x.dtype)
+    eps, mean = float(jnp.finfo(x.dtype).eps), x.mean(axis=0)
     pulls = jnp.where(jnp.abs(pulls).max() > eps**0.5 * height, pulls, 0)  # Else they are rounding.
-    slopes = jnp.concatenate([_unit(finite(jets.z) * scale), _unit(pulls)])
-    strengths, axes = jnp.linalg.eigh(slopes.T @ slopes)
-    active = (axes * (strengths >= 100 * eps * strengths[-1])).T
-    span = active.T @ active
+    strengths, axes = _principal(jnp.concatenate([_unit(finite(jets.z) * scale), _unit(pulls)]), stream.child(0))
+    active = axes * (strengths >= 100 * eps * strengths[-1])[:, None]
 
     # g's own Hessian may be zero, which would hide how the diffusion depends on x.
     units = Jet(jnp.ones((), x.dtype), 1 / scale, 1 / equation.pattern.outer(scale, scale))
@@ -120,12 +121,31 @@ def _directions(
         obstacle = [] if equation.obstacle is None else [equation.obstacle(t, x)]
         return jnp.stack([equation.terminal(x), equation.horizon * equation(t, x, jet), *obstacle])
 
-    mean = x.mean(axis=0)
-    both = jnp.stack([x, mean + (x - mean) / scale @ span * scale])
+    both = jnp.stack([x, mean + (x - mean) / scale @ active.T @ active * scale])
     whole, projected = jax.vmap(jax.vmap(seen), (None, 0, None))(t, both, jets)
-    ignored = (jnp.abs(whole - projected) <= eps**0.5 * (height + jnp.abs(whole))).all() & (jnp.trace(span) < d - 0.5)
-    projection = jnp.where(ignored, active, identity if d <= MOST_DIRECTIONS else axes.T)
-    return projection[-MOST_DIRECTIONS:], jnp.where(ignored, span, identity)
+    ignored = (jnp.abs(whole - projected) <= eps**0.5 * (height + jnp.abs(whole))).all() & (
+        jnp.sum(active**2) < d - 0.5
+    )
+    projection = jnp.where(ignored, active, jnp.eye(d, dtype=x.dtype) if d <= MOST_DIRECTIONS else axes)
+    if d > _LARGEST_DENSE:
+        return projection[-MOST_DIRECTIONS:], jnp.where(ignored, 0, jnp.ones_like(scale))
+    return projection[-MOST_DIRECTIONS:], jnp.where(ignored, active.T @ active, jnp.eye(d, dtype=x.dtype))
+
+
+def _curved(equation: Equation, span: Array, x: Float[Array, "n d"], centre: Array, scale: Array) -> tuple[Curved, ...]:
+    """Quadratic forms, g's sums and maxima, and g."""
+    g, whole = equation.terminal, not equation.kinked and equation.d <= _LARGEST_DENSE
+    matrices = [span]
+    if whole:  # g's mean Hessian; and its square, which a quadratic term in G gives rise to.
+        hessian = _unit(finite(jax.vmap(jax.hessian(g))(x[:_HESSIANS])).mean(axis=0) * jnp.outer(scale, scale))
+        matrices += [hessian, hessian @ hessian]
+    pools = pools_of(g, not equation.kinked)
+    return (
+        *(Form(_unit(matrix) / 2**0.5, centre, scale) for matrix in matrices),
+        *[Sum(g, pool) for pool in pools if pool.kind == "sum"][:_SUMS],
+        *[Extreme.of(g, pool, equation.kinked, x, scale) for pool in pools if pool.kind != "sum"][:_EXTREMES],
+        *([Whole(g)] if whole else []),
+    )
 
 
 def choose_features(
@@ -138,43 +158,31 @@ def choose_features(
 ) -> tuple[Features, Float[Array, "n d"]]:
     """From points `x` of the final cloud, and `early` ones near the start.
 
-    Also gives, at each `x`, the gradient in `w` of the source that g sees.
+    Also gives, at each `x`, the gradient of the source that g sees, per standard deviation.
     """
     d, dtype, scale = equation.d, equation.dtype, cloud.scale
-    centre = cloud.mean.mean(axis=0)
-    jets = jax.vmap(lambda x: terminal_jet(equation, x))(jnp.concatenate([x, early]))
+    centre, both = cloud.mean.mean(axis=0), jnp.concatenate([x, early])
+    jets = jax.vmap(lambda x: terminal_jet(equation, x))(both)
     late, soon = (jnp.abs(part[:, :d] * scale**2).sum(axis=1).mean() for part in jnp.split(jets.gamma, [len(x)]))
     jets = jax.tree.map(lambda a: a[: len(x)], jets)
     sources, pulls = jax.vmap(jax.value_and_grad(lambda x, t, jet: equation(t, x, jet)))(x, t, jets)
-    sources, pulls, values = (
-        equation.horizon * finite(sources),
-        equation.horizon * finite(pulls) * scale,
-        finite(jets.y),
-    )
+    sources, pulls = equation.horizon * finite(sources), equation.horizon * finite(pulls) * scale
+    values = finite(jets.y)
     height = jnp.maximum(values.std(), jnp.median(jnp.abs(sources - jnp.median(sources))) / 4)
     height = jnp.maximum(height, jnp.sqrt(jnp.finfo(dtype).eps) * (jnp.abs(values) + jnp.abs(sources)).mean())
     height = jnp.where(height > 0, height, 1)
 
     projection, span = _directions(equation, cloud, (t, x, jets), pulls, height, stream)
-
-    # The squared distance, g's mean Hessian, and its square, which a quadratic term in G gives rise to.
-    hessian = jax.vmap(jax.hessian(equation.terminal))(x[:_HESSIANS])
-    hessian = _unit(finite(hessian).mean(axis=0) * jnp.outer(scale, scale))
-    forms = jnp.stack([_unit(span), hessian, _unit(hessian @ hessian)]) / 2**0.5
-    gaps = cloud.mean[jnp.array([0, -1])] - centre
-    squares = (cloud.variance[jnp.array([0, -1])] + gaps**2) / scale**2
-    first, last = squares @ jnp.diagonal(forms, axis1=1, axis2=2).T
-    smooth = not equation.kinked
-    features = Features(
-        centre=centre,
-        scale=scale,
-        projection=projection,
-        forms=forms,
-        offsets=first,
-        trends=(last - first) / equation.horizon,
-        level=values.mean(),
-        height=height,
-        terminal=equation.terminal if smooth else None,
-        gate=jnp.where(soon <= _ROUGHER * late, 1 / height, 0),
-    )
-    return features, pulls
+    curved = _curved(equation, span, x, centre, scale)
+    tau, scalings = (jnp.arange(len(both)) >= len(x)).astype(dtype), []
+    for kind in curved:
+        for found in kind.values(tau, both):
+            last, first = found[: len(x)], found[len(x) :]
+            gain, trend = jnp.ones_like(height), first.mean() - last.mean()
+            if isinstance(kind, Whole):
+                gain, trend = jnp.where(soon <= _ROUGHER * late, 1 / height, 0), 0 * trend
+            elif isinstance(kind, Sum):
+                gain = finite(1 / last.std())
+            scalings.append(jnp.stack([gain, last.mean(), trend]))
+    gains, offsets, trends = jnp.stack(scalings, axis=1)
+    return Features(centre, scale, projection, curved, gains, offsets, trends, values.mean(), height), pulls

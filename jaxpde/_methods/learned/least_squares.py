@@ -66,12 +66,14 @@ def minimise(
     iterations: Array | int,
     shard: Shard,
     prior: Float[Array, "n n"] | None = None,
+    enough: Array | float = 0.0,
 ) -> tuple[Fit, Float[Array, ""]]:
     """The fit, and the loss that it started from.
 
     `residuals(parameters)` also returns whatever `jacobian(parameters, that)` needs. The Jacobian is a pytree
     like the parameters, with one more axis, the last, for the rows of `shard`. `scales` is a large change in each
     parameter. `prior` is the lower triangle of a matrix P: a move by δ then adds `δ·Pδ` to the sum of squares.
+    It stops at a loss that is `enough`.
     """
     start, unravel = ravel_pytree(parameters)
     residuals = jax.jit(residuals)  # Each is traced once, for its shapes and for the loop.
@@ -100,7 +102,7 @@ def minimise(
         damping = jnp.clip(damping, _least_damping(start), 1e3)
         accepted, rejected = accepted + better, jnp.where(better, 0, rejected + 1)
         # After an exact fit, rounding would decide which steps are accepted, and so the next fit's damping.
-        accepted = jnp.where(loss < eps**1.5, iterations + 1, accepted).astype(accepted.dtype)
+        accepted = jnp.where(loss < eps**1.5 + enough, iterations + 1, accepted).astype(accepted.dtype)
         more = accepted <= iterations
         system = jax.lax.cond(better & more, lambda: linearise(flat, found), lambda: system)
         trial = jax.lax.cond(more, lambda: flat - damped_step(system, scales, damping, shard.total), lambda: flat)

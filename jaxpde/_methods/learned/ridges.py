@@ -1,4 +1,4 @@
-"""The built-in model: ridge units on a few features of the state, with its derivatives in closed form.
+"""Ridge units on a few features of the state, with their derivatives in closed form.
 
 Arrays here have their points on the last axis. On a CPU that is several times faster than `vmap`'s layout.
 """
@@ -10,13 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxpde._methods.base import Surface
-from jaxpde._methods.learned.features import Features, Sites, column_sums, entries_of
-from jaxpde._methods.learned.units import activation
-from jaxpde._methods.sampling import Coverage
+from jaxpde._methods.learned.curved import column_sums, entries_of
+from jaxpde._methods.learned.features import Features, Sites
+from jaxpde._methods.learned.units import activations
 from jaxpde._problem import Jet, Pattern
+from jaxpde._tracing import stored
 
 
 class Shape(NamedTuple):
@@ -35,7 +35,10 @@ class Motion(NamedTuple):
     lean: Float[Array, " units"]
     spreading: Float[Array, " units"]
     amplitude: Float[Array, "3 units"]
-    linear: Float[Array, "2 terms"]
+    linear: Float[Array, "3 terms"]
+
+
+Parameters = tuple[Shape, Motion]
 
 
 class _Inputs(NamedTuple):
@@ -60,25 +63,32 @@ def _mixed(coefficients: Float[Array, "k m"], rows: Float[Array, "k *n"]) -> Arr
     return sum(a[:, None] * row for a, row in zip(coefficients, rows, strict=False))  # type: ignore[return-value]
 
 
-class Ridges(Surface):
-    """`u = level + height · (Σ_k unit_k + linear · terms)`, where the features `f` and the terms are fixed.
+class Ridges(eqx.Module):
+    """`u = level + height · (Σ_k unit_k + linear · terms)`, where the terms are 1 and the features `f`.
 
     A ramp or a step widens as `√(1 + spreading² τ)`, as diffusion would widen it. Its centre moves in
     proportion to τ (`travel`) and to its width (`lean`).
     `kinds` says where the ramps end and where the steps end; the other units are waves.
-    Times are arrays of length `n`, or of length one if the points share theirs.
+    τ is the share of time left, in arrays of length `n`, or of length one if the points share theirs.
     """
 
     shape: Shape
     motion: Motion
     features: Features
-    coverage: Coverage
     kinds: tuple[int, int] = eqx.field(static=True)
 
-    def with_parameters(self, parameters: tuple[Shape, Motion]) -> "Ridges":
+    @property
+    def height(self) -> Float[Array, ""]:
+        return self.features.height
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.shape, self.motion
+
+    def with_parameters(self, parameters: Parameters) -> "Ridges":
         return dataclasses.replace(self, shape=parameters[0], motion=parameters[1])
 
-    def scales(self) -> tuple[Shape, Motion]:
+    def scales(self) -> Parameters:
         """What would be a large change in each parameter. A steep ramp has large weights and a small amplitude."""
         steepness = jnp.maximum(jnp.linalg.norm(self.shape.weights, axis=1), 1)
         size, one = (
@@ -88,12 +98,9 @@ class Ridges(Surface):
         scales = Shape(steepness[:, None], steepness, size, one), Motion(steepness, one, steepness, size, one)
         return jax.tree.map(lambda scale, like: jnp.broadcast_to(scale, like.shape), scales, (self.shape, self.motion))
 
-    def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
-        return self.coverage(t, x)
-
-    def _inputs(self, t: Array, f: Array) -> tuple[Array, _Inputs, Array, Array]:
-        """τ, the units' inputs, the linear coefficients, and their derivative in τ."""
-        shape, motion, tau = self.shape, self.motion, 1 - t / self.coverage.horizon
+    def _inputs(self, tau: Array, f: Array) -> tuple[_Inputs, Array, Array]:
+        """The units' inputs, the linear coefficients, and their derivative in τ."""
+        shape, motion = self.shape, self.motion
         powers, rates = _powers(tau)
         inputs = _Inputs(
             shape.weights @ f + shape.bias[:, None],
@@ -103,117 +110,119 @@ class Ridges(Surface):
             shape.amplitude[:, None] + _mixed(motion.amplitude, powers),
             _mixed(motion.amplitude, rates),
         )
-        return (
-            tau,
-            inputs,
-            shape.linear[:, None] + _mixed(motion.linear, powers),
-            _mixed(motion.linear, rates),
-        )
+        return inputs, shape.linear[:, None] + _mixed(motion.linear, powers), _mixed(motion.linear, rates)
 
     def _units(self, tau: Array, inputs: _Inputs) -> tuple[Array, Array, Array, Array]:
         """Each unit, its first two derivatives in `level`, and its derivative in τ."""
         ramps, steps = self.kinds
         rank = np.arange(len(inputs.level))[:, None]
-        speed = jnp.where(rank < steps, inputs.spreading**2, 0)
-        narrowing = jax.lax.rsqrt(1 + speed * jnp.where(tau >= 0, tau, 0))
+        is_ramp, speed = (rank < ramps).astype(tau.dtype), (rank < steps).astype(tau.dtype) * inputs.spreading**2
+        widths = 1 + speed * stored(jnp.where(tau >= 0, tau, 0))
+        narrowing = stored(jax.lax.rsqrt(widths))
         inner = (inputs.level + inputs.travel * tau) * narrowing
-        s = inner + inputs.lean * (1 - narrowing)
-        rho, first, second = (activation(s, (ramps, steps), order) for order in range(3))
+        s = stored(inner + inputs.lean * (1 - narrowing))
+        rho, first, second = activations(s, (ramps, steps), 3)
         # A ramp keeps its slope as it widens, so its height grows with its width.
-        gain, widening = jnp.where(rank < ramps, 1 / narrowing, 1), speed * narrowing**2 / 2
+        gain, widening = 1 + is_ramp * (widths * narrowing - 1), speed * narrowing**2 / 2
         size = inputs.amplitude * gain
-        growth = inputs.growth * gain + jnp.where(rank < ramps, size * widening, 0)
+        growth = inputs.growth * gain + is_ramp * size * widening
         rate = growth * rho + size * first * (inputs.travel * narrowing + (inputs.lean * narrowing - inner) * widening)
         return size * rho, size * narrowing * first, size * narrowing**2 * second, rate
 
-    def values(self, t: Array, f: Array, terms: Array) -> Float[Array, " n"]:
-        tau, inputs, linear, _ = self._inputs(t, f)
-        return self._scaled(column_sums(self._units(tau, inputs)[0]) + column_sums(linear * terms))
+    def sites(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> Sites:
+        return self.features.sites(tau, x, pattern)
+
+    def values(self, tau: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+        return self.values_at(tau[None], self.features.values(tau[None], x))
+
+    def jets(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
+        return self.jets_at(self.sites(tau[None], x, pattern), pattern)
+
+    def values_at(self, tau: Array, f: Array) -> Float[Array, " n"]:
+        inputs, linear, _ = self._inputs(tau, f)
+        return self._scaled(column_sums(self._units(tau, inputs)[0]) + column_sums(linear * _terms(f)))
 
     def _scaled(self, value: Array) -> Array:
         return self.features.level + self.features.height * value
 
-    def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
-        return self.values(t[None], *self.features.values(t[None], x[None]))[0]
-
-    def jets(self, t: Array, x: Array, pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
-        return self.jets_at(self.features.sites(t[None], x, pattern), pattern)
-
     def jets_at(self, sites: Sites, pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
-        """By the chain rule, grouped so that the work is in products with matrices that all points share."""
-        features, d, gradients = self.features, pattern.d, sites.gradients
-        tau, inputs, linear, linear_rate = self._inputs(sites.t, sites.f)
-        value, first, second, rate = self._units(tau, inputs)
-        flat, curved = jnp.split(self.shape.weights, [len(features.projection)], axis=1)
-        directions, scale = (flat @ features.projection / features.scale).T, features.scale[:, None]
-        slopes, bends, extra = (
-            linear[1 : 1 + d],
-            linear[1 + d : 1 + 2 * d],
-            linear[1 + 2 * d :] + curved.T @ first,
+        """And the derivatives in τ. The chain rule is grouped into products with matrices that all points share."""
+        features, d, terms, count = self.features, pattern.d, _terms(sites.f), len(self.features.projection)
+        inputs, linear, linear_rate = self._inputs(sites.tau, sites.f)
+        value, first, second, rate = self._units(sites.tau, inputs)
+        (flat, curved), projection = (
+            jnp.split(self.shape.weights, [count], axis=1),
+            features.projection / features.scale,
         )
-        z = directions @ first + (slopes + 2 * bends * sites.terms[1 : 1 + d] / d) / scale
+        by_feature, directions = linear[1:] + self.shape.weights.T @ first, (flat @ projection).T
+        z = projection.T @ by_feature[:count]
         gamma = entries_of(pattern, directions, directions) @ second
-        gamma += jnp.pad(2 * bends / (d * scale**2), ((0, len(pattern.cross)), (0, 0)))
+        y = column_sums(value) + column_sums(linear * terms)
+        ageing = column_sums(rate) + column_sums(linear_rate * terms)
         # Feature j's gradient times `partners[j]`, and its transpose, are all the terms that involve it.
         both = jnp.concatenate([directions, curved.T / 2])
-        partners = ((curved.T[:, None] * both).reshape(-1, len(second)) @ second).reshape(len(extra), len(both), -1)
-        for j, gradient in enumerate(gradients):
-            partner = partners[j, :d] + sum(partners[j, d + k] * other for k, other in enumerate(gradients))
-            z += extra[j] * gradient
+        partners = ((curved.T[:, None] * both).reshape(-1, len(second)) @ second).reshape(
+            len(curved.T), len(both), len(y)
+        )
+        for j, (gradient, hessian, change) in enumerate(sites.bends):
+            partner = partners[j, :d] + sum(partners[j, d + k] * other.gradient for k, other in enumerate(sites.bends))
+            z += by_feature[count + j] * gradient
             gamma += entries_of(pattern, partner, gradient) + entries_of(pattern, gradient, partner)
-            gamma += extra[j] * sites.hessians[j]
-        y = column_sums(value) + column_sums(linear * sites.terms)
-        ageing = (column_sums(rate) + column_sums(linear_rate * sites.terms)) / self.coverage.horizon
-        in_time = -ageing - features.trends @ extra[: len(features.trends)]
+            gamma += by_feature[count + j] * hessian
+            ageing += by_feature[count + j] * change
         height = features.height
-        return Jet(self._scaled(y), height * z.T, height * gamma.T), height * in_time
+        z, gamma = stored((height * z, height * gamma))
+        return Jet(self._scaled(y), z.T, gamma.T), height * ageing
 
-    def value_jacobian(self, t: Array, f: Array, terms: Array) -> Shape:
+    def value_jacobian(self, tau: Array, f: Array) -> Shape:
         """The derivatives of `values / height` in the shape."""
-        tau, inputs, _, _ = self._inputs(t, f)
+        inputs, _, _ = self._inputs(tau, f)
         value, first, _, _ = self._units(tau, inputs._replace(amplitude=jnp.ones_like(inputs.amplitude)))
-        return Shape((inputs.amplitude * first)[:, None] * f, inputs.amplitude * first, value, terms)
+        return Shape((inputs.amplitude * first)[:, None] * f, inputs.amplitude * first, value, _terms(f))
 
-    def jacobian(self, sites: Sites, slope: Jet, clock: Array, pattern: Pattern) -> tuple[Shape, Motion]:
-        """The derivatives of `(clock · φ_t + slope · (φ, Dφ, D²φ)) / height` in all the parameters.
+    def jacobian(self, sites: Sites, slope: Jet, ageing: Array, pattern: Pattern) -> Parameters:
+        """The derivatives of `(ageing · φ_τ + slope · (φ, Dφ, D²φ)) / height` in all the parameters.
 
         The operator is first moved from the state to the features, so the rest does not depend on `d`.
         """
-        features, weights, d = self.features, self.shape.weights, pattern.d
-        drift, diffusion, scale = slope.z.T, slope.gamma.T, features.scale[:, None]
-        projection, gradients = features.projection / features.scale, sites.gradients
-        curved = [
-            column_sums(g * drift) + column_sums(h * diffusion) for g, h in zip(gradients, sites.hessians, strict=True)
-        ]
-        curved_moves = jnp.stack(curved) - jnp.pad(features.trends, (0, not features.kinked))[:, None] * clock
-        moves = jnp.concatenate([projection @ drift, curved_moves])
-        squares = 2 * (sites.terms[1 : 1 + d] * drift / scale + diffusion[:d] / scale**2) / d
-        terms = slope.y * sites.terms + jnp.concatenate([0 * drift[:1], drift / scale, squares, curved_moves])
+        features, weights, tau, n = self.features, self.shape.weights, sites.tau, len(ageing)
+        drift, diffusion = slope.z.T, slope.gamma.T
+        projection = features.projection / features.scale
+        curved = [column_sums(g * drift) + column_sums(h * diffusion) + r * ageing for g, h, r in sites.bends]
+        moves = jnp.vstack([projection @ drift, *curved])
+        terms = slope.y * _terms(sites.f) + jnp.pad(moves, ((1, 0), (0, 0)))
 
         # `pushed[k]` is the features' diffusion matrix times unit k's weights.
-        rows = jnp.concatenate(
-            [
-                jnp.broadcast_to(projection, (len(clock), *projection.shape)),
-                jnp.stack(gradients).transpose(2, 0, 1),
-            ],
-            axis=1,
-        )
-        spread = rows @ jax.vmap(pattern.coefficient)(slope.gamma) if pattern.cross else rows * slope.gamma[:, None]
-        covariance = jnp.einsum("nid,njd->ijn", spread, rows)
+        covariance = _covariance(projection, [bend.gradient for bend in sites.bends], diffusion, pattern)
         pushed = (weights @ covariance.reshape(len(moves), -1)).reshape(*weights.shape, -1)
-        curvature = (weights[:, :, None] * weights[:, None]).reshape(len(weights), -1) @ covariance.reshape(
-            -1, len(clock)
-        )
-        tau, inputs, _, _ = self._inputs(sites.t, sites.f)
-        ageing = -clock / self.coverage.horizon
-        (_, first, second, _), pull_back = jax.vjp(
-            lambda inputs: self._units(tau, inputs), _Inputs(*jnp.broadcast_arrays(*inputs))
-        )
+        curvature = (weights[:, :, None] * weights[:, None]).reshape(len(weights), -1) @ covariance.reshape(-1, n)
+        inputs = _Inputs(*jnp.broadcast_arrays(*self._inputs(tau, sites.f)[0]))
+        (_, first, second, _), pull_back = jax.vjp(lambda inputs: self._units(tau, inputs), inputs)
         (by,) = pull_back(tuple(jnp.broadcast_arrays(slope.y, weights @ moves, curvature, ageing)))
+        by, first, second, terms = stored((by, first, second, terms))
         powers, rates = (a[:, None] for a in _powers(tau))
         by_weights = by.level[:, None] * sites.f + first[:, None] * moves + 2 * second[:, None] * pushed
-        by_linear = powers[:2] * terms + rates[:2] * ageing * sites.terms
+        by_linear = powers * terms + rates * ageing * _terms(sites.f)
         return (
             Shape(by_weights, by.level, by.amplitude, terms),
             Motion(by.travel, by.lean, by.spreading, powers * by.amplitude + rates * by.growth, by_linear),
         )
+
+
+def _terms(f: Float[Array, "features n"]) -> Float[Array, "terms n"]:
+    return jnp.pad(f, ((1, 0), (0, 0)), constant_values=1)
+
+
+def _covariance(flat: Array, gradients: list[Array], diffusion: Array, pattern: Pattern) -> Float[Array, "f f n"]:
+    """`Df G_γ Dfᵀ`, from the gradients of the flat features and of the curved ones, and G's slopes in γ's entries."""
+    pairs = pattern.outer(flat[:, None], flat[None])
+    corner = ((pairs + pairs.transpose(1, 0, 2)) / 2) @ diffusion
+    if not gradients:
+        return corner
+    if pattern.cross:
+        matrices = jax.vmap(pattern.coefficient, 1)(diffusion)
+        spread = list(jnp.einsum("nij,kjn->kin", matrices, jnp.stack(gradients)))
+    else:
+        spread = [diffusion * gradient for gradient in gradients]
+    side = jnp.stack([jnp.concatenate([flat @ s, jnp.stack([column_sums(s * g) for g in gradients])]) for s in spread])
+    return jnp.concatenate([jnp.concatenate([corner, side[:, : len(flat)].transpose(1, 0, 2)], axis=1), side])

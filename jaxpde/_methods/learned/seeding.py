@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.learned.features import Features, choose_features
 from jaxpde._methods.learned.ridges import Motion, Ridges, Shape
-from jaxpde._methods.sampling import Coverage, Design
+from jaxpde._methods.sampling import Design
 from jaxpde._problem import Equation
+from jaxpde._scheme import Cloud
 from jaxpde._support import Stream, normalised
 from jaxpde._tracing import Regularity, finite
 
@@ -27,18 +28,18 @@ _KINDS = {
 }
 
 
-def seed(equation: Equation, coverage: Coverage, design: Design, points: int, units: int, stream: Stream) -> Ridges:
+def seed(equation: Equation, cloud: Cloud, design: Design, points: int, units: int, stream: Stream) -> Ridges:
     """Its amplitudes are zero, and it equals g if that is among its features."""
-    t = stream.child(3).uniform(equation.dtype, points) * equation.horizon
-    x, early = jnp.split(design.draw((jnp.arange(points + _EARLY) < points).astype(t.dtype), stream.child(4)), [points])
-    features, pulls = choose_features(equation, coverage.cloud, t, x, early, stream.child(5))
-    f, terms = features.values(equation.horizon[None], x)
+    t, late = stream.child(3).uniform(equation.dtype, points) * equation.horizon, jnp.arange(points + _EARLY) < points
+    x, early = jnp.split(design.draw(equation, late.astype(t.dtype), stream.child(4)), [points])
+    features, pulls = choose_features(equation, cloud, t, x, early, stream.child(5))
+    f = features.values(jnp.zeros(1, t.dtype), x)
     flat, dtype, rank = len(features.projection), equation.dtype, np.arange(units)
     noise = stream.child(0).normal(dtype, len(f) + 4, units)
     ramps, steps = (math.ceil(units * share) for share in _KINDS[equation.regularity])
-    if features.kinked:
+    if equation.kinked:
         normals, places = _kinks(equation, features, x)
-        best = _most_useful(equation, normals @ f[:flat] - places[:, None], f[:flat], x, (units + 2) // 3)
+        best = _most_useful(equation, normals @ f - places[:, None], f, x, (units + 2) // 3)
         # A third of the units sit on the kinks. The rest lie beside them, blunter, for what diffusion adds.
         chosen, sharp = best[rank % len(best)], rank < len(best) * (2 if ramps < units / 2 else 1)
         slopes = jnp.where(sharp, _SHARP, 4 * jnp.exp(noise[-1]))
@@ -46,7 +47,8 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
         on_curved = rank >= units - units // 16
         # The last few look where the source varies, if it does.
         on_source = (rank >= units - units // 6) & (jnp.abs(pulls).max() > 0)
-        directions = jnp.where(on_source[:, None], normalised(pulls[rank % len(x)] @ features.projection.T), directions)
+        along_source = _widened(normalised(pulls[rank % len(x)] @ features.projection.T), len(f))
+        directions = jnp.where(on_source[:, None], along_source, directions)
         # A wave never widens, so a short one would stay shorter than the scheme's jumps and feed on its own noise.
         slopes = jnp.where(on_source | (rank >= steps), _GENTLE * jnp.exp(noise[-1] / 2), slopes)
     else:
@@ -55,32 +57,36 @@ def seed(equation: Equation, coverage: Coverage, design: Design, points: int, un
         gradients, bends = (finite(a * features.scale) for a in (gradients, bends))
         candidates = jnp.concatenate([bends, pulls]) @ features.projection.T / features.height
         chosen = _spread_out(candidates, units, stream.child(2))
-        directions = normalised(candidates[chosen] + 1e-3 * noise[:flat].T)
+        directions = _widened(normalised(candidates[chosen] + 1e-3 * noise[:flat].T), len(f))
         frequency = jnp.linalg.norm(bends) / jnp.linalg.norm(gradients)
         slopes = jnp.fmax(jnp.minimum(frequency, _SHARP), _GENTLE) * jnp.exp(noise[-1] / 2)
-        centres = jnp.sum(directions * f[:flat, chosen % len(x)].T, axis=1)
+        centres = jnp.sum(directions * f[:, chosen % len(x)].T, axis=1)
         on_curved = rank % 4 == 3
 
-    curved = noise[flat:-4].T / 4
-    if not features.kinked:  # Half of the units on curved features start as functions of g alone.
-        of_g = jnp.zeros_like(curved).at[:, -1].set(1 + noise[-3] / 2)
-        curved = jnp.where((features.gate > 0) & (rank % 8 == 3)[:, None], of_g, curved)
-    on_curved_rows = on_curved[:, None]
-    weights = jnp.concatenate(
-        [jnp.where(on_curved_rows, 0, slopes[:, None] * directions), jnp.where(on_curved_rows, curved, 0)],
-        axis=1,
-    )
+    # Half of the units on curved features start as functions of one alone: g, or else one of its sums or maxima.
+    curved, ones = noise[:-4].T / 4 * (np.arange(len(f)) >= flat), np.eye(len(f), dtype=dtype)
+    if not equation.kinked:
+        alone = jnp.where(features.gate > 0, ones[-1], ones[np.resize(features.pooled or [flat], units)])
+        curved = jnp.where((rank % 8 == 3)[:, None], alone * (1 + noise[-3, :, None] / 2), curved)
+    weights = jnp.where(on_curved[:, None], curved, slopes[:, None] * directions)
     bias = jnp.where(on_curved | (rank >= steps), noise[-4], -slopes * centres)
-    linear = jnp.zeros(len(terms), dtype).at[-1].set(0 if features.kinked else 1)
+    linear = jnp.zeros(1 + len(f), dtype).at[-1].set(features.gate > 0)
     # The cloud's scale is that of the largest diffusion, under which spreading would equal the slope.
-    spreading = jnp.linalg.norm(weights, axis=1) * (0.75 if features.kinked else 0.4) * jnp.exp(noise[-3] / 6)
+    spreading = jnp.linalg.norm(weights, axis=1) * (0.75 if equation.kinked else 0.4) * jnp.exp(noise[-3] / 6)
     zeros = jnp.zeros(units, dtype)
-    motion = Motion(zeros, zeros, spreading, jnp.zeros((3, units), dtype), jnp.zeros((2, len(linear)), dtype))
-    return Ridges(Shape(weights, bias, zeros, linear), motion, features, coverage, (ramps, steps))
+    motion = Motion(zeros, zeros, spreading, jnp.zeros((3, units), dtype), jnp.zeros((3, len(linear)), dtype))
+    return Ridges(Shape(weights, bias, zeros, linear), motion, features, (ramps, steps))
 
 
-def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Array, "n flat"], Float[Array, " n"]]:
-    """Planes `normal · f = place` along which g has a kink or a jump, found by halving segments between points."""
+def _widened(directions: Float[Array, "n flat"], features: int) -> Float[Array, "n features"]:
+    return jnp.pad(directions, ((0, 0), (0, features - directions.shape[1])))
+
+
+def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Array, "n f"], Float[Array, " n"]]:
+    """Planes `normal · f = place` along which g may have a kink or a jump, found by halving segments between points.
+
+    Through each point found there is a flat one, and a level set of each of g's sums and maxima.
+    """
     jumps = equation.regularity == Regularity.JUMPS
 
     def look(x: Array) -> tuple[Array, Array, Array]:
@@ -106,9 +112,10 @@ def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Arra
     bend = b[2] - a[2]
     seen = jnp.linalg.norm(bend, axis=1, keepdims=True) > jnp.abs(a[1] - b[1])[:, None]
     normals = normalised(jnp.where(seen, bend, overall) @ features.projection.T)
-    return normals, jnp.sum(
-        normals * (((a[0] + b[0]) / 2 - features.centre) / features.scale @ features.projection.T), axis=1
-    )
+    f = features.values(jnp.zeros(1, x.dtype), (a[0] + b[0]) / 2)
+    pooled = [jnp.zeros_like(f.T).at[:, k].set(1) for k in features.pooled]
+    normals = jnp.stack([_widened(normals, len(f)), *pooled])
+    return normals.reshape(-1, len(f)), jnp.sum(normals * f.T, axis=2).ravel()
 
 
 def _most_useful(equation: Equation, distances: Float[Array, "kinks n"], f: Array, x: Array, count: int) -> Array:

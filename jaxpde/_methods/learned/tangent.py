@@ -10,52 +10,55 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxpde._methods.learned import collocation
 from jaxpde._methods.learned.least_squares import damped_step, normal_equations
-from jaxpde._methods.learned.ridges import Motion, Ridges, Shape
+from jaxpde._methods.learned.model import Model
+from jaxpde._methods.learned.ridges import Parameters
 from jaxpde._methods.sampling import Design
 from jaxpde._problem import Equation
-from jaxpde._support import Devices, Stream
+from jaxpde._support import Devices, Stream, pick
 from jaxpde._tracing import compiled, finite, frozen
 
 # Derivatives barely change between 1e-10 and 1e-4.
 _DAMPING = 1e-7
 
 
-def with_tangent(equation: Equation, model: Ridges, design: Design, points: int, stream: Stream) -> Ridges:
+def with_tangent(equation: Equation, model: Model, design: Design, points: int, stream: Stream) -> Model:
     """The same model, with a derivative in whatever G, g, the obstacle and the horizon depend on."""
 
     @jax.custom_jvp
-    def parameters(equation: Equation, model: Ridges, design: Design, stream: Stream) -> tuple[Shape, Motion]:
-        return model.shape, model.motion
+    def parameters(equation: Equation, model: Model, design: Design, stream: Stream) -> tuple[Parameters, Any]:
+        return model.split()[1].parameters, model.used[-1]
 
     @parameters.defjvp
-    def follow(primals: Any, tangents: Any) -> tuple[tuple[Shape, Motion], Any]:
+    def follow(primals: Any, tangents: Any) -> tuple[Any, Any]:
         equation, model, design, stream = primals
         _, change = jax.jvp(lambda moved: _refit(moved, model, design, stream, points), (equation,), tangents[:1])
-        return (model.shape, model.motion), change
+        # Ridges that add nothing to the value still carry its derivative.
+        needed, still = (None, None) if model.used[-1] is None else (jnp.array(True), np.zeros((), jax.dtypes.float0))
+        return (model.split()[1].parameters, needed), (change, still)
 
     anywhere = eqx.tree_at(lambda e: e.x0, equation, frozen(equation.x0))  # The model does not move with the start.
-    return model.with_parameters(parameters(anywhere, model, design, stream))
+    (known, ridges), (moving, needed) = model.split(), parameters(anywhere, model, design, stream)
+    return known.plus(ridges.with_parameters(moving), needed)
 
 
 @compiled()
-def _refit(equation: Equation, model: Ridges, design: Design, stream: Stream, points: int) -> tuple[Shape, Motion]:
+def _refit(equation: Equation, model: Model, design: Design, stream: Stream, points: int) -> Parameters:
     """A Gauss-Newton step in which only the residuals are differentiated."""
-    fixed, pattern, shard = frozen(equation), equation.pattern, Devices().shard(points)
-    fractions, ends, weights = collocation.schedule(fixed, model.features, points, stream)
-    fractions = jnp.where(ends, 1, fractions)
-    x = design.draw(fractions, stream.child(0))
-    sites = model.features.sites(fractions * fixed.horizon, x, pattern)
-    found = collocation.Rows(fractions, x, ends, jax.vmap(fixed.terminal)(x), weights), *model.jets_at(sites, pattern)
-    misses, operator = collocation.residuals(fixed, *found)
+    fixed, pattern, (known, ridges) = frozen(equation), equation.pattern, model.split()
+    rows = collocation.draw_rows(fixed, known, ridges, design, points, stream)
+    sites = ridges.sites(1 - rows.fractions, rows.x, pattern)
+    misses, operator = collocation.residuals(fixed, rows, ridges, sites)
     # A row outside G's domain is replaced before it is differentiated, and counts for nothing.
     usable = jnp.isfinite(misses)
-    rows, jets, rates = jax.tree.map(lambda a: a[jnp.where(usable, jnp.arange(points), usable.argmax())], found)
-    misses, _ = collocation.residuals(equation, rows._replace(targets=jax.vmap(equation.terminal)(rows.x)), jets, rates)
-    jacobian = jax.tree.map(lambda a: jnp.where(usable, finite(a), 0), model.jacobian(sites, *operator, pattern))
-    system = normal_equations(jacobian, misses / model.features.height, shard)
-    scales, unravel = ravel_pytree(model.scales())
+    order = jnp.where(usable, jnp.arange(points), usable.argmax())
+    safe = jax.tree.map(lambda a: a[..., order] if a.shape[-1] == points else a, sites)
+    misses, _ = collocation.residuals(equation, pick(rows, order), ridges, safe)
+    jacobian = jax.tree.map(lambda a: jnp.where(usable, finite(a), 0), ridges.jacobian(sites, *operator, pattern))
+    system = normal_equations(jacobian, misses, Devices().shard(points))
+    scales, unravel = ravel_pytree(ridges.scales())
     return unravel(-damped_step(system, scales, jnp.asarray(_DAMPING, scales.dtype), points))

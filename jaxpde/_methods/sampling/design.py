@@ -1,18 +1,28 @@
 """Where the sampled methods put their points: along paths, with some spread added."""
 
+from collections.abc import Callable
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._methods.base import Task
+from jaxpde._methods.sampling.dynamics import clock, follow
+from jaxpde._problem import Equation, Jet
 from jaxpde._scheme import Cloud
-from jaxpde._support import Stream
+from jaxpde._support import Stream, normalised
+from jaxpde._tracing import finite
 
 # Noise of up to this share of the cloud's scale is added to each point, so that the Hessian is determined
 # even at the start, where all paths meet.
 _JITTER = 0.4
 # Standard deviations of the further spread, at the horizon, along the directions in which a kinked g varies.
 _LEAD = 1.2
+# A design has so many steps, and between so many paths: as many as make this many coordinates.
+_STEPS, _PATHS, _COORDINATES = 32, (256, 1024), 2**15
+# No sound model moves a path by this many times the cloud's extent.
+_ASTRAY = 20.0
 
 
 def start_points(task: Task, count: int, stream: Stream) -> Float[Array, "count d"]:
@@ -37,7 +47,7 @@ def widened(cloud: Cloud, scale: Array) -> Cloud:
 
 
 class Design(eqx.Module):
-    """Paths at equal steps from time 0 to the horizon.
+    """Paths at equal steps of the `clock`, from time 0 to the horizon.
 
     `leads` are moves of one standard deviation in the directions along which a kinked g varies. Points spread further
     along those, since a kink that few paths reach can still decide the control, and so a derivative.
@@ -49,18 +59,44 @@ class Design(eqx.Module):
 
     @property
     def cloud(self) -> Cloud:
-        return widened(Cloud(self.paths.mean(axis=1), self.paths.var(axis=1)), self.scale)
+        even = jax.vmap(Cloud(self.paths.mean(axis=1), self.paths.var(axis=1)).at)
+        fractions = jnp.linspace(0, 1, len(self.paths), dtype=self.paths.dtype)
+        return widened(Cloud(*even(1 - jnp.sqrt(1 - fractions))), self.scale)
 
-    def draw(self, fractions: Float[Array, " n"], stream: Stream) -> Float[Array, "n d"]:
-        """One point at each of these fractions of the horizon."""
+    def following(self, task: Task, jets_at: Callable[[Array, Array], Jet], stream: Stream) -> "Design":
+        """Along the dynamics that these jets imply. A path that a poor model sends far astray keeps its old course."""
+        times, count, _ = self.paths.shape
+        paths = follow(task.equation, jets_at, start_points(task, count, stream.child(0)), times - 1, stream.child(1))
+        reach = _ASTRAY * (self.scale + jnp.ptp(self.paths.mean(axis=1), axis=0))
+        sane = (jnp.abs(paths - self.paths) < reach).all(axis=(0, 2), keepdims=True)
+        return Design(jnp.where(sane, paths, self.paths), self.scale, self.leads)
+
+    def draw(
+        self, equation: Equation, fractions: Float[Array, " n"], stream: Stream, scattered: bool = True
+    ) -> Float[Array, "n d"]:
+        """One point at each of these fractions of the horizon: on the paths, or scattered about them."""
         steps, count = len(self.paths) - 1, self.paths.shape[1]
-        i = jnp.clip(jnp.floor(fractions * steps), 0, steps - 1).astype(int)
-        later, path = (fractions * steps - i)[:, None], (jnp.arange(len(i)) + stream.bits(1) % count) % count
-        means = self.paths.mean(axis=1)
-        centre = (1 - later) * means[i] + later * means[i + 1]
+        position = (1 - jnp.sqrt(jnp.maximum(1 - fractions, 0))) * steps
+        i = jnp.clip(jnp.floor(position), 0, steps - 1).astype(int)
+        later, path = (position - i)[:, None], (jnp.arange(len(i)) + stream.bits(1) % count) % count
         points = (1 - later) * self.paths[i, path] + later * self.paths[i + 1, path]
-        points = scatter(centre, points - centre, self.scale, stream.child(0))
-        if self.leads is None:
-            return points
-        lengths = _LEAD * jnp.sqrt(fractions) * stream.child(1).normal(points.dtype, len(points))
-        return points + lengths[:, None] * self.leads[(path + 1) % count]
+        if scattered:
+            means = self.paths.mean(axis=1)
+            centre = (1 - later) * means[i] + later * means[i + 1]
+            points = scatter(centre, points - centre, self.scale, stream.child(0))
+        if scattered and self.leads is not None:
+            lengths = _LEAD * jnp.sqrt(fractions) * stream.child(1).normal(points.dtype, len(points))
+            points += lengths[:, None] * self.leads[(path + 1) % count]
+        return equation.confine(fractions[:, None] * equation.horizon, points)
+
+
+def first_design(task: Task) -> Design:
+    """Straight paths through the cloud that the probes found."""
+    equation, cloud = task.equation, task.cloud
+    count = min(max(_COORDINATES // equation.d, _PATHS[0]), _PATHS[1])
+    mean, variance = jax.vmap(cloud.at)(clock(jnp.linspace(0, 1, _STEPS + 1, dtype=equation.dtype))[0])
+    paths = mean[:, None] + jnp.sqrt(variance)[:, None] * cloud.draw(task.stream.child(-2), count)
+    if not equation.kinked:
+        return Design(paths, cloud.scale, None)
+    slopes = finite(jax.vmap(jax.grad(equation.terminal))(paths[-1])) * cloud.scale
+    return Design(paths, cloud.scale, normalised(slopes) * cloud.scale)

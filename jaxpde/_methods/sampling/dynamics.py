@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._problem import Equation, Jet, times
 from jaxpde._support import Stream
+from jaxpde._tracing import finite
 
 # κ · horizon. It weighs a gap from the obstacle as it would weigh over about one step of the forward pass.
 URGENCY = 30.0
@@ -29,6 +30,41 @@ class Coefficients(NamedTuple):
         return jnp.sqrt(dt) * times(self.volatility, noise)
 
 
+def clock(s: Array) -> tuple[Array, Array]:
+    """The fraction of the horizon at `s` in [0, 1], and its derivative. A kink or a steep g changes fastest last."""
+    return 1 - (1 - s) ** 2, 2 * (1 - s)
+
+
+def moved(
+    equation: Equation, t: Array, x: Float[Array, "n d"], held: Coefficients, dt: Float[Array, " n"], shock: Array
+) -> Float[Array, "n d"]:
+    """Where paths from `x` are at time `t`, after `dt`. It is Euler's step, made safe in two ways.
+
+    The pull of the drift, as the paths together show it, is taken by the trapezoidal rule, which is stable and keeps
+    the stationary variance. Beside an edge, the step is lognormal with the same mean and variance.
+    """
+    gaps, dt = x - x.mean(axis=0), dt[:, None]
+    spread = jnp.mean(gaps**2, axis=0)
+    pull = -jnp.mean(gaps * (held.drift - held.drift.mean(axis=0)), axis=0) / spread
+    apart = spread > jnp.finfo(x.dtype).eps * jnp.mean(x**2, axis=0)
+    damping = 1 / (1 + dt * jnp.where(apart, jnp.maximum(pull, 0), 0) / 2)
+    mean, shock = x + damping * dt * held.drift, damping * shock
+    if equation.edges is None:
+        return mean + shock
+    low, high = (equation.in_motion(t, edge) for edge in equation.edges)
+
+    def beside_edges() -> Array:
+        squares = held.volatility**2
+        variance = damping**2 * dt * (squares if squares.ndim == 2 else squares.sum(axis=2))
+        gap = jnp.where(mean - low < high - mean, jnp.maximum(mean - low, 0), jnp.minimum(mean - high, 0))
+        bent = jnp.isfinite(gap) & (gap**2 > 0) & (variance > 0)
+        width = jnp.log1p(variance / gap**2)
+        exponent = jnp.sign(gap) * shock * jnp.sqrt(width / variance) - width / 2
+        return jnp.clip(mean + jnp.where(bent & jnp.isfinite(width), gap * jnp.expm1(exponent), shock), low, high)
+
+    return jax.lax.cond((jnp.isfinite(low) | jnp.isfinite(high)).any(), beside_edges, lambda: mean + shock)
+
+
 def follow(
     equation: Equation,
     jets_at: Callable[[Array, Array], Jet],
@@ -36,18 +72,16 @@ def follow(
     steps: int,
     stream: Stream,
 ) -> Float[Array, "steps+1 paths d"]:
-    """Euler paths on equal steps."""
-    h = equation.horizon / steps
-
-    def move(t: Array, x: Array, jet: Jet, noise: Array) -> Array:
-        local = Coefficients.of(equation, equation.linearise(t, x, jet)[1])
-        return x + h * local.drift + local.shock(h, noise)
+    """Paths at equal steps of the `clock`."""
+    t = clock(jnp.minimum(jnp.arange(steps + 2, dtype=starts.dtype) / steps, 1))[0] * equation.horizon
 
     def advance(x: Array, i: Array) -> tuple[Array, Array]:
-        noise = stream.child(i).normal(x.dtype, *x.shape)
-        return jax.vmap(move, (None, 0, 0, 0))(i * h, x, jets_at(i * h, x), noise), x
+        dt, noise = jnp.full(len(x), t[i + 1] - t[i]), stream.child(i).normal(x.dtype, *x.shape)
+        held = jax.vmap(lambda *at: Coefficients.of(equation, equation.linearise(t[i], *at)[1]))(x, jets_at(t[i], x))
+        held = jax.tree.map(finite, held)
+        return moved(equation, t[i + 1], x, held, dt, jax.vmap(Coefficients.shock)(held, dt, noise)), x
 
-    return jax.lax.scan(advance, starts, jnp.arange(steps + 1))[1]
+    return jax.lax.scan(advance, equation.confine(t[0], starts), jnp.arange(steps + 1))[1]
 
 
 def stopping_gain(equation: Equation, t: Array, x: Array, y: Array) -> Float[Array, ""]:

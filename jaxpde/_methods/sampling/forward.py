@@ -24,10 +24,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods.base import ErrorParts, Surface, Task
-from jaxpde._methods.sampling.dynamics import Coefficients, stopping_gain
+from jaxpde._methods.sampling.dynamics import Coefficients, clock, moved, stopping_gain
 from jaxpde._problem import Equation, Jet
-from jaxpde._support import Stream, on_every_device
-from jaxpde._tracing import Regularity, compiled, frozen
+from jaxpde._support import Stream, on_every_device, only_if
+from jaxpde._tracing import Regularity, compiled, finite, frozen
 
 # Mirrored pairs of paths in a chunk, and how many of them have a twin that takes steps twice as long.
 _PAIRS, _TWINS = 256, 64
@@ -36,8 +36,8 @@ _PAIRS, _TWINS = 256, 64
 _GROUP, _GOLDEN = 8, (5**0.5 - 1) / 2
 # Paths of each chunk whose jets are kept to estimate the model's error.
 _INSPECTED = 16
-# A standard error below this share of the solution's spread is not worth more paths.
-_NEGLIGIBLE = 1e-6
+# A standard error below this share of the value, or of the solution's spread, is not worth more paths.
+_NEGLIGIBLE = 1e-5
 # No relative error is claimed below this: normal draws have 23 bits, and the units' shapes ten digits.
 _FINEST = 1e-8
 # Standard errors in `error`. Two would do for a normal law, but residuals have heavier tails.
@@ -46,18 +46,27 @@ _STANDARD_ERRORS = 2.5
 _HESSIAN_DOUBT = 1.5
 # That estimate is made about the model's own jets, so it is trusted less the worse the model fits.
 _MISFIT_DOUBT = 5.0
+# If g is flat wherever the paths end, it is looked at again on so many points, spread out by each of these factors.
+_SCOUTS, _SPREADS = 256, (2.0, 4.0, 8.0)
 
 
 class Correction(NamedTuple):
-    """`misfit` is the spread of the pathwise correction, over that of the solution along the paths."""
+    """`misfit` is the spread of the pathwise correction, over that of the solution along the paths.
+
+    `unseen` is the part of the sampling error that allows for a payoff which no path reached.
+    """
 
     value: Float[Array, ""]
     errors: ErrorParts
     misfit: Float[Array, ""]
+    unseen: Float[Array, ""]
 
 
 class _Tally(NamedTuple):
-    """Sums over chunks. `noise` and `gap_noise` are variances of means, and the next two are squares."""
+    """Sums over chunks. `noise` and `gap_noise` are variances of means, and the next two are squares.
+
+    `payoffs` is the range of g where the paths end.
+    """
 
     chunks: Array
     total: Array
@@ -67,6 +76,7 @@ class _Tally(NamedTuple):
     spread: Array
     variation: Array
     doubt: Array
+    payoffs: Array
 
 
 class _Exercise(NamedTuple):
@@ -78,9 +88,12 @@ class _Exercise(NamedTuple):
 
 
 class _Walker(NamedTuple):
-    """One path. `held` and `source` stay as they were last refreshed. It walks on after it has stopped."""
+    """One path. Its step began at `origin`, where `held` and `source` were found. It walks on after it has stopped."""
 
     x: Array
+    origin: Array
+    elapsed: Array
+    shock: Array
     discount: Array
     total: Array
     variation: Array
@@ -97,19 +110,12 @@ class _Visit(NamedTuple):
     weight: Array
 
 
-def clock(equation: Equation, s: Array) -> tuple[Array, Array]:
-    """The fraction of the horizon at `s` in [0, 1], and its derivative. Steps shrink towards a kinked g."""
-    if not equation.kinked:
-        return s, jnp.ones_like(s)
-    return 1 - (1 - s) ** 2, 2 * (1 - s)
-
-
 @compiled()
 @on_every_device
 def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, thrifty: bool = False) -> Correction:
     """`smooth` says that `surface.jets` gives the true derivatives of the surface.
 
-    If `thrifty`, only the first few chunks are run when their noise is already negligible.
+    If `thrifty`, no more groups of chunks are run once the noise is negligible.
     """
     equation, dtype = task.equation, task.equation.dtype
     chunks, devices = _GROUP * math.ceil(paths / (2 * _PAIRS * _GROUP)), task.devices
@@ -121,7 +127,7 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
         # Each group's offsets are symmetric about one half, and later groups fill the gaps of earlier ones.
         shift = ((c // _GROUP).astype(dtype) * _GOLDEN + 0.5) % 1 - 0.5
         offset = (c % _GROUP + 0.5 + jnp.where(c % 2, shift, -shift)) / _GROUP
-        totals, regret, variation, miss, visits = _walk(
+        totals, regret, variation, payoffs, miss, visits = _walk(
             equation, surface, smooth, steps, offset, c % 2, stream.child(c)
         )
         fine, coarse = totals[: 2 * _PAIRS].reshape(2, _PAIRS), totals[2 * _PAIRS :].reshape(2, _TWINS)
@@ -132,19 +138,18 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
         doubt = _second_order(frozen(task), visits, frozen(miss), spread, stream.child(-1 - c)) + regret / 2
         noise, gap_noise = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))
         total = pairs.mean() + regret / 2
-        return _Tally(jnp.ones_like(spread), total, gaps.mean(), noise, gap_noise, spread**2, variation, doubt)
+        return _Tally(jnp.ones_like(spread), total, gaps.mean(), noise, gap_noise, spread**2, variation, doubt, payoffs)
 
-    # Each turn gives a chunk to every device, or -1 to those left over. The first group has turns of its own.
-    runs = np.arange(_GROUP), np.arange(_GROUP, chunks)
-    turns = np.concatenate([np.pad(run, (0, -len(run) % devices.size), constant_values=-1) for run in runs])
-    nothing = _Tally(*jnp.zeros(len(_Tally._fields), dtype))
+    # Each turn gives a chunk to every device, or -1 to those left over. Each group has turns of its own.
+    turns = np.pad(np.arange(chunks).reshape(-1, _GROUP), ((0, 0), (0, -_GROUP % devices.size)), constant_values=-1)
+    nothing, start = _Tally(*jnp.zeros(len(_Tally._fields), dtype)), jnp.zeros((), dtype)
+    guess = surface(start, equation.x0) if smooth else start
 
     def add(tally: _Tally, turn: Array) -> tuple[_Tally, None]:
-        c, quiet = turn[devices.index], tally.noise < _NEGLIGIBLE**2 * _GROUP * tally.variation
-        if thrifty or turns.min() < 0:
-            found = jax.lax.cond((c < 0) | (thrifty & (tally.chunks == _GROUP) & quiet), lambda _: nothing, chunk, c)
-        else:
-            found = chunk(c)
+        c, count = turn[devices.index], tally.chunks
+        size = jnp.maximum(count * tally.variation, frozen(count * guess + tally.total) ** 2)
+        quiet = thrifty & (count % _GROUP == 0) & (tally.noise < _NEGLIGIBLE**2 * size)
+        found = only_if((c >= 0) & ~quiet if thrifty or turns.min() < 0 else None, lambda: chunk(c), nothing)
         return jax.tree.map(jnp.add, tally, devices.sum(found)), None
 
     summed, _ = jax.lax.scan(add, nothing, jnp.asarray(turns).reshape(-1, devices.size))
@@ -152,22 +157,33 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
     mean = _Tally(*(field / count for field in summed))
     # Euler's bias is about `gap`. It is removed as far as it stands clear of its own noise.
     share = frozen(mean.gap**2 / jnp.maximum(mean.gap**2 + 4 * mean.gap_noise / count, tiny))
-    value = mean.total + share * mean.gap
-    start = jnp.zeros((), dtype)
-    if smooth:
-        value += surface(start, equation.x0)
-    elif equation.regularity == Regularity.JUMPS:
+    value = guess + mean.total + share * mean.gap
+    if not smooth and equation.regularity == Regularity.JUMPS:
         jets, _ = surface.jets(start, frozen(equation.x0)[None], equation.pattern)
         value += jets.z[0] @ (equation.x0 - frozen(equation.x0))
     mean = frozen(mean)
     spread, variation = jnp.sqrt(mean.spread), jnp.sqrt(mean.variation)
     misfit = spread / jnp.maximum(variation + spread, task.size / 100 + tiny)
+    # Whatever did not happen on n paths has a probability below 3 / n, at 95% confidence.
+    unseen = jnp.where(mean.payoffs == 0, 3 / (2 * _PAIRS * count) * _payoff_further_out(frozen(task)), 0)
     errors = ErrorParts(
         time_step=jnp.abs(mean.gap) + max(16 * float(jnp.finfo(dtype).eps), _FINEST) * task.size,
         model=mean.doubt * (1 + _MISFIT_DOUBT * misfit),
-        sampling=_STANDARD_ERRORS * jnp.sqrt((mean.noise + share**2 * mean.gap_noise) / count),
+        sampling=_STANDARD_ERRORS * jnp.sqrt((mean.noise + share**2 * mean.gap_noise) / count) + unseen,
     )
-    return Correction(value, errors, misfit)
+    return Correction(value, errors, misfit, unseen)
+
+
+def _payoff_further_out(task: Task) -> Float[Array, ""]:
+    """The typical change in g, at the least spread that shows one. Each point's coordinates also move together."""
+    equation, cloud = task.equation, task.cloud
+    noise = task.stream.child(-9).normal(equation.dtype, _SCOUTS, equation.d + 1)
+    moves = jnp.array(_SPREADS, equation.dtype)[:, None, None] * (noise[:, 1:] + noise[:, :1] / equation.d**0.5)
+    x = cloud.mean[-1] + cloud.scale * jnp.pad(moves.reshape(-1, equation.d), ((1, 0), (0, 0)))
+    values = jax.vmap(equation.terminal)(equation.confine(equation.horizon, x))
+    changes = finite(jnp.abs(values[1:] - values[0])).reshape(len(_SPREADS), _SCOUTS)
+    nearest = changes[jnp.argmax(changes.max(axis=1) > 0)]
+    return nearest.sum() / jnp.maximum(jnp.count_nonzero(nearest), 1)
 
 
 def _walk(
@@ -178,11 +194,11 @@ def _walk(
     offset: Array,
     parity: Array,
     stream: Stream,
-) -> tuple[Array, Array, Array, Array, _Visit]:
+) -> tuple[Array, Array, Array, Array, Array, _Visit]:
     """One chunk. The nodes are `s = 0`, then `(j + offset) / steps`, then 1; only the middle ones weigh."""
     fixed, d, dtype = frozen(equation), equation.d, equation.dtype
     s = jnp.clip((jnp.arange(-1, steps + 1, dtype=dtype) + offset) / steps, 0, 1)
-    fractions, speeds = clock(equation, s)
+    fractions, speeds = clock(s)
     weights = speeds[:-1].at[0].set(0) / steps
     # The derivative in x0 moves whole paths, unless g has jumps, which that would miss.
     shift = 0 if equation.regularity == Regularity.JUMPS else equation.x0 - fixed.x0
@@ -198,10 +214,10 @@ def _walk(
         rest = rate if smooth else -slope.dot(jet)
         source = equation.horizon * value + fixed.horizon * rest
         refresh = ~twin | (j == 0) | (j % 2 == parity)
-        held, held_source = jax.tree.map(
+        held, held_source, origin, elapsed, shocks = jax.tree.map(
             lambda new, old: jnp.where(refresh, new, old),
-            (Coefficients.of(fixed, slope), source),
-            (walker.held, walker.source),
+            (Coefficients.of(fixed, slope), source, x, 0, 0),
+            (walker.held, walker.source, walker.origin, walker.elapsed, walker.shock),
         )
         shock = held.shock(dt, noise)
         hedge = jnp.sum(frozen(jet.z) * shock)
@@ -216,8 +232,11 @@ def _walk(
             if smooth:  # A residual is charged only where the equation holds, so waiting for a node costs nothing.
                 gain = jnp.where(wanted & twin, 0, gain)
         weight = jnp.where(exercise.done, 0, walker.discount * weights[j] * fixed.horizon)
-        moved = _Walker(
-            x + dt * held.drift + shock,
+        walker = _Walker(
+            x,
+            origin,
+            elapsed + dt,
+            shocks + shock,
             walker.discount * jnp.exp(dt * held.rate),
             walker.total + walker.discount * gain,
             walker.variation + (walker.discount * hedge) ** 2,
@@ -225,27 +244,31 @@ def _walk(
             held_source,
             exercise,
         )
-        return moved, _Visit(t, x, jet, source / fixed.horizon, weight)
+        return walker, _Visit(t, x, jet, source / fixed.horizon, weight)
 
     def advance(walkers: _Walker, j: Array) -> tuple[_Walker, _Visit]:
         jets, rates = surface.jets(fractions[j] * fixed.horizon, walkers.x + (shift if smooth else 0), equation.pattern)
         half = noises[j]
         noise = jnp.concatenate([half, -half, half[:_TWINS], -half[:_TWINS]])
         walkers, visits = jax.vmap(move, (None, 0, 0, 0, 0, 0))(j, walkers, jets, rates, noise, is_twin)
-        return walkers, frozen(jax.tree.map(lambda a: a[:_INSPECTED], visits))
+        x = moved(fixed, fractions[j + 1] * fixed.horizon, walkers.origin, walkers.held, walkers.elapsed, walkers.shock)
+        return walkers._replace(x=x), frozen(jax.tree.map(lambda a: a[:_INSPECTED], visits))
 
     zero = jnp.zeros((), dtype)
     idle = Coefficients(zero, jnp.zeros(d, dtype), jnp.zeros((d, d) if equation.pattern.cross else d, dtype))
+    unexercised = _Exercise(jnp.zeros((), bool), zero, zero - jnp.inf)
     start = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (len(is_twin), *a.shape)),
-        _Walker(fixed.x0, zero + 1, zero, zero, idle, zero, _Exercise(jnp.zeros((), bool), zero, zero - jnp.inf)),
+        _Walker(fixed.x0, fixed.x0, zero, idle.drift, zero + 1, zero, zero, idle, zero, unexercised),
     )
     end, visits = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, jnp.arange(steps + 1))
-    miss = jax.vmap(lambda x: equation.terminal(x) - (surface(fixed.horizon, x) if smooth else 0))(end.x + shift)
+    payoffs = jax.vmap(equation.terminal)(end.x + shift)
+    miss = payoffs - (surface.at_points(fixed.horizon, end.x + shift) if smooth else 0)
     last, (done, paid, best) = end.total + end.discount * miss, end.exercise
     totals = jnp.where(done, paid, last)
     regret = (jnp.maximum(best, last) - totals)[: 2 * _PAIRS].mean()
-    return totals, frozen(regret), frozen(end.variation.mean()), miss[:_INSPECTED] * smooth, visits
+    regret, variation, payoffs = frozen((regret, end.variation.mean(), jnp.ptp(payoffs)))
+    return totals, regret, variation, payoffs, miss[:_INSPECTED] * smooth, visits
 
 
 def _second_order(task: Task, visits: _Visit, miss: Array, spread: Array, stream: Stream) -> Float[Array, ""]:

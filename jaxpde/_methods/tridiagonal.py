@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpde._methods.grid.arrays import neighbours
-
 
 class Bands(NamedTuple):
     """Row `i` is `middle · v[i] - lower · v[i - 1] - upper · v[i + 1]`."""
@@ -17,7 +15,11 @@ class Bands(NamedTuple):
     upper: Array
 
     def transposed(self, k: int) -> "Bands":
-        return Bands(neighbours(self.upper, k, (-1,))[0], self.middle, neighbours(self.lower, k, (1,))[0])
+        def shifted(band: Array, offset: int) -> Array:
+            widths = [(offset * (j == k), -offset * (j == k), 0) for j in range(band.ndim)]
+            return jax.lax.pad(band, jnp.zeros((), band.dtype), widths)
+
+        return Bands(shifted(self.upper, 1), self.middle, shifted(self.lower, -1))
 
     def solve(self, right: Array, k: int) -> Array:
         """By Thomas's elimination. The matrices here are M-matrices, so it needs no pivoting.

@@ -1,0 +1,101 @@
+"""The paper's scheme, run backwards with the fitted model as its basis.
+
+At each time the scheme's values at points on the paths are regressed on 1 and on the model at that time. Two
+functions cannot feed on their own noise, as a rich basis does, and the result has the scheme's own error in the step.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._methods.base import VISITS, Task
+from jaxpde._methods.learned.model import Model
+from jaxpde._methods.sampling import Design, sample_moments
+from jaxpde._problem import Jet
+from jaxpde._support import merged, pick
+from jaxpde._tracing import compiled, finite
+
+Visits = tuple[Array, Array, Jet]
+
+# Up to this dimension it pays to evaluate the model at all 2d neighbours of a point.
+_LARGEST_AXIAL = 128
+# Mirrored pairs of ξ at each point. There are as many points, in this range, as make so many coordinates.
+_DRAWS, _POINTS, _COORDINATES = 4, (64, 512), 2**13
+# An explicit step overshoots on a steep g. One that changes the model's coefficient by more than this, over the
+# number of steps, is split: into so many parts at the most.
+_CHANGE, _MOST_PARTS = 1.0, 64
+# As the paper truncates G, changes are cut off at this many times their upper decile.
+_TRUNCATION = 10.0
+
+
+class _State(NamedTuple):
+    """The scheme's function at time `t` is `level + gain · model(t, ·)`. `h` is the next step to try."""
+
+    t: Float[Array, ""]
+    level: Float[Array, ""]
+    gain: Float[Array, ""]
+    h: Float[Array, ""]
+    tries: Array
+
+
+def _step(task: Task, model: Model, design: Design, state: _State, t: Array) -> tuple[Array, Array, Array, Visits]:
+    """What one step back to `t` adds to the level and to the gain, and its mean value: that at `x0`, if `t` is 0."""
+    equation, d, horizon = task.equation, task.equation.d, task.equation.horizon
+    points, stream = min(max(_COORDINATES // d, _POINTS[0]), _POINTS[1]), task.stream.child(-6).child(state.tries)
+    x, h = design.draw(equation, jnp.full(points, t / horizon), stream.child(0), False), state.t - t
+    x = jnp.where(t > 0, x, equation.x0)
+    # A kink at the horizon has no Taylor quadratic, so the control variate is the model a little earlier.
+    guided = jnp.minimum(state.t, horizon - h / 2) if equation.kinked else state.t
+    local = jax.vmap(task.scheme.at, (None, 0))(t, x)
+    moments = sample_moments(
+        local,
+        lambda x: state.level + state.gain * model.at_points(state.t, x),
+        lambda x: state.gain * model.at_points(guided, x),
+        lambda x, pattern: jax.tree.map(lambda a: state.gain * a, model.jets(guided, x, pattern)[0]),
+        x,
+        h,
+        stream.child(1).bits(points, _DRAWS, d),
+        equation.pattern,
+        d <= _LARGEST_AXIAL,
+    )
+    stepped = jax.vmap(lambda local, x, moments: local.step(equation, t, x, h, moments))(local, x, moments)
+    basis = model.at_points(t, x)
+    change = stepped - state.level - state.gain * basis
+    middle = jnp.sort(change)[points // 2]
+    bound = _TRUNCATION * jnp.sort(jnp.abs(change - middle))[9 * points // 10]
+    change = jnp.where(jnp.isnan(change), middle, jnp.clip(change, middle - bound, middle + bound))
+    # Where the model varies less than the change does, as at the start, its coefficient stays as it is.
+    slope = finite(jnp.mean((basis - basis.mean()) * (change - middle)) / (basis.var() + change.var()))
+    visited = jnp.full(VISITS, t), x[:VISITS], pick(moments.jet, slice(VISITS))
+    value = state.level + state.gain * basis.mean() + change.mean()
+    return change.mean() - slope * basis.mean(), jnp.where(t > 0, slope, 0), value, visited
+
+
+@compiled(optimise="lightly")
+def run_scheme(task: Task, model: Model, design: Design) -> tuple[Float[Array, ""], Visits]:
+    """The scheme's value, and a sample of the points at which it called G."""
+    equation, whole = task.equation, task.equation.horizon / task.steps
+
+    def advance(carry: tuple[_State, Array], i: Array) -> tuple[Any, Visits]:
+        def attempt(loop: tuple[_State, Array, Visits]) -> tuple[_State, Array, Visits]:
+            state, left = loop[0], loop[0].t - i * whole
+            t = jnp.where(state.h < 0.75 * left, state.t - state.h, i * whole)
+            level, gain, value, visited = _step(task, model, design, state, t)
+            excess = jnp.abs(gain) * task.steps / _CHANGE
+            h = jnp.clip((state.t - t) * jnp.clip(0.8 * excess**-0.5, 0.2, 4), whole / _MOST_PARTS, whole)
+            good = (excess <= 1) | (state.h <= whole / _MOST_PARTS)
+            t, level, gain = jax.tree.map(
+                lambda new, old: jnp.where(good, new, old), (t, state.level + level, state.gain + gain), state[:3]
+            )
+            return _State(t, level, gain, h, state.tries + 1), value, visited
+
+        state, value, visited = jax.lax.while_loop(lambda loop: loop[0].t > i * whole, attempt, (*carry, unvisited))
+        return (state, value), visited
+
+    zero, shapes = jnp.zeros_like(whole), [(), (equation.d,), (equation.pattern.size,)]
+    t, x, gamma = (jnp.zeros((VISITS, *shape), equation.dtype) for shape in shapes)
+    unvisited, start = (t, x, Jet(t, x, gamma)), _State(equation.horizon, zero, zero + 1, whole, jnp.int32(0))
+    (_, value), visited = jax.lax.scan(advance, (start, zero), jnp.arange(task.steps), reverse=True)
+    return value, merged(visited)

@@ -1,0 +1,132 @@
+"""The part of the model that is solved for, and not fitted: a quadratic, a sum of tables, or nothing.
+
+A few values of g and G say which are worth solving for. Their residuals along paths then say which, if any, to keep.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._methods.base import Task
+from jaxpde._methods.learned.links import Graph
+from jaxpde._methods.learned.model import Model
+from jaxpde._methods.learned.quadratic import solve_quadratic
+from jaxpde._methods.learned.tables import NODES, solve_tables
+from jaxpde._methods.sampling import Coverage, Design, clock
+from jaxpde._problem import Jet, Pattern
+from jaxpde._scheme import terminal_jet
+from jaxpde._support import concrete, only_if, replaced
+from jaxpde._tracing import compiled, finite
+
+# A quadratic's history takes 500 d² bytes, and one step of the tables evaluates so many numbers at the most.
+_LARGEST_QUADRATIC, _MOST_WORK = 256, 2e8
+# Lines along which g and G are inspected; and the shares of their variation that may be cubic, or not a sum.
+_LINES, _CUBIC, _MIXED = 32, 0.02, 0.4
+# Times and points at which a candidate is tried, and the share of a constant's misfit that it may leave.
+_TIMES, _POINTS, _WORTHWHILE = 16, 32, 0.25
+# The share where only a near miss will do. Ridges cannot undo a wrong kink on every axis, and they need no help with
+# a solution that varies in few directions.
+_NEARLY_EXACT = 0.01
+# The share where there are links, which can mend what tables leave and need them to hold the paths in.
+_HELPFUL = 0.5
+# A table is as wide as diffusion alone would spread the state, up to so many times the cloud: the pull along g,
+# which made the cloud, can hide a second well.
+_WIDER = 3.0
+
+
+class Candidates(NamedTuple):
+    """Whether each is worth solving for. None stands for a no that is known before compiling."""
+
+    quadratic: Bool[Array, ""] | None
+    tables: Bool[Array, ""] | None
+    graph: Graph | None
+
+
+def candidates(task: Task) -> Candidates:
+    equation = task.equation
+    free = equation.obstacle is None
+    possible = [
+        free and not equation.kinked and equation.d <= _LARGEST_QUADRATIC,
+        free and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
+    ]
+    found: Any = _inspect(task.for_sampling()) if any(possible) else (False, False)
+    known = [possible[k] and (concrete(flag) is None or bool(concrete(flag))) for k, flag in enumerate(found)]
+    return Candidates(found[0] if known[0] else None, found[1] if known[1] else None, Graph.of(equation))
+
+
+def _centre(task: Task) -> Float[Array, " d"]:
+    return task.equation.confine(task.equation.horizon / 2, task.cloud.mean.mean(axis=0))
+
+
+@compiled(optimise=False)
+def _inspect(task: Task) -> tuple[Array, Array]:
+    """Whether g, and G at one fixed jet, are together nearly quadratic in `x`; and whether nearly a sum."""
+    equation, centre, stream = task.equation, _centre(task), task.stream.from_key(None)
+    t, jet = equation.horizon / 2, terminal_jet(equation, centre)
+    noise = stream.normal(equation.dtype, 2, _LINES, equation.d)
+    move = equation.confine(t, centre + 1.5 * task.cloud.scale * noise[0]) - centre
+    part = jnp.where(noise[1] > 0, move, 0)
+    x = centre + jnp.stack([0 * move, move / 3, 2 * move / 3, move, part, move - part]).reshape(-1, equation.d)
+    values = jax.vmap(lambda x: jnp.stack([equation.terminal(x), equation.horizon * equation(t, x, jet)]))(x)
+    a, b, c, e, one, other = finite(values).reshape(6, _LINES, 2)
+    changes = e - a - 3 * (c - b), e + a - one - other, e - a
+    cubic, mixed, whole = (jnp.abs(change).mean(axis=0) for change in changes)
+    whole += 100 * jnp.finfo(equation.dtype).eps * jnp.abs(a).mean() / _NEARLY_EXACT
+    a_sum = (mixed.sum() <= _MIXED * whole.sum()) & ((mixed[0] <= _NEARLY_EXACT * whole[0]) | (not equation.kinked))
+    return cubic.sum() <= _CUBIC * whole.sum(), a_sum
+
+
+@compiled()
+def solve_backbone(task: Task, design: Design, few: Bool[Array, ""]) -> Model:
+    """`few` says that the solution varies in few directions."""
+    equation, cloud, centre, wanted = task.equation, task.cloud, _centre(task), task.traits
+    sigma0 = task.scheme.at(equation.horizon / 2, centre).sigma0
+    free = jnp.sqrt(equation.horizon * jnp.sum(sigma0.reshape(equation.d, -1) ** 2, axis=1))
+    width = jnp.clip(free, cloud.scale, _WIDER * cloud.scale) + jnp.ptp(cloud.mean, axis=0) / 4
+    anchor = centre
+    if wanted.graph is not None:  # With one anchor for all, what the tables leave is the same at every link.
+        anchor = equation.confine(equation.horizon / 2, wanted.graph.common(cloud)[0])
+    solvers = [(solve_quadratic, centre, cloud.scale), (solve_tables, anchor, width + jnp.abs(anchor - centre) / 2)]
+    fractions, speeds = clock((jnp.arange(_TIMES + 1, dtype=equation.dtype) + 0.5).clip(max=_TIMES) / _TIMES)
+    x = design.draw(equation, fractions.repeat(_POINTS), task.stream.child(-5), False).reshape(_TIMES + 1, _POINTS, -1)
+    ends = jax.vmap(equation.terminal)(x[-1])
+
+    def misfit(jets_at: Any) -> Array:
+        """The typical variation of its residual, over the horizon and at the end. A constant is easy to correct."""
+
+        def at(time: tuple[Array, Array]) -> tuple[Array, Array]:
+            jets, rates = jets_at(1 - time[0], time[1], equation.pattern)
+            return jets.y, equation.horizon * jax.vmap(equation, (None, 0, 0))(
+                time[0] * equation.horizon, time[1], jets
+            ) - rates
+
+        values, residuals = jax.lax.map(at, (fractions, x))
+        rows = jnp.concatenate([speeds[:-1, None] * residuals[:-1] / _TIMES, (values[-1] - ends)[None]])
+        return jnp.nanmean(jnp.abs(rows - jnp.nanmean(rows, axis=1, keepdims=True)), axis=1)
+
+    def constant(tau: Array, x: Array, pattern: Pattern) -> tuple[Jet, Array]:
+        return Jet(0 * ends + ends.mean(), 0 * x, jnp.zeros((len(x), pattern.size), x.dtype)), 0 * ends
+
+    parts, misfits, model = [], [], Model((), (), Coverage(cloud, equation.horizon))
+    if wanted.quadratic is None and wanted.tables is None:
+        return model
+    for flag, (solver, *frame) in zip(wanted[:2], solvers, strict=True):
+        if flag is not None:
+
+            def tried(solver: Any = solver, frame: Any = frame) -> tuple[Any, Array]:
+                part = solver(equation, *frame)
+                return part, jnp.where(jnp.isfinite(part.history).all(), misfit(part.jets).sum(), jnp.nan)
+
+            part, found = only_if(flag, tried)
+            parts.append(part)
+            misfits.append(jnp.where(flag & jnp.isfinite(found), found, jnp.inf))
+    bar = (
+        jnp.where(few, _NEARLY_EXACT, _WORTHWHILE if wanted.graph is None else _HELPFUL)
+        * finite(misfit(constant)).sum()
+    )
+    best = jnp.argmin(jnp.stack([*misfits, bar]))
+    for k, part in enumerate(parts):  # What is not used is emptied, lest a NaN in it reach a derivative.
+        model = model.plus(replaced(part, history=jnp.where(best == k, part.history, 0)), best == k)
+    return model

@@ -1,0 +1,115 @@
+"""One part of the model fitted to the equation, over all of space and time at once, along the model's own paths."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxpde._methods.base import Task
+from jaxpde._methods.learned import collocation
+from jaxpde._methods.learned.least_squares import Fit, minimise
+from jaxpde._methods.learned.links import Links
+from jaxpde._methods.learned.model import Fitted, Model
+from jaxpde._methods.learned.ridges import Parameters
+from jaxpde._methods.sampling import Coverage, Design
+from jaxpde._problem import Jet
+from jaxpde._support import on_every_device, only_if
+from jaxpde._tracing import compiled
+
+# Gauss-Newton iterations on one set of points. Each round draws a new set, which tests the last round's fit.
+_ITERATIONS = 8
+# Beside a kink, or on a chain's steep walls, the residual lives in thin layers, which one set of points overfits.
+# So a round there draws several sets, with a few iterations on each, and keeps this share of their normal equations.
+_LAYERED_DRAWS, _LAYERED_ITERATIONS, _REMEMBERED = 3, 2, 0.5
+# At this relative residual the forward pass leaves a relative error under 1e-6, so the remaining rounds are skipped.
+_GOOD_ENOUGH = 5e-5
+_DAMPING_RANGE = (1e-12, 1e-3)
+# A part that has not cut the earlier parts' mean squared residual to this share, after so many iterations, is dropped.
+_PROGRESS, _TRIAL = 0.5, 8
+# By default a fit ends once so many iterations have gone by without a cut to this share.
+_PATIENCE, _GAIN = 12, 0.8
+# The paths are run again after these numbers of iterations; at the first only if earlier parts guide them.
+_FOLLOWING = (0, 8, 24)
+
+
+class _State(NamedTuple):
+    """`first` and `least` are held-out losses. `mark` is the loss, and `marked` the round, of the last real gain."""
+
+    round: Array
+    more: Array
+    useful: Array
+    fit: Fit
+    design: Design
+    best: Parameters
+    first: Array
+    least: Array
+    mark: Array
+    marked: Array
+
+
+@compiled()
+@on_every_device
+def fit(
+    task: Task, known: Model, part: Fitted, design: Design, points: int, rounds: int, thrifty: bool
+) -> tuple[Model, Design]:
+    """`known` plus the part, with the parameters whose held-out residual was least; and the sum's paths."""
+    equation, pattern = task.equation, task.equation.pattern
+    shard, supported, optional = task.devices.shard(points), known.in_use, isinstance(part, Links)
+    layered = equation.kinked or optional
+    rounds, per_draw = (_LAYERED_DRAWS * rounds, _LAYERED_ITERATIONS) if layered else (rounds, _ITERATIONS)
+
+    def one_round(state: _State) -> _State:
+        stream, done, parameters = task.stream.child(2 + state.round), state.round * per_draw, state.fit.parameters
+        current = known.plus(part.with_parameters(parameters))
+
+        def paths() -> Design:
+            return state.design.following(task, lambda t, x: current.jets(t, x, pattern)[0], stream.child(1))
+
+        due = jnp.isin(done, jnp.array(_FOLLOWING)) & (supported | (done > 0))
+        design = only_if(due, paths, state.design)
+        rows = shard.of(collocation.draw_rows(equation, known, part, design, points, stream))
+        sites: Any = part.sites(1 - rows.fractions, rows.x, pattern)
+
+        def residuals(parameters: Parameters) -> tuple[Array, tuple[Jet, Array]]:
+            return collocation.residuals(equation, rows, part.with_parameters(parameters), sites)
+
+        def jacobian(parameters: Parameters, operator: tuple[Jet, Array]) -> Parameters:
+            return part.with_parameters(parameters).jacobian(sites, *operator, pattern)
+
+        stalled = thrifty & ((state.round - state.marked) * per_draw > _PATIENCE)
+        last = (state.round == rounds) | stalled | (state.fit.loss < _GOOD_ENOUGH**2)
+        scales, damping = current.split()[1].scales(), jnp.clip(state.fit.damping, *_DAMPING_RANGE)
+        prior, enough = (
+            _REMEMBERED * state.fit.curvature if layered else None,
+            _GOOD_ENOUGH**2 * (supported & (done == 0)),
+        )
+        found, held_out = minimise(
+            residuals, jacobian, parameters, scales, damping, jnp.where(last, 0, per_draw), shard, prior, enough
+        )
+        task.progress.report("fitting", state.round / max(rounds, 1))
+        # Losses on other paths are not comparable.
+        better = (held_out < state.least) | (due & jnp.isfinite(held_out))
+        best, least = _either(better, (parameters, held_out), (state.best, state.least))
+        first = jnp.where(done == 0, held_out, state.first)
+        useful = ~(supported | optional) | (least < _PROGRESS * first)
+        mark = _either(held_out < _GAIN * state.mark, (held_out, state.round), (state.mark, state.marked))
+        more = ~last & ~(held_out < enough) & (useful | (done < _TRIAL))
+        found = found._replace(loss=jnp.sqrt(held_out * found.loss))
+        return _State(state.round + 1, more, useful, found, design, best, first, least, *mark)
+
+    unknown, zero, yes = jnp.asarray(jnp.inf, equation.dtype), jnp.int32(0), jnp.array(True)
+    size = sum(leaf.size for leaf in jax.tree.leaves(part.parameters))
+    start = Fit(
+        part.parameters, jnp.full_like(unknown, _DAMPING_RANGE[1]), unknown, jnp.zeros((size, size), equation.dtype)
+    )
+    state = _State(zero, yes, yes, start, design, part.parameters, unknown, unknown, unknown, zero)
+    end = jax.lax.while_loop(lambda state: state.more, one_round, state)
+    fitted = part.with_parameters(_either(end.useful, end.best, part.parameters))
+    model = known.plus(fitted, end.useful if known.parts or optional else None)
+    return dataclasses.replace(model, coverage=Coverage(end.design.cloud, equation.horizon)), end.design
+
+
+def _either(flag: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)

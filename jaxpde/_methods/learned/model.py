@@ -1,0 +1,65 @@
+"""The built-in model: a sum of parts, each made for what the earlier ones leave."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._methods.base import Surface
+from jaxpde._methods.learned.links import Links
+from jaxpde._methods.learned.quadratic import Quadratic
+from jaxpde._methods.learned.ridges import Ridges
+from jaxpde._methods.learned.tables import Tables
+from jaxpde._methods.sampling import Coverage
+from jaxpde._problem import Jet, Pattern
+from jaxpde._support import only_if
+
+# Each has `values` and `jets` at points that share τ, the share of time left. Its rates of change are in τ.
+Part = Quadratic | Tables | Links | Ridges
+Fitted = Links | Ridges
+
+
+class Model(Surface):
+    """A part that is not `used` is skipped at run time. None says that it always is."""
+
+    parts: tuple[Part, ...]
+    used: tuple[Bool[Array, ""] | None, ...]
+    coverage: Coverage
+
+    def plus(self, part: Part, used: Bool[Array, ""] | None = None) -> "Model":
+        return dataclasses.replace(self, parts=(*self.parts, part), used=(*self.used, used))
+
+    def split(self) -> tuple["Model", Any]:
+        """The earlier parts, and the last."""
+        return dataclasses.replace(self, parts=self.parts[:-1], used=self.used[:-1]), self.parts[-1]
+
+    @property
+    def in_use(self) -> Bool[Array, ""]:
+        return jnp.stack([jnp.array(False), *(jnp.array(True) if used is None else used for used in self.used)]).any()
+
+    def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
+        return self.coverage(t, x)
+
+    def _sum(self, total: Any, term: Callable[[Part], Any]) -> Any:
+        def added(total: Any, part: Part) -> Any:
+            return jax.tree.map(jnp.add, total, term(part))
+
+        for part, used in zip(self.parts, self.used, strict=True):
+            total = only_if(used, functools.partial(added, total, part), total)
+        return total
+
+    def at_points(self, t: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+        return self._sum(jnp.zeros(len(x), x.dtype), lambda part: part.values(1 - t / self.coverage.horizon, x))
+
+    def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
+        return self.at_points(t, x[None])[0]
+
+    def jets(self, t: Array, x: Array, pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
+        zero, horizon = jnp.zeros(len(x), x.dtype), self.coverage.horizon
+        nothing = Jet(zero, jnp.zeros_like(x), jnp.zeros((len(x), pattern.size), x.dtype)), zero
+        jets, ageing = self._sum(nothing, lambda part: part.jets(1 - t / horizon, x, pattern))
+        return jets, -ageing / horizon

@@ -1,0 +1,92 @@
+"""A quadratic in the state, which is the whole solution of a linear-quadratic problem, however dense or stiff.
+
+Its value, gradient and Hessian at one point move back in time with those of `x -> G(t, x, φ, Dφ, D²φ)`, as in
+differential dynamic programming. That takes no samples.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpde._methods.learned.history import recalled
+from jaxpde._problem import Equation, Jet, Pattern
+
+_NODES = 64
+# Bogacki and Shampine's pair: where each stage starts, the last being the step itself; and the step's error.
+_STAGES = np.array([[0, 0, 0, 0], [1 / 2, 0, 0, 0], [0, 3 / 4, 0, 0], [2 / 9, 1 / 3, 4 / 9, 0]])
+_ERROR = np.array([-5 / 72, 1 / 12, 1 / 9, -1 / 8])
+# The relative error of one step; and the most steps between two nodes, which only a blow-up needs.
+_TOLERANCE, _MOST_STEPS = 1e-6, 200
+
+
+class Quadratic(eqx.Module):
+    """`φ = v · M v / 2`, where `v` is 1 followed by `(x - centre) / scale`."""
+
+    history: Float[Array, "nodes d+1 d+1"]
+    centre: Float[Array, " d"]
+    scale: Float[Array, " d"]
+
+    def values(self, tau: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+        return self.jets(tau, x, Pattern(x.shape[1]))[0].y
+
+    def jets(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
+        matrix, rate = recalled(self.history, tau)
+        v = jnp.pad((x - self.centre) / self.scale, ((0, 0), (1, 0)), constant_values=1)
+        pushed = v @ matrix
+        gamma = pattern.take(matrix[1:, 1:]) / pattern.outer(self.scale, self.scale)
+        jets = Jet(jnp.sum(pushed * v, axis=1) / 2, pushed[:, 1:] / self.scale, jnp.tile(gamma, (len(x), 1)))
+        return jets, jnp.sum(v @ rate * v, axis=1) / 2
+
+
+def solve_quadratic(equation: Equation, centre: Float[Array, " d"], scale: Float[Array, " d"]) -> Quadratic:
+    """NaN from any time at which it blows up."""
+    pattern, dtype = equation.pattern, equation.dtype
+    stages, tolerance = jnp.asarray(_STAGES, dtype), max(_TOLERANCE, 100 * float(jnp.finfo(dtype).eps))
+
+    def expansion(function: Callable[[Array], Array]) -> Array:
+        (value, gradient), tangent = jax.linearize(jax.value_and_grad(function), jnp.zeros_like(centre))
+        hessian = jax.vmap(tangent)(jnp.eye(equation.d, dtype=dtype))[1]
+        return jnp.block([[2 * value, gradient], [gradient[:, None], (hessian + hessian.T) / 2]])
+
+    def rate(tau: Array, matrix: Array) -> Array:
+        t, gamma = (1 - tau) * equation.horizon, pattern.take(matrix[1:, 1:]) / pattern.outer(scale, scale)
+
+        def source(w: Array) -> Array:
+            z = matrix[0, 1:] + matrix[1:, 1:] @ w
+            y = (matrix[0, 0] + jnp.sum((z + matrix[0, 1:]) * w)) / 2
+            return equation.horizon * equation(t, centre + scale * w, Jet(y, z / scale, gamma))
+
+        return expansion(source)
+
+    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        matrix, tau, end, wanted, count = state
+        h = jnp.minimum(wanted, end - tau)
+
+        def stage(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            start = matrix + h * jnp.tensordot(stages[k], found[1], 1)
+            return start, found[1].at[k].set(rate(tau + h * stages[k].sum(), start))
+
+        stepped, rates = jax.lax.fori_loop(0, 4, stage, (matrix, jnp.zeros((4, *matrix.shape), dtype)))
+        miss = h * jnp.abs(jnp.tensordot(_ERROR.astype(dtype), rates, 1)).max()
+        excess = miss / (tolerance * jnp.abs(stepped).max() + jnp.finfo(dtype).tiny)
+        good, change = excess <= 1, jnp.minimum(jnp.fmax(0.9 / jnp.cbrt(excess), 0.2), 4)
+        reached = jnp.where(good, jnp.where(h < end - tau, tau + h, end), tau)
+        wanted = jnp.where(reached == end, jnp.maximum(wanted, h * change), h * change)
+        return jnp.where(good, stepped, matrix), reached, end, wanted, count + 1
+
+    def advance(carry: tuple[Array, ...], end: Array) -> tuple[Any, Array]:
+        matrix, tau, _, wanted, _ = jax.lax.while_loop(
+            lambda state: (state[1] < end) & (state[-1] < _MOST_STEPS) & jnp.isfinite(state[0][0, 0]),
+            attempt,
+            (*carry[:2], end, carry[2], jnp.int32(0)),
+        )
+        matrix = jnp.where(tau < end, jnp.nan, matrix)
+        return (matrix, end, wanted), matrix
+
+    first = expansion(lambda w: equation.terminal(centre + scale * w)), jnp.zeros((), dtype), jnp.ones((), dtype)
+    return Quadratic(jax.lax.scan(advance, first, jnp.linspace(0, 1, _NODES + 1, dtype=dtype) ** 2)[1], centre, scale)

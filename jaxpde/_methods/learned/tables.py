@@ -1,0 +1,149 @@
+"""A sum of functions of single coordinates, which is the whole solution of a book of separate problems.
+
+Each function is a table along a line through one point, the anchor. The equation is solved on all the lines together,
+by linearly implicit steps with upwinding, so a steep g or a strong drift does no harm.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._methods.learned.history import recalled
+from jaxpde._methods.tridiagonal import Bands
+from jaxpde._problem import Equation, Jet, Pattern
+
+NODES, _STEPS = 129, 48
+# A line goes out so many widths each way. Its nodes are equally spaced in `ξ / √(_CROWDING² + ξ²)`.
+_REACH, _CROWDING = 6.5, 2.5
+# Lines are evaluated in batches that hold about this many numbers, which stay in a processor's cache.
+_BATCH = 2**16
+
+
+def _squeezed(xi: Array) -> Array:
+    return xi * jax.lax.rsqrt(_CROWDING**2 + xi**2)
+
+
+class Tables(eqx.Module):
+    """Cubic B-splines, which go on as parabolas beyond the last node but one. `ξ = (x - centre) / width`."""
+
+    history: Float[Array, "times d nodes"]
+    constant: Float[Array, " times"]
+    centre: Float[Array, " d"]
+    width: Float[Array, " d"]
+    first: Float[Array, " d"]
+    spacing: Float[Array, " d"]
+
+    def node(self, k: Array | int) -> Array:
+        """Its ξ."""
+        u = self.first + k * self.spacing
+        return _CROWDING * u * jax.lax.rsqrt(1 - u**2)
+
+    def values(self, tau: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+        return self.jets(tau, x, Pattern(x.shape[1]))[0].y
+
+    def jets(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
+        xi = (x - self.centre) / self.width
+        near = jnp.clip(xi, self.node(1), self.node(NODES - 2))
+        root, beyond = jax.lax.rsqrt(_CROWDING**2 + near**2), xi - near
+        position = (near * root - self.first) / self.spacing
+        cell = jnp.clip(jnp.floor(position), 1, NODES - 3)
+        index, r = cell.astype(jnp.int32) + NODES * jnp.arange(pattern.d, dtype=jnp.int32), position - cell
+        speed = _CROWDING**2 * root**3 / self.spacing
+
+        def spline(table: Array) -> tuple[Array, Array, Array]:
+            a, b, c, e = (table.ravel().at[index + k].get(mode="clip") for k in (-1, 0, 1, 2))
+            first, second, third = (c - a) / 2, (c - b) - (b - a), (e - a) - 3 * (c - b)
+            value = b + second / 6 + r * (first + r * (second / 2 + r * third / 6))
+            slope = speed * (first + r * (second + r * third / 2))
+            bend = speed**2 * (second + r * third) - 3 * near * root**2 * slope
+            return value + beyond * (slope + beyond * bend / 2), slope + beyond * bend, bend
+
+        (value, slope, bend), (rate, _, _) = map(spline, recalled(self.history, tau))
+        constant, growth = recalled(self.constant, tau)
+        gamma = jnp.pad(bend / self.width**2, ((0, 0), (0, len(pattern.cross))))
+        return Jet(constant + value.sum(axis=1), slope / self.width, gamma), growth + rate.sum(axis=1)
+
+
+def _empty(equation: Equation, centre: Array, width: Array) -> Tables:
+    """Lines that stop at the equation's edges."""
+    low, high = jnp.full_like(centre, -_REACH), jnp.full_like(centre, _REACH)
+    if equation.edges is not None:
+        ends = (jnp.stack([equation.in_motion(0, edge), edge]) for edge in equation.edges)
+        lows, highs = ((end - centre) / width for end in ends)
+        low, high = jnp.maximum(low, lows.min(axis=0)), jnp.minimum(high, highs.max(axis=0))
+    first = _squeezed(low)
+    return Tables(centre, centre, centre, width, first, (_squeezed(high) - first) / (NODES - 1))
+
+
+def solve_tables(equation: Equation, centre: Float[Array, " d"], width: Float[Array, " d"]) -> Tables:
+    """By the two-step backward formula, with G linearised about the last time. Arrays are `(nodes, d)`."""
+    d, size, dtype = equation.d, equation.pattern.size, equation.dtype
+    tables, axes = _empty(equation, centre, width), jnp.arange(d)
+    xi = tables.node(jnp.arange(NODES, dtype=dtype)[:, None])
+    x, middle = centre + width * xi, jnp.argmin(jnp.abs(xi), axis=0)
+    gaps = width * jnp.diff(xi, axis=0)
+    behind, ahead = jnp.pad(gaps, ((1, 0), (0, 0)), "edge"), jnp.pad(gaps, ((0, 1), (0, 0)), "edge")
+    batch = max(k for k in range(1, d + 1) if d % k == 0 and (k == 1 or k * NODES * size <= _BATCH))
+
+    def anchored(array: Array) -> Array:
+        return array[middle, axes]
+
+    def on_lines(function: Any, *arrays: Array) -> Any:
+        """`function(axis, *one node's numbers)` at every node."""
+        line = jax.vmap(function, (None, *[0] * len(arrays)))
+        found = jax.lax.map(lambda own: line(*own), (axes, *(a.T for a in arrays)), batch_size=batch)
+        return jax.tree.map(jnp.transpose, found)
+
+    def linearise(t: Array, constant: Array, values: Array) -> tuple[Array, Jet]:
+        slopes = jnp.diff(values, axis=0) / gaps
+        left, right = jnp.pad(slopes, ((1, 0), (0, 0)), "edge"), jnp.pad(slopes, ((0, 1), (0, 0)), "edge")
+        z = (ahead * left + behind * right) / (ahead + behind)
+        gamma = jnp.pad((2 * (right - left) / (ahead + behind))[1:-1], ((1, 1), (0, 0)), "edge")
+        y, inside = constant + anchored(values).sum() + (values - anchored(values)), equation.confine(t, x)
+        x0, z0, gamma0 = anchored(inside), anchored(z), jnp.pad(anchored(gamma), (0, size - d))
+
+        def at_node(axis: Array, x: Array, *own: Array) -> tuple[Array, Jet]:
+            def generator(jet: Jet) -> Array:
+                z, gamma = jnp.where(axes == axis, jet.z, z0), jnp.where(jnp.arange(size) == axis, jet.gamma, gamma0)
+                return equation(t, jnp.where(axes == axis, x, x0), Jet(jet.y, z, gamma))
+
+            return jax.value_and_grad(generator)(Jet(*own))
+
+        sources, (rate, drift, diffusion) = on_lines(at_node, inside, y, z, gamma)
+        # Just enough diffusion is added to make each weight positive.
+        needed = jnp.maximum(drift * ahead, -drift * behind) / 2
+        interior = (jnp.arange(NODES) % (NODES - 1) > 0)[:, None]
+        added = jnp.where(interior, jnp.maximum(needed - diffusion, 0), 0)
+        return (sources, added * gamma), Jet(rate, drift, diffusion + added)  # type: ignore[return-value]
+
+    def advance(carry: tuple[Array, ...], k: Array) -> tuple[Any, Any]:
+        constant, values, rise, change = carry
+        # The steps are as 1, 3, 5, ... and the first has no earlier one to use.
+        ratio = jnp.where(k > 1, (2 * k - 1) / (2 * k - 3), 0)
+        h = equation.horizon * (2 * k - 1) / _STEPS**2 * (1 + ratio) / (1 + 2 * ratio)
+        memory, t = ratio**2 / (1 + 2 * ratio), equation.horizon * (1 - (k / _STEPS) ** 2)
+        (sources, viscous), (rate, drift, diffusion) = linearise(t, constant, values)
+        lower = (2 * diffusion - drift * ahead) / (behind * (ahead + behind))
+        upper = (2 * diffusion + drift * behind) / (ahead * (ahead + behind))
+        lower = h * lower.at[0].set(0).at[-1].set(jnp.maximum(-drift[-1], 0) / behind[-1])
+        upper = h * upper.at[-1].set(0).at[0].set(jnp.maximum(drift[0], 0) / ahead[0])
+        # What all the lines share at the anchor goes to the constant, so that it is counted once.
+        shared, growth = anchored(sources)[0], jnp.minimum(h * rate, 1 / 2)
+        bands = Bands(lower, 1 + lower + upper - growth, upper)
+        change = bands.solve(memory * change + h * (sources - shared + viscous), 0)
+        rise = (memory * rise + h * shared) / (1 - anchored(growth)[0])
+        return (constant + rise, values + change, rise, change), (constant + rise, values + change)
+
+    anchor = anchored(x)
+    values = on_lines(lambda axis, x: equation.terminal(jnp.where(axes == axis, x, anchor)), x)
+    start = anchored(values)[0], values - anchored(values)
+    steps = jnp.arange(1, _STEPS + 1, dtype=dtype)
+    later = jax.lax.scan(advance, (*start, *map(jnp.zeros_like, start)), steps)[1]
+    constant, values = (jnp.concatenate([a[None], b]) for a, b in zip(start, later, strict=True))
+    # With these coefficients a B-spline meets the values to fourth order.
+    coefficients = values - jnp.pad(jnp.diff(values, 2, axis=1), ((0, 0), (1, 1), (0, 0)), "edge") / 6
+    return dataclasses.replace(tables, history=coefficients.transpose(0, 2, 1), constant=constant)

@@ -1,0 +1,85 @@
+"""Small problems of each kind that one part of the built-in model is there for."""
+
+import math
+
+import helpers
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY
+
+import jaxpde as jp
+from jaxpde._methods.learned.links import Graph
+from jaxpde._problem import Equation
+from jaxpde._tracing import pools_of
+from jaxpde.gallery import _structured
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
+SMALL = jp.Learned(units=16, points=512, paths=8192)
+
+
+def assert_solves(entry, solution):
+    miss = abs(solution.value - entry.reference)
+    assert miss <= entry.target and miss <= solution.error + entry.uncertainty and solution.error <= 5 * entry.target
+
+
+@pytest.mark.parametrize("build", [_structured.max_call, _structured.chain, _structured.heston_factors])
+def test_a_maximum_a_chain_and_an_orthant(build):
+    entry = build(4)
+    solution = jp.solve(entry.problem, jp.Learned(units=24, points=768), key=KEY)
+    assert_solves(entry, solution)
+    assert abs(solution.scheme_value / entry.reference - 1) < 0.05
+
+
+def test_a_dense_regulator_under_jit():
+    entry = _structured.dense_regulator(6)
+    generator, terminal = entry.problem.generator, entry.problem.terminal
+    solve = jax.jit(lambda x0: jp.solve(jp.Problem(generator, terminal, x0=x0, horizon=2), SMALL, key=KEY))
+    assert_solves(entry, solve(entry.problem.x0))
+
+
+def test_a_payoff_that_no_path_reaches_is_not_a_sure_zero():
+    problem = jp.Problem(helpers.heat, lambda x: jnp.maximum(x.sum() - 12, 0), x0=np.zeros(4), horizon=1)
+    with pytest.warns(jp.AccuracyWarning, match="No path"):
+        solution = jp.solve(problem, jp.Regression(jp.Polynomial(1), paths=4096), steps=2, key=KEY)
+    truth = 2 * (math.exp(-18) / math.sqrt(2 * math.pi) - 3 * math.erfc(6 / math.sqrt(2)))
+    assert abs(solution.value - truth) <= solution.error < 0.01
+
+
+def equation_of(terminal, generator=helpers.heat):
+    return Equation(jp.Problem(generator, terminal, x0=np.ones(5), horizon=1))
+
+
+@pytest.mark.parametrize(
+    ("terminal", "kinds"),
+    [
+        (lambda x: jnp.maximum(jnp.exp(x).max() - 1, 0), ["max"]),
+        (lambda x: jnp.maximum(np.arange(1.0, 6) @ jnp.exp(x), x.min()), ["sum", "min"]),
+        (lambda x: jnp.prod(x > 0) * 1.0, ["min"]),
+        (lambda x: jnp.sin(x.sum()), []),  # A ridge already.
+        (lambda x: jnp.diff(x).max(), []),
+    ],
+)
+def test_sums_and_maxima_are_found_in_g(terminal, kinds):
+    equation = equation_of(terminal)
+    assert [pool.kind for pool in pools_of(equation.terminal, not equation.kinked)] == kinds
+
+
+def diffusing(t, x, y, z, gamma):
+    return (jnp.roll(x, 1) + jnp.roll(x, -1) - 2 * x) @ z + jnp.trace(gamma)
+
+
+@pytest.mark.parametrize(
+    ("terminal", "generator", "first", "count"),
+    [
+        (lambda x: jnp.sum(jnp.diff(x) ** 4), helpers.heat, (5, 0, 1, 2), 4),
+        (lambda x: jnp.cos(x - jnp.roll(x, 1)).sum(), helpers.heat, (4, 0, 1, 2), 5),
+        (lambda x: jnp.cos(x).sum(), diffusing, (4, 0, 1, 2), 5),
+        (lambda x: jnp.cos(x[0] * x).sum(), helpers.heat, None, 0),
+    ],
+)
+def test_links_are_found_in_g_and_in_the_generator(terminal, generator, first, count):
+    graph = Graph.of(equation_of(terminal, generator))
+    patches = graph.patches if graph else [None]
+    assert patches[0] == first and len(patches) == max(count, 1)
