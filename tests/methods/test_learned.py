@@ -108,7 +108,7 @@ def test_a_starved_model_is_not_confident():
     problem = jp.Problem(generator, lambda x: jnp.abs(turn @ x).mean(), x0=np.zeros(8), horizon=1)
     with pytest.warns(jp.AccuracyWarning, match="fits the solution poorly"):
         solution = jp.solve(problem, jp.Learned(units=2, paths=4096), steps=8, key=KEY)
-    assert 1e-3 < abs(solution.value - math.sqrt(2 / math.pi)) <= solution.error
+    assert max(abs(solution.value - math.sqrt(2 / math.pi)), 0.01) <= solution.error
 
 
 def test_tol_refines_the_largest_part():

@@ -2,6 +2,7 @@
 
 import math
 
+import equinox as eqx
 import helpers
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import pytest
 from helpers import KEY
 
 import jaxpde as jp
+from jaxpde._methods.learned import lines
 from jaxpde._methods.learned.links import Graph
 from jaxpde._problem import Equation
 from jaxpde._tracing import pools_of
@@ -83,3 +85,18 @@ def test_links_are_found_in_g_and_in_the_generator(terminal, generator, first, c
     graph = Graph.of(equation_of(terminal, generator))
     patches = graph.patches if graph else [None]
     assert patches[0] == first and len(patches) == max(count, 1)
+
+
+def test_all_lines_at_once_agree_with_one_by_one_for_a_sum():
+    def generator(t, x, y, z, gamma):
+        q = x**2 * jnp.diag(gamma)
+        return jnp.sum(jnp.maximum(q, np.arange(2, 7) * q) - z**2 / 2 + x * z + x**4) - 0.3 * y
+
+    equation, (y, z, gamma) = equation_of(jnp.sum, generator), np.random.default_rng(0).normal(size=(3, 9, 5))
+    x, middle = np.linspace(-2, 2, 9)[:, None] + np.arange(5) / 4, np.array([4, 2, 0, 8, 5])
+    found = lines.Lines(*map(jnp.asarray, (x, y - lines.anchored(y, middle) + 1, z, gamma, middle)))
+    quick, slow = (
+        eqx.filter_jit(way)(equation, jnp.array(0.5), found) for way in (lines.all_at_once, lines.one_by_one)
+    )
+    for a, b in zip(jax.tree.leaves(quick), jax.tree.leaves(slow), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-10)

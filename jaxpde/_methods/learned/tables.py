@@ -5,6 +5,7 @@ by linearly implicit steps with upwinding, so a steep g or a strong drift does n
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,15 +13,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpde._methods.learned import lines
 from jaxpde._methods.learned.history import recalled
+from jaxpde._methods.learned.lines import Lines, all_at_once, on_lines, one_by_one
 from jaxpde._methods.tridiagonal import Bands
 from jaxpde._problem import Equation, Jet, Pattern
 
 NODES, _STEPS = 129, 48
 # A line goes out so many widths each way. Its nodes are equally spaced in `ξ / √(_CROWDING² + ξ²)`.
 _REACH, _CROWDING = 6.5, 2.5
-# Lines are evaluated in batches that hold about this many numbers, which stay in a processor's cache.
-_BATCH = 2**16
+# Beyond this dimension G is taken to be a sum, which makes the cost of a step proportional to d and not its square.
+_LARGEST_ONE_BY_ONE = 128
 
 
 def _squeezed(xi: Array) -> Array:
@@ -81,44 +84,27 @@ def _empty(equation: Equation, centre: Array, width: Array) -> Tables:
 
 def solve_tables(equation: Equation, centre: Float[Array, " d"], width: Float[Array, " d"]) -> Tables:
     """By the two-step backward formula, with G linearised about the last time. Arrays are `(nodes, d)`."""
-    d, size, dtype = equation.d, equation.pattern.size, equation.dtype
+    d, dtype = equation.d, equation.dtype
     tables, axes = _empty(equation, centre, width), jnp.arange(d)
     xi = tables.node(jnp.arange(NODES, dtype=dtype)[:, None])
     x, middle = centre + width * xi, jnp.argmin(jnp.abs(xi), axis=0)
     gaps = width * jnp.diff(xi, axis=0)
     behind, ahead = jnp.pad(gaps, ((1, 0), (0, 0)), "edge"), jnp.pad(gaps, ((0, 1), (0, 0)), "edge")
-    batch = max(k for k in range(1, d + 1) if d % k == 0 and (k == 1 or k * NODES * size <= _BATCH))
+    evaluate = one_by_one if d <= _LARGEST_ONE_BY_ONE else all_at_once
+    anchored = functools.partial(lines.anchored, middle=middle)
 
-    def anchored(array: Array) -> Array:
-        return array[middle, axes]
-
-    def on_lines(function: Any, *arrays: Array) -> Any:
-        """`function(axis, *one node's numbers)` at every node."""
-        line = jax.vmap(function, (None, *[0] * len(arrays)))
-        found = jax.lax.map(lambda own: line(*own), (axes, *(a.T for a in arrays)), batch_size=batch)
-        return jax.tree.map(jnp.transpose, found)
-
-    def linearise(t: Array, constant: Array, values: Array) -> tuple[Array, Jet]:
+    def linearise(t: Array, constant: Array, values: Array) -> tuple[Array, Array, Jet]:
         slopes = jnp.diff(values, axis=0) / gaps
         left, right = jnp.pad(slopes, ((1, 0), (0, 0)), "edge"), jnp.pad(slopes, ((0, 1), (0, 0)), "edge")
         z = (ahead * left + behind * right) / (ahead + behind)
         gamma = jnp.pad((2 * (right - left) / (ahead + behind))[1:-1], ((1, 1), (0, 0)), "edge")
-        y, inside = constant + anchored(values).sum() + (values - anchored(values)), equation.confine(t, x)
-        x0, z0, gamma0 = anchored(inside), anchored(z), jnp.pad(anchored(gamma), (0, size - d))
-
-        def at_node(axis: Array, x: Array, *own: Array) -> tuple[Array, Jet]:
-            def generator(jet: Jet) -> Array:
-                z, gamma = jnp.where(axes == axis, jet.z, z0), jnp.where(jnp.arange(size) == axis, jet.gamma, gamma0)
-                return equation(t, jnp.where(axes == axis, x, x0), Jet(jet.y, z, gamma))
-
-            return jax.value_and_grad(generator)(Jet(*own))
-
-        sources, (rate, drift, diffusion) = on_lines(at_node, inside, y, z, gamma)
+        y = constant + anchored(values).sum() + (values - anchored(values))
+        sources, (rate, drift, diffusion) = evaluate(equation, t, Lines(equation.confine(t, x), y, z, gamma, middle))
         # Just enough diffusion is added to make each weight positive.
         needed = jnp.maximum(drift * ahead, -drift * behind) / 2
         interior = (jnp.arange(NODES) % (NODES - 1) > 0)[:, None]
         added = jnp.where(interior, jnp.maximum(needed - diffusion, 0), 0)
-        return (sources, added * gamma), Jet(rate, drift, diffusion + added)  # type: ignore[return-value]
+        return sources, added * gamma, Jet(rate, drift, diffusion + added)
 
     def advance(carry: tuple[Array, ...], k: Array) -> tuple[Any, Any]:
         constant, values, rise, change = carry
@@ -126,7 +112,7 @@ def solve_tables(equation: Equation, centre: Float[Array, " d"], width: Float[Ar
         ratio = jnp.where(k > 1, (2 * k - 1) / (2 * k - 3), 0)
         h = equation.horizon * (2 * k - 1) / _STEPS**2 * (1 + ratio) / (1 + 2 * ratio)
         memory, t = ratio**2 / (1 + 2 * ratio), equation.horizon * (1 - (k / _STEPS) ** 2)
-        (sources, viscous), (rate, drift, diffusion) = linearise(t, constant, values)
+        sources, viscous, (rate, drift, diffusion) = linearise(t, constant, values)
         lower = (2 * diffusion - drift * ahead) / (behind * (ahead + behind))
         upper = (2 * diffusion + drift * behind) / (ahead * (ahead + behind))
         lower = h * lower.at[0].set(0).at[-1].set(jnp.maximum(-drift[-1], 0) / behind[-1])
@@ -139,7 +125,7 @@ def solve_tables(equation: Equation, centre: Float[Array, " d"], width: Float[Ar
         return (constant + rise, values + change, rise, change), (constant + rise, values + change)
 
     anchor = anchored(x)
-    values = on_lines(lambda axis, x: equation.terminal(jnp.where(axes == axis, x, anchor)), x)
+    values = on_lines(lambda axis, x: equation.terminal(jnp.where(axes == axis, x, anchor)), d, x)
     start = anchored(values)[0], values - anchored(values)
     steps = jnp.arange(1, _STEPS + 1, dtype=dtype)
     later = jax.lax.scan(advance, (*start, *map(jnp.zeros_like, start)), steps)[1]

@@ -25,6 +25,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.base import ErrorParts, Surface, Task
 from jaxpde._methods.sampling.dynamics import Coefficients, clock, moved, stopping_gain
+from jaxpde._methods.sampling.slices import Slices
 from jaxpde._problem import Equation, Jet
 from jaxpde._support import Stream, on_every_device, only_if
 from jaxpde._tracing import Regularity, compiled, finite, frozen
@@ -198,7 +199,8 @@ def _walk(
     """One chunk. The nodes are `s = 0`, then `(j + offset) / steps`, then 1; only the middle ones weigh."""
     fixed, d, dtype = frozen(equation), equation.d, equation.dtype
     s = jnp.clip((jnp.arange(-1, steps + 1, dtype=dtype) + offset) / steps, 0, 1)
-    fractions, speeds = clock(s)
+    # The residual of equally spaced slices is a sawtooth in time, which only equal steps integrate without bias.
+    fractions, speeds = (s, jnp.ones_like(s)) if isinstance(surface, Slices) and not equation.kinked else clock(s)
     weights = speeds[:-1].at[0].set(0) / steps
     # The derivative in x0 moves whole paths, unless g has jumps, which that would miss.
     shift = 0 if equation.regularity == Regularity.JUMPS else equation.x0 - fixed.x0
