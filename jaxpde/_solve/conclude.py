@@ -65,7 +65,7 @@ def _solution(
 def _judge(equation: Equation, scheme: AnyScheme, preview: Preview, outcome: Any, error: Any) -> tuple[Any, Code]:
     """Whether the scheme was monotone where it went, and whether it blew up."""
     probes = probes_at(equation, *outcome.visited)
-    doubt = jnp.maximum(error, jnp.abs(outcome.scheme_value - outcome.value))
+    doubt = jnp.maximum(error - outcome.unseen, jnp.abs(outcome.scheme_value - outcome.value))
     blown_up = (doubt > _BLOW_UP * preview.size) & (doubt > jnp.abs(outcome.value) / 2)
     return assess(equation, scheme, probes.finite(), equation.horizon / outcome.steps.count), first_failure(
         (preview.result != RESULTS.successful, preview.result),

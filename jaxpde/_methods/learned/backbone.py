@@ -122,10 +122,11 @@ def solve_backbone(task: Task, design: Design, few: Bool[Array, ""]) -> Model:
             part, found = only_if(flag, tried)
             parts.append(part)
             misfits.append(jnp.where(flag & jnp.isfinite(found), found, jnp.inf))
-    bar = (
-        jnp.where(few, _NEARLY_EXACT, _WORTHWHILE if wanted.graph is None else _HELPFUL)
-        * finite(misfit(constant)).sum()
-    )
+    plain, share = finite(misfit(constant)).sum(), _WORTHWHILE
+    if wanted.graph is not None:  # Without tables, links would have to fit a steep g off the paths too.
+        around = design.draw(equation, jnp.ones(_TIMES * _POINTS, equation.dtype), task.stream.child(-10))
+        plain, share = jnp.maximum(plain, finite(jax.vmap(equation.terminal)(around)).std()), _HELPFUL
+    bar = jnp.where(few, _NEARLY_EXACT, share) * plain
     best = jnp.argmin(jnp.stack([*misfits, bar]))
     for k, part in enumerate(parts):  # What is not used is emptied, lest a NaN in it reach a derivative.
         model = model.plus(replaced(part, history=jnp.where(best == k, part.history, 0)), best == k)
