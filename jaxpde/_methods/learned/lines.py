@@ -71,7 +71,7 @@ def all_at_once(equation: Equation, t: Array, lines: Lines) -> tuple[Array, Jet]
         return found.z, found.gamma[:d]
 
     everywhere = jax.vmap(jax.vmap(slopes, (None, 0, 0, 0)), (0, None, None, None))
-    drift, diffusion = everywhere(np.append(points, dtype.type(1)), lines.x, lines.z, lines.gamma)
+    drift, diffusion = everywhere(jnp.append(points, dtype.type(1)), lines.x, lines.z, lines.gamma)
     outwards = jnp.tensordot(weights, drift[:-1] * lines.z + diffusion[:-1] * lines.gamma, 1)
     gaps, flat = jnp.diff(lines.x, axis=0), Jet(jet0.y, 0 * jet0.z, 0 * jet0.gamma)
     pulls = jax.vmap(jax.vmap(jax.grad(lambda x: equation(t, x, flat))))(lines.x[:-1] + points[:, None, None] * gaps)
