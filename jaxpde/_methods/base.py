@@ -40,6 +40,10 @@ class ErrorParts(eqx.Module):
 class Surface(eqx.Module):
     """An approximation of `u` over time and space."""
 
+    # Whether it is linear between equally spaced times. Its residual is then a sawtooth, which only equal steps
+    # integrate without bias.
+    sliced: ClassVar[bool] = False
+
     @abc.abstractmethod
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]: ...
 
@@ -130,6 +134,11 @@ class Method(eqx.Module):
     def logarithms(self) -> Logarithms:
         """Those that may be taken first. Not that of `u`, if the user chose the functions to fit `u` with."""
         return "state and value"
+
+    @property
+    def samples_hessians(self) -> bool:
+        """Whether its model is built from sampled Hessians, whose noise can blow up unless the step shrinks."""
+        return self.random
 
     def for_reversion(self, task: Task, strength: float) -> tuple["Method", int]:
         """Settings, and the fewest steps, for mean reversion at the rate `strength / horizon`. Values are concrete."""

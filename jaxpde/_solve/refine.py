@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxpde._methods import Learned, Task, Tree
+from jaxpde._methods import Task, Tree
 from jaxpde._problem import Region
 from jaxpde._solve.conclude import Attempt
 from jaxpde._solve.plan import make_plan
@@ -30,10 +30,10 @@ def with_retries(solve: Callable[[Request], Attempt], request: Request) -> Attem
     blew_up = request.scheme is None and known_to_be(
         attempt.solution.result, RESULTS.diverged, RESULTS.drift_too_strong
     )
-    if isinstance(method, Learned) and method.model is None:
+    if method.samples_hessians and blew_up and request.steps is None:
+        return solve(request._replace(steps=2 * first.task.steps))
+    if not isinstance(method, Tree):
         return attempt
-    if not isinstance(method, Tree):  # The noise in a sampled Hessian shrinks with the step.
-        return solve(request._replace(steps=2 * first.task.steps)) if blew_up and request.steps is None else attempt
     if method.width is None and blew_up and first.task.equation.diffusion_varies("x"):
         for reach in _REACHES:
             wider = first.request._replace(probed=_surroundings(first.task, reach))

@@ -6,7 +6,7 @@ from jaxpde._support.checks import concrete, point_shapes
 from jaxpde._support.devices import Devices, Shard, as_mesh, on_every_device
 from jaxpde._support.linalg import normalised
 from jaxpde._support.progress import Progress
-from jaxpde._support.pytrees import merged, pick, replaced, unstacked, zeros_of
+from jaxpde._support.pytrees import either, merged, pick, replaced, unstacked, zeros_of
 from jaxpde._support.results import (
     RESULTS,
     AccuracyWarning,

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxpde._support.pytrees import zeros_of
+from jaxpde._support.pytrees import either, zeros_of
 
 
 @jax.custom_batching.custom_vmap
@@ -30,8 +29,4 @@ def only_if(flag: Bool[Array, ""] | None, work: Callable[[], Any], otherwise: An
     if otherwise is None:
         work = jax.jit(work)  # Traced once, for its shapes and for the branch.
         otherwise = zeros_of(jax.eval_shape(work))
-    return jax.lax.cond(
-        _anywhere(flag),
-        lambda: jax.tree.map(lambda new, old: jnp.where(flag, new, old), work(), otherwise),
-        lambda: otherwise,
-    )
+    return jax.lax.cond(_anywhere(flag), lambda: either(flag, work(), otherwise), lambda: otherwise)

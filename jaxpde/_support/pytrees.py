@@ -11,6 +11,10 @@ def pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda a: a[index], tree)
 
 
+def either(flag: Any, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
+
+
 def merged(tree: Any) -> Any:
     """With the first two axes made one."""
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), tree)

@@ -37,7 +37,8 @@ def links_of(function: Traced, owners: Sequence[np.ndarray | None]) -> set[tuple
 
             return [_Tables(operation.move(*layer(k)) for k in range(max(map(len, moving))))]
         inner = operation.name == "dot_general" and all(len(aval.shape) == 1 for aval in operation.inputs)
-        if count != 1 or not moving or not (inner or pointwise(operation)):
+        summing = operation.name == "add" and not operation.outputs[0].shape  # A short sum is spelt out in scalars.
+        if count != 1 or not moving or summing or not (inner or pointwise(operation)):
             return [None] * count
         shape = operation.inputs[0].shape if inner else operation.outputs[0].shape
         tables = {t.tobytes(): t for t in (np.broadcast_to(table, shape) for value in moving for table in value)}

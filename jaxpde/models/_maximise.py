@@ -17,8 +17,9 @@ _GRID, _SECANTS = 7, 6
 _CORNERED = 4
 _MOST_NEWTON_STEPS = 20
 _STEP_LENGTHS = (1.0, 0.3, 0.03)
-# A quadratic form is maximised exactly up to this size; above it, by this many sweeps from each of three starts.
-_EXACT, _SWEEPS = 3, 4
+# A quadratic form is maximised exactly up to this size. Above it, at most so many coordinates each suggest three
+# corners; all of those get a few sweeps, and the best gets some more.
+_EXACT, _LEADERS, _TRIAL_SWEEPS, _FINAL_SWEEPS = 3, 16, 2, 6
 
 
 def _where(condition: Any, new: tuple[Any, ...], old: tuple[Any, ...]) -> tuple[Array, ...]:
@@ -121,16 +122,23 @@ def _quadratic_moves(slope: Array, curvature: Array, low: Array, high: Array) ->
     return jnp.stack([swept, swept + rows[:, -1]])
 
 
+def _searched(matrix: Float[Array, "d d"], low: Float[Array, " d"], high: Float[Array, " d"]) -> Array:
+    """A coordinate suggests the corner that it gains most from, the opposite, and the one where it alone is high."""
+
+    def climb(s: Array, sweeps: int) -> Array:
+        return jax.lax.fori_loop(0, sweeps, lambda _, s: _sweep(0 * s, matrix, low, high, s), s)
+
+    allies, alone = matrix[:_LEADERS] > 0, jnp.eye(len(low), dtype=bool)[:_LEADERS]
+    corners = jnp.vstack([allies, ~allies, alone, jnp.diag(matrix) > 0, alone[0] | True, alone[0] & False])
+    tops = jax.vmap(lambda corner: climb(jnp.where(corner, high, low), _TRIAL_SWEEPS))(corners)
+    return climb(tops[jnp.argmax(jnp.sum(tops @ matrix * tops, axis=1))], _FINAL_SWEEPS)
+
+
 def quadratic_form(matrix: Float[Array, "d d"], low: Float[Array, " d"], high: Float[Array, " d"]) -> Array:
-    """The `s` between the bounds with the largest `s·matrix s`. Above `_EXACT` dimensions it is a local maximum."""
+    """The `s` between the bounds with the largest `s·matrix s`. Above `_EXACT` dimensions it is the best one found."""
     d = len(low)
     if d > _EXACT:
-
-        def climb(s: Array) -> Array:
-            return jax.lax.fori_loop(0, _SWEEPS, lambda _, s: _sweep(0 * s, matrix, low, high, s), s)
-
-        tops = jax.vmap(climb)(jnp.stack([high, low, jnp.where(jnp.diag(matrix) > 0, high, low)]))
-        return tops[jnp.argmax(jnp.sum(tops[:, :, None] * matrix * tops[:, None], axis=(1, 2)))]
+        return _searched(matrix, low, high)
 
     # The form is homogeneous, so a maximum lies on the boundary: on an edge, or at the top of a face.
     # Scalars throughout, so that it all fuses into one loop over the tree's nodes.

@@ -58,6 +58,17 @@ def rotated_options():
     return _entry(generator, lambda x: signs @ jnp.maximum(turn @ x - strikes, 0), np.zeros(6), 1, reference, 1e-3)
 
 
+def rotated_spreads():
+    """The mean of eight call spreads under uncertain volatility, in a turned frame. Each has a known price."""
+    turn, single = np.linalg.qr(np.random.RandomState(3).normal(size=(8, 8)))[0], gallery.load("mean-of-spreads")
+
+    def generator(t, x, y, z, gamma):
+        return single.problem.generator(t, turn @ x, y, turn @ z, turn @ gamma @ turn.T)
+
+    known = single.reference, single.target, single.uncertainty
+    return _entry(generator, lambda x: single.problem.terminal(turn @ x), turn.T @ single.problem.x0, 1, *known)
+
+
 def anisotropic_control():
     """Drift control in 50 dimensions with unequal noise and cost. `exp(-u)` solves the heat equation."""
     a, c, x0 = np.geomspace(0.1, 2, 50), np.geomspace(3, 0.02, 50), np.linspace(-0.5, 0.5, 50)
@@ -151,6 +162,7 @@ PROBLEMS = {
     "pairs": pairs,
     "many-ridges": many_ridges,
     "rotated-options": rotated_options,
+    "rotated-spreads": rotated_spreads,
     "anisotropic-control": anisotropic_control,
     "best-of-five": best_of_five,
     "large-state-small-value": lambda: rescaled("example-6.5", 1e3, 1e-3),

@@ -17,7 +17,7 @@ from jaxpde._methods.learned.backward import backward
 from jaxpde._methods.learned.collocation import GROUPS
 from jaxpde._methods.learned.features import MOST_DIRECTIONS
 from jaxpde._methods.learned.fit import fit
-from jaxpde._methods.learned.links import Links, seed_links
+from jaxpde._methods.learned.links import Graph, Links, seed_links
 from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.network import NetworkLearner, NetworkSlice
 from jaxpde._methods.learned.ridges import Ridges
@@ -105,6 +105,10 @@ class Learned(Method):
     def logarithms(self) -> Logarithms:
         return "state and value" if self.model is None else "state"
 
+    @property
+    def samples_hessians(self) -> bool:
+        return self.model is not None
+
     def default_steps(self, problem: Problem | Equation) -> int:
         return _STEPS
 
@@ -114,17 +118,20 @@ class Learned(Method):
     def inspect(self, task: Task) -> Candidates | None:
         return candidates(task) if self.model is None else None
 
-    def _sizes(self, d: int, kinked: bool, entries: int = 1) -> tuple[int, int, int, int]:
-        """Units, points, paths and iterations, with defaults in place of None."""
+    def _sizes(self, d: int, kinked: bool) -> tuple[int, int, int]:
+        """Units, points and iterations, with defaults in place of None."""
         units = self.units or (_KINKED_UNITS if kinked and d <= _KINKED_DIMENSIONS else _UNITS)
         points = self.points or _POINTS_PER_UNIT * max(units, _KINKED_UNITS)
-        paths = self.paths or min(max(_ENTRIES // entries, _PATHS[0]), _PATHS[1])
         iterations = _OPTIMISER_STEPS if self.model is not None else _KINKED_ROUNDS if kinked else _ROUNDS
-        return units, points, paths, iterations if self.iterations is None else self.iterations
+        return units, points, iterations if self.iterations is None else self.iterations
+
+    def _paths(self, equation: Equation, graph: Graph | None) -> int:
+        entries = equation.pattern.size + (0 if graph is None else _ENTRIES_PER_LINK * len(graph.patches))
+        return self.paths or min(max(_ENTRIES // entries, _PATHS[0]), _PATHS[1])
 
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
         d, dtype = problem.dimension, problem.x0.dtype
-        units, points, _, _ = self._sizes(d, True)
+        units, points, _ = self._sizes(d, True)
         if self.model is not None:
             checks.returns_scalar("model", self.model, d, jax.ShapeDtypeStruct((d,), dtype))
         # A few copies of the fit's Jacobian and normal equations, and of the values at each point's neighbours.
@@ -133,8 +140,8 @@ class Learned(Method):
         checks.memory("This fit", needed, "Lower `units` or `points`.")
 
     def refined(self, part: str, excess: float, equation: Equation, steps: int) -> tuple[Method, int]:
-        kinked = equation.kinked
-        units, points, paths, iterations = self._sizes(equation.d, kinked)
+        kinked, paths = equation.kinked, self._paths(equation, Graph.of(equation) if self.model is None else None)
+        units, points, iterations = self._sizes(equation.d, kinked)
         if part == "time_step":
             return dataclasses.replace(self, paths=2 * paths), 2 * steps
         if part == "sampling":
@@ -148,9 +155,8 @@ class Learned(Method):
     def run(self, task: Task) -> Outcome:
         """The fits see a frozen task. All derivatives come from the forward pass, steadied by the model's tangent."""
         fixed, steps = task.for_sampling(), max(_FORWARD_STEPS * task.steps, _STEPS)
-        graph = task.traits and task.traits.graph
-        entries = task.equation.pattern.size + (0 if graph is None else _ENTRIES_PER_LINK * len(graph.patches))
-        units, points, paths, iterations = self._sizes(task.equation.d, task.equation.kinked, entries)
+        units, points, iterations = self._sizes(task.equation.d, task.equation.kinked)
+        paths = self._paths(task.equation, task.traits and task.traits.graph)
         surface: Model | Slices
         if self.model is None:
             design, ridges, links, few = _seed(fixed, units, points)

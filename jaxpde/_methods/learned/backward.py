@@ -49,7 +49,7 @@ def backward(task: Task, learner: NetworkLearner, design: Design, points: int) -
             t, noise = i * h, stream.child(i)
             x = design.draw(equation, jnp.full(points, i / count, equation.dtype), noise.child(0))
             x = shard.of(x.at[0].set(jnp.where(i == 0, equation.x0, x[0])))
-            later = learner.slice(state, t + h)
+            later = learner.slice(state)
             idle = Jet(*(jnp.zeros((len(x), *shape), x.dtype) for shape in [(), (equation.d,), (pattern.size,)]))
             branches = [
                 lambda: (jax.vmap(equation.terminal)(x), idle),
@@ -57,7 +57,7 @@ def backward(task: Task, learner: NetworkLearner, design: Design, points: int) -
                 lambda: operate(t, h, x, TerminalSlice(equation.terminal), _TERMINAL_DRAWS, noise.child(1)),
             ]
             targets, jets = jax.lax.switch(jnp.select([i == count, i < count - 1], [0, 1], 2), branches)
-            state = learner.fit(state, t, x, targets, (round_ == 0) & (i == count), shard)
+            state = learner.fit(state, x, targets, (round_ == 0) & (i == count), shard)
             task.progress.report("fitting", (round_ + 2 * (1 - i / count) / (2 - round_)) / 3)
             value, *visited = task.devices.from_first((targets[0], x[:VISITS], pick(jets, slice(VISITS))))
             return state, (value, (jnp.full(VISITS, t), *visited))
@@ -72,16 +72,15 @@ def backward(task: Task, learner: NetworkLearner, design: Design, points: int) -
 
         def jets_at(t: Array, x: Array) -> Jet:
             i = jnp.clip(jnp.round(t / h), 0, count - 1).astype(int)
-            return learner.slice(pick(states, i), i * h).jets(x, pattern)
+            return learner.slice(pick(states, i)).jets(x, pattern)
 
         design = design.following(task, jets_at, stream.child(-1))
         return (design, pick(states, count)), (values[0], states, visited)
 
-    (design, _), (values, states, visited) = jax.lax.scan(sweep, (design, learner.start()), jnp.arange(2))
-    times = jnp.linspace(0, 1, steps + 1, dtype=equation.dtype) * equation.horizon
+    (design, _), (values, states, visited) = jax.lax.scan(sweep, (design, learner.initial.parameters), jnp.arange(2))
     return Sweep(
         value=values[1],
-        slices=jax.vmap(learner.slice)(pick(states, 1), times),
+        slices=jax.vmap(learner.slice)(pick(states, 1)),
         coverage=Coverage(design.cloud, equation.horizon),
         visited=merged(pick(visited, (1, slice(steps)))),
     )

@@ -15,7 +15,7 @@ from jaxpde._methods.learned.model import Fitted, Model
 from jaxpde._methods.learned.ridges import Parameters
 from jaxpde._methods.sampling import Coverage, Design
 from jaxpde._problem import Jet
-from jaxpde._support import on_every_device, only_if
+from jaxpde._support import either, on_every_device, only_if
 from jaxpde._tracing import compiled
 
 # Gauss-Newton iterations on one set of points. Each round draws a new set, which tests the last round's fit.
@@ -91,10 +91,10 @@ def fit(
         task.progress.report("fitting", state.round / max(rounds, 1))
         # Losses on other paths are not comparable.
         better = (held_out < state.least) | (due & jnp.isfinite(held_out))
-        best, least = _either(better, (parameters, held_out), (state.best, state.least))
+        best, least = either(better, (parameters, held_out), (state.best, state.least))
         first = jnp.where(done == 0, held_out, state.first)
         useful = ~(supported | optional) | (least < _PROGRESS * first)
-        mark = _either(held_out < _GAIN * state.mark, (held_out, state.round), (state.mark, state.marked))
+        mark = either(held_out < _GAIN * state.mark, (held_out, state.round), (state.mark, state.marked))
         more = ~last & ~(held_out < enough) & (useful | (done < _TRIAL))
         found = found._replace(loss=jnp.sqrt(held_out * found.loss))
         return _State(state.round + 1, more, useful, found, design, best, first, least, *mark)
@@ -106,10 +106,6 @@ def fit(
     )
     state = _State(zero, yes, yes, start, design, part.parameters, unknown, unknown, unknown, zero)
     end = jax.lax.while_loop(lambda state: state.more, one_round, state)
-    fitted = part.with_parameters(_either(end.useful, end.best, part.parameters))
+    fitted = part.with_parameters(either(end.useful, end.best, part.parameters))
     model = known.plus(fitted, end.useful if known.parts or optional else None)
     return dataclasses.replace(model, coverage=Coverage(end.design.cloud, equation.horizon)), end.design
-
-
-def _either(flag: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)

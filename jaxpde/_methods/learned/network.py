@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._methods.sampling import Slice
-from jaxpde._support import Shard
+from jaxpde._support import Shard, either
 from jaxpde._tracing import Traced
 
 # The user's model gets this many times its usual iterations when it starts cold.
@@ -38,13 +38,10 @@ class NetworkLearner(eqx.Module):
     optimiser: Any = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
 
-    def start(self) -> Any:
-        return self.initial.parameters
-
-    def slice(self, state: Any, t: Array) -> NetworkSlice:
+    def slice(self, state: Any) -> NetworkSlice:
         return eqx.tree_at(lambda piece: piece.parameters, self.initial, state)
 
-    def fit(self, state: Any, t: Array, x: Array, targets: Array, first: Array, shard: Shard) -> Any:
+    def fit(self, state: Any, x: Array, targets: Array, first: Array, shard: Shard) -> Any:
         """`first` marks a fit that has no warm start."""
         import optax  # Here, since it takes a while to import and few solves need it.
 
@@ -56,13 +53,13 @@ class NetworkLearner(eqx.Module):
 
         @shard.mean_of
         def loss(trained: Any) -> Array:
-            return ((jax.vmap(self.slice(eqx.combine(trained, rest), t))(x) - targets) / height) ** 2
+            return ((jax.vmap(self.slice(eqx.combine(trained, rest)))(x) - targets) / height) ** 2
 
         def improve(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             trained, memory, best, least = carry
             value, gradient = jax.value_and_grad(loss)(trained)
             updates, memory = optimiser.update(gradient, memory, trained, value=value, grad=gradient, value_fn=loss)
-            best = jax.tree.map(lambda new, old: jnp.where(value < least, new, old), trained, best)
+            best = either(value < least, trained, best)
             return optax.apply_updates(trained, updates), memory, best, jnp.fmin(value, least)
 
         count = jnp.where(first, _COLD_FACTOR, 1) * self.iterations + 1

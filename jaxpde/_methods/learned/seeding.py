@@ -12,7 +12,7 @@ from jaxpde._methods.learned.ridges import Motion, Ridges, Shape
 from jaxpde._methods.sampling import Design
 from jaxpde._problem import Equation
 from jaxpde._scheme import Cloud
-from jaxpde._support import Stream, normalised
+from jaxpde._support import Stream, either, normalised
 from jaxpde._tracing import Regularity, finite
 
 # Segments searched for a kink, and the halvings that leave one kink in each.
@@ -99,9 +99,7 @@ def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Arra
     def halve(ends: tuple[tuple[Array, ...], tuple[Array, ...]], _: None) -> tuple[object, None]:
         a, b = ends
         middle = look((a[0] + b[0]) / 2)
-        left = change(a, middle) > change(middle, b)
-        pairs = jax.vmap(lambda left, *pairs: jax.tree.map(lambda u, v: jnp.where(left, u, v), *pairs))
-        return pairs(left, (a, middle), (middle, b)), None
+        return jax.vmap(either)(change(a, middle) > change(middle, b), (a, middle), (middle, b)), None
 
     everywhere = look(x)
     ends = tuple(tuple(jnp.roll(a, k, axis=0)[:_SEGMENTS] for a in everywhere) for k in (0, 1))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._methods.base import Task
-from jaxpde._methods.sampling.dynamics import clock, follow
+from jaxpde._methods.sampling.dynamics import clock, clock_reading, follow
 from jaxpde._problem import Equation, Jet
 from jaxpde._scheme import Cloud
 from jaxpde._support import Stream, normalised
@@ -61,7 +61,7 @@ class Design(eqx.Module):
     def cloud(self) -> Cloud:
         even = jax.vmap(Cloud(self.paths.mean(axis=1), self.paths.var(axis=1)).at)
         fractions = jnp.linspace(0, 1, len(self.paths), dtype=self.paths.dtype)
-        return widened(Cloud(*even(1 - jnp.sqrt(1 - fractions))), self.scale)
+        return widened(Cloud(*even(clock_reading(fractions))), self.scale)
 
     def following(self, task: Task, jets_at: Callable[[Array, Array], Jet], stream: Stream) -> "Design":
         """Along the dynamics that these jets imply. A path that a poor model sends far astray keeps its old course."""
@@ -76,7 +76,7 @@ class Design(eqx.Module):
     ) -> Float[Array, "n d"]:
         """One point at each of these fractions of the horizon: on the paths, or scattered about them."""
         steps, count = len(self.paths) - 1, self.paths.shape[1]
-        position = (1 - jnp.sqrt(jnp.maximum(1 - fractions, 0))) * steps
+        position = clock_reading(fractions) * steps
         i = jnp.clip(jnp.floor(position), 0, steps - 1).astype(int)
         later, path = (position - i)[:, None], (jnp.arange(len(i)) + stream.bits(1) % count) % count
         points = (1 - later) * self.paths[i, path] + later * self.paths[i + 1, path]

@@ -35,6 +35,11 @@ def clock(s: Array) -> tuple[Array, Array]:
     return 1 - (1 - s) ** 2, 2 * (1 - s)
 
 
+def clock_reading(fraction: Array) -> Array:
+    """The inverse of `clock`."""
+    return 1 - jnp.sqrt(jnp.maximum(1 - fraction, 0))
+
+
 def moved(
     equation: Equation, t: Array, x: Float[Array, "n d"], held: Coefficients, dt: Float[Array, " n"], shock: Array
 ) -> Float[Array, "n d"]:

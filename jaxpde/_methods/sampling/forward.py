@@ -4,8 +4,9 @@ Along the dynamics that a model φ implies, discounted by `G_y`,
 
     u(0, x0) ≈ φ(0, x0) + E[∫ (φ_t + G(φ)) dt + (g - φ)(T, X_T)],
 
-and what is left is of second order in the model's error. A φ with kinks or jumps has no such residual, so it
-gets the same step in its direct form, `E[∫ (G - G_y y - G_z·z - G_γ:γ) dt - ∫ z·√(2 G_γ) dW + g(X_T)]`.
+and what is left is of second order in the model's error: see remainder.py. A φ with kinks or jumps has no such
+residual, so it gets the same step in its direct form,
+`E[∫ (G - G_y y - G_z·z - G_γ:γ) dt - ∫ z·√(2 G_γ) dW + g(X_T)]`.
 
 With an obstacle ψ a path ends where the model stops, with ψ in place of g. Stopping instead at the best time in
 hindsight gives an upper bound (Rogers, 2002). The value is the middle of the two, and half their gap is an error.
@@ -16,7 +17,7 @@ only cancels noise.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +26,9 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.base import ErrorParts, Surface, Task
 from jaxpde._methods.sampling.dynamics import Coefficients, clock, moved, stopping_gain
-from jaxpde._methods.sampling.slices import Slices
+from jaxpde._methods.sampling.remainder import Visit, examine, tilted
 from jaxpde._problem import Equation, Jet
-from jaxpde._support import Stream, on_every_device, only_if
+from jaxpde._support import Stream, either, on_every_device, only_if
 from jaxpde._tracing import Regularity, compiled, finite, frozen
 
 # Mirrored pairs of paths in a chunk, and how many of them have a twin that takes steps twice as long.
@@ -39,13 +40,13 @@ _GROUP, _GOLDEN = 8, (5**0.5 - 1) / 2
 _INSPECTED = 16
 # A standard error below this share of the value, or of the solution's spread, is not worth more paths.
 _NEGLIGIBLE = 1e-5
+# One above this share of the value is worth up to so many times the usual paths: it would spoil the third digit.
+_NOISY, _EXTRA = 1.5e-4, 8
 # No relative error is claimed below this: normal draws have 23 bits, and the units' shapes ten digits.
 _FINEST = 1e-8
 # Standard errors in `error`. Two would do for a normal law, but residuals have heavier tails.
 _STANDARD_ERRORS = 2.5
-# How much larger the error in the Hessian is taken to be than the residual that shows it.
-_HESSIAN_DOUBT = 1.5
-# That estimate is made about the model's own jets, so it is trusted less the worse the model fits.
+# The remainder's estimate is made about the model's own jets, so it is trusted less the worse the model fits.
 _MISFIT_DOUBT = 5.0
 # If g is flat wherever the paths end, it is looked at again on so many points, spread out by each of these factors.
 _SCOUTS, _SPREADS = 256, (2.0, 4.0, 8.0)
@@ -91,7 +92,6 @@ class _Exercise(NamedTuple):
 class _Walker(NamedTuple):
     """One path. Its step began at `origin`, where `held` and `source` were found. It walks on after it has stopped."""
 
-    x: Array
     origin: Array
     elapsed: Array
     shock: Array
@@ -103,42 +103,35 @@ class _Walker(NamedTuple):
     exercise: _Exercise
 
 
-class _Visit(NamedTuple):
-    t: Array
-    x: Array
-    jet: Jet
-    residual: Array
-    weight: Array
-
-
 @compiled()
 @on_every_device
 def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, thrifty: bool = False) -> Correction:
     """`smooth` says that `surface.jets` gives the true derivatives of the surface.
 
-    If `thrifty`, no more groups of chunks are run once the noise is negligible.
+    If `thrifty`, the noise decides how many groups of chunks are run, and `paths` is only the usual number.
     """
     equation, dtype = task.equation, task.equation.dtype
-    chunks, devices = _GROUP * math.ceil(paths / (2 * _PAIRS * _GROUP)), task.devices
-    stream, tiny = task.stream.child(-1), jnp.finfo(dtype).tiny
+    usual, devices = _GROUP * math.ceil(paths / (2 * _PAIRS * _GROUP)), task.devices
+    chunks, stream, tiny = usual * (_EXTRA if thrifty else 1), task.stream.child(-1), jnp.finfo(dtype).tiny
 
     @jax.checkpoint
     def chunk(c: Array) -> _Tally:
-        task.progress.report("correcting", (c + 1) / chunks)
+        task.progress.report("correcting", jnp.minimum((c + 1) / usual, 1))
         # Each group's offsets are symmetric about one half, and later groups fill the gaps of earlier ones.
         shift = ((c // _GROUP).astype(dtype) * _GOLDEN + 0.5) % 1 - 0.5
         offset = (c % _GROUP + 0.5 + jnp.where(c % 2, shift, -shift)) / _GROUP
         totals, regret, variation, payoffs, miss, visits = _walk(
             equation, surface, smooth, steps, offset, c % 2, stream.child(c)
         )
-        fine, coarse = totals[: 2 * _PAIRS].reshape(2, _PAIRS), totals[2 * _PAIRS :].reshape(2, _TWINS)
-        pairs, gaps = fine.mean(axis=0), (fine[:, :_TWINS] - coarse).mean(axis=0)
-        spread = frozen(fine).std()
+        spread = frozen(totals[: 2 * _PAIRS]).std()
         if not smooth:
             visits = visits._replace(residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon)))
-        doubt = _second_order(frozen(task), visits, frozen(miss), spread, stream.child(-1 - c)) + regret / 2
+        kappa, doubt = examine(frozen(task), visits, frozen(miss), spread, smooth, stream.child(-1 - c))
+        totals = tilted(totals, 2 * _PAIRS, kappa) if smooth else totals
+        fine, coarse = totals[: 2 * _PAIRS].reshape(2, _PAIRS), totals[2 * _PAIRS :].reshape(2, _TWINS)
+        pairs, gaps = fine.mean(axis=0), (fine[:, :_TWINS] - coarse).mean(axis=0)
         noise, gap_noise = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))
-        total = pairs.mean() + regret / 2
+        total, doubt = pairs.mean() + regret / 2, doubt + regret / 2
         return _Tally(jnp.ones_like(spread), total, gaps.mean(), noise, gap_noise, spread**2, variation, doubt, payoffs)
 
     # Each turn gives a chunk to every device, or -1 to those left over. Each group has turns of its own.
@@ -148,8 +141,11 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
 
     def add(tally: _Tally, turn: Array) -> tuple[_Tally, None]:
         c, count = turn[devices.index], tally.chunks
-        size = jnp.maximum(count * tally.variation, frozen(count * guess + tally.total) ** 2)
-        quiet = thrifty & (count % _GROUP == 0) & (tally.noise < _NEGLIGIBLE**2 * size)
+        # Each of these is a square, times that of the count. More paths do not help where the model is in doubt.
+        square = frozen(count * guess + tally.total) ** 2
+        negligible = _NEGLIGIBLE**2 * jnp.maximum(count * tally.variation, square)
+        bearable = jnp.where(count < usual, 0, jnp.maximum(_NOISY**2 * square, (tally.doubt / _STANDARD_ERRORS) ** 2))
+        quiet = thrifty & (count % _GROUP == 0) & ~(tally.noise >= jnp.maximum(negligible, bearable))
         found = only_if((c >= 0) & ~quiet if thrifty or turns.min() < 0 else None, lambda: chunk(c), nothing)
         return jax.tree.map(jnp.add, tally, devices.sum(found)), None
 
@@ -166,7 +162,7 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
     spread, variation = jnp.sqrt(mean.spread), jnp.sqrt(mean.variation)
     misfit = spread / jnp.maximum(variation + spread, task.size / 100 + tiny)
     # Whatever did not happen on n paths has a probability below 3 / n, at 95% confidence.
-    unseen = jnp.where(mean.payoffs == 0, 3 / (2 * _PAIRS * count) * _payoff_further_out(frozen(task)), 0)
+    unseen = only_if(mean.payoffs == 0, lambda: 3 / (2 * _PAIRS * count) * _payoff_further_out(frozen(task)), start)
     errors = ErrorParts(
         time_step=jnp.abs(mean.gap) + max(16 * float(jnp.finfo(dtype).eps), _FINEST) * task.size,
         model=mean.doubt * (1 + _MISFIT_DOUBT * misfit),
@@ -195,29 +191,28 @@ def _walk(
     offset: Array,
     parity: Array,
     stream: Stream,
-) -> tuple[Array, Array, Array, Array, Array, _Visit]:
+) -> tuple[Array, Array, Array, Array, Array, Visit]:
     """One chunk. The nodes are `s = 0`, then `(j + offset) / steps`, then 1; only the middle ones weigh."""
     fixed, d, dtype = frozen(equation), equation.d, equation.dtype
     s = jnp.clip((jnp.arange(-1, steps + 1, dtype=dtype) + offset) / steps, 0, 1)
-    # The residual of equally spaced slices is a sawtooth in time, which only equal steps integrate without bias.
-    fractions, speeds = (s, jnp.ones_like(s)) if isinstance(surface, Slices) and not equation.kinked else clock(s)
+    fractions, speeds = (s, jnp.ones_like(s)) if surface.sliced and not equation.kinked else clock(s)
     weights = speeds[:-1].at[0].set(0) / steps
     # The derivative in x0 moves whole paths, unless g has jumps, which that would miss.
     shift = 0 if equation.regularity == Regularity.JUMPS else equation.x0 - fixed.x0
     noises = stream.normal(dtype, steps + 1, _PAIRS, d)
     is_twin = jnp.arange(2 * _PAIRS + 2 * _TWINS) >= 2 * _PAIRS
 
-    def move(j: Array, walker: _Walker, jet: Jet, rate: Array, noise: Array, twin: Array) -> tuple[_Walker, _Visit]:
+    def move(j: Array, x: Array, walker: _Walker, jet: Jet, rate: Array, noise: Array, twin: Array) -> tuple[Any, Any]:
         span = fractions[j + 1] - fractions[j]
-        t, dt, x = fractions[j] * fixed.horizon, span * fixed.horizon, walker.x
+        t, dt = fractions[j] * fixed.horizon, span * fixed.horizon
         value, slope = equation.linearise(fractions[j] * equation.horizon, x + shift, jet)
         slope = frozen(slope)
         # Per unit of the fraction of time, so that the horizon is a parameter like any other.
         rest = rate if smooth else -slope.dot(jet)
         source = equation.horizon * value + fixed.horizon * rest
         refresh = ~twin | (j == 0) | (j % 2 == parity)
-        held, held_source, origin, elapsed, shocks = jax.tree.map(
-            lambda new, old: jnp.where(refresh, new, old),
+        held, held_source, origin, elapsed, shocks = either(
+            refresh,
             (Coefficients.of(fixed, slope), source, x, 0, 0),
             (walker.held, walker.source, walker.origin, walker.elapsed, walker.shock),
         )
@@ -234,8 +229,8 @@ def _walk(
             if smooth:  # A residual is charged only where the equation holds, so waiting for a node costs nothing.
                 gain = jnp.where(wanted & twin, 0, gain)
         weight = jnp.where(exercise.done, 0, walker.discount * weights[j] * fixed.horizon)
+        visit = Visit(t, x, jet, source / fixed.horizon, walker.discount * slope.gamma, weight)
         walker = _Walker(
-            x,
             origin,
             elapsed + dt,
             shocks + shock,
@@ -246,54 +241,28 @@ def _walk(
             held_source,
             exercise,
         )
-        return walker, _Visit(t, x, jet, source / fixed.horizon, weight)
+        return walker, visit
 
-    def advance(walkers: _Walker, j: Array) -> tuple[_Walker, _Visit]:
-        jets, rates = surface.jets(fractions[j] * fixed.horizon, walkers.x + (shift if smooth else 0), equation.pattern)
-        half = noises[j]
+    def advance(carry: tuple[Array, _Walker], j: Array) -> tuple[tuple[Array, _Walker], Visit]:
+        (x, walkers), half = carry, noises[j]
+        jets, rates = surface.jets(fractions[j] * fixed.horizon, x + (shift if smooth else 0), equation.pattern)
         noise = jnp.concatenate([half, -half, half[:_TWINS], -half[:_TWINS]])
-        walkers, visits = jax.vmap(move, (None, 0, 0, 0, 0, 0))(j, walkers, jets, rates, noise, is_twin)
+        walkers, visits = jax.vmap(move, (None, 0, 0, 0, 0, 0, 0))(j, x, walkers, jets, rates, noise, is_twin)
         x = moved(fixed, fractions[j + 1] * fixed.horizon, walkers.origin, walkers.held, walkers.elapsed, walkers.shock)
-        return walkers._replace(x=x), frozen(jax.tree.map(lambda a: a[:_INSPECTED], visits))
+        return (x, walkers), frozen(jax.tree.map(lambda a: a[:_INSPECTED], visits))
 
     zero = jnp.zeros((), dtype)
     idle = Coefficients(zero, jnp.zeros(d, dtype), jnp.zeros((d, d) if equation.pattern.cross else d, dtype))
     unexercised = _Exercise(jnp.zeros((), bool), zero, zero - jnp.inf)
     start = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (len(is_twin), *a.shape)),
-        _Walker(fixed.x0, fixed.x0, zero, idle.drift, zero + 1, zero, zero, idle, zero, unexercised),
+        (fixed.x0, _Walker(fixed.x0, zero, idle.drift, zero + 1, zero, zero, idle, zero, unexercised)),
     )
-    end, visits = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, jnp.arange(steps + 1))
-    payoffs = jax.vmap(equation.terminal)(end.x + shift)
-    miss = payoffs - (surface.at_points(fixed.horizon, end.x + shift) if smooth else 0)
+    (x, end), visits = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, jnp.arange(steps + 1))
+    payoffs = jax.vmap(equation.terminal)(x + shift)
+    miss = payoffs - (surface.at_points(fixed.horizon, x + shift) if smooth else 0)
     last, (done, paid, best) = end.total + end.discount * miss, end.exercise
     totals = jnp.where(done, paid, last)
     regret = (jnp.maximum(best, last) - totals)[: 2 * _PAIRS].mean()
     regret, variation, payoffs = frozen((regret, end.variation.mean(), jnp.ptp(payoffs)))
     return totals, regret, variation, payoffs, miss[:_INSPECTED] * smooth, visits
-
-
-def _second_order(task: Task, visits: _Visit, miss: Array, spread: Array, stream: Stream) -> Float[Array, ""]:
-    """The size of what the Newton step leaves: `E ∫ |G(u) - G(φ) - G'(φ)(u - φ)| dt`.
-
-    The jet of `u - φ` is unknown, but parabolic estimates give its size: the Hessian is off by about the
-    residual over the diffusion, and the value and gradient by about the spread of the correction. The
-    remainder is measured on random perturbations of that size. It is zero when G is linear.
-    """
-    equation, d = task.equation, task.equation.d
-    pattern, scale = equation.pattern, task.cloud.scale
-    shares = jnp.where(jnp.arange(pattern.size) < d, d**-0.5, 1 / d).astype(equation.dtype)
-    unit = Jet(spread, spread / (scale * d**0.5), 2 * _HESSIAN_DOUBT * shares / pattern.outer(scale, scale))
-
-    def remainder(visit: _Visit, miss: Array, noise: Array) -> Array:
-        size = jnp.hypot(visit.residual * equation.horizon, miss)
-        change = Jet(noise[0] * unit.y, noise[1 : 1 + d] * unit.z, noise[1 + d :] * unit.gamma * size)
-        down, middle, up = jax.vmap(
-            lambda sign: equation(visit.t, visit.x, jax.tree.map(lambda a, b: a + sign * b, visit.jet, change))
-        )(jnp.array([-1, 0, 1], equation.dtype))
-        bend = jnp.abs((up + down) / 2 - middle)
-        # Where the perturbation leaves G's domain, fall back on the first-order bound.
-        return visit.weight * jnp.fmin(bend, _HESSIAN_DOUBT * d**0.5 * (size + spread) / equation.horizon)
-
-    noise = stream.normal(equation.dtype, *visits.t.shape, 1 + d + pattern.size)
-    return jax.vmap(jax.vmap(remainder), (0, None, 0))(visits, miss, noise).sum(axis=0).mean()

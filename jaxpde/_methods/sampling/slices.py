@@ -1,6 +1,7 @@
 """A surface made of one fitted function for each time step."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -59,6 +60,7 @@ class Slices(Surface):
     stack: Slice
     coverage: Coverage
     steps: int = eqx.field(static=True)
+    sliced: ClassVar[bool] = True
 
     def _pair(self, t: Array) -> tuple[Slice, Float[Array, " 2"]]:
         position = t / self.coverage.horizon * self.steps

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxpde._support import either
 from jaxpde._tracing import finite
 
 # The parameters are logarithms or entries of a matrix near the identity. The last step sets how close they get.
@@ -25,7 +26,7 @@ def descend(loss: Callable[[Any], tuple[Array, Array]], start: Any) -> Any:
     def advance(_: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         parameters, memory, best, least = state
         gradient, score = jax.grad(loss, has_aux=True)(parameters)
-        best = jax.tree.map(lambda new, old: jnp.where(score < least, new, old), parameters, best)
+        best = either(score < least, parameters, best)
         updates, memory = optimiser.update(jax.tree.map(finite, gradient), memory)
         return optax.apply_updates(parameters, updates), memory, best, jnp.fmin(score, least).astype(dtype)
 

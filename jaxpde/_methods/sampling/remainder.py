@@ -1,0 +1,85 @@
+"""What the forward pass's Newton step leaves: `E ∫ G(u) - G(φ) - G'(φ)(u - φ) dt`. It is zero when G is linear.
+
+Write `w = u - φ`, and σ for the volatility. A path's total is `w(0, x0) + ∫ σᵀDw · dW`, so the scatter of the totals
+measures `Dw`. Where the remainder is `κ |σᵀDw|² / 2`, as it is when a control pushes along the noise at a quadratic
+cost, `exp(κ w)` solves a linear equation. Then `w = log E[exp(κ total)] / κ`, and nothing is left.
+
+Any other part of the remainder is only estimated. Parabolic estimates give the size of w's jet: the Hessian is off by
+about the residual over the diffusion, and the value and gradient by about the scatter. G is tried on random
+perturbations of that size.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._methods.base import Task
+from jaxpde._problem import Jet
+from jaxpde._support import Stream
+from jaxpde._tracing import finite, frozen
+
+# How much larger the error in the Hessian is taken to be than the residual that shows it.
+_HESSIAN_DOUBT = 1.5
+# `|κ|` times the scatter is kept below this, or a few paths would carry the mean.
+_STEEPEST = 1.0
+# This share of what the tilt removes stays in doubt, for the paths too rare to be seen.
+_TILT_DOUBT = 0.1
+
+
+class Visit(NamedTuple):
+    """A point of a path. `diffusion` is G's slope in γ; it and `weight` are discounted."""
+
+    t: Array
+    x: Array
+    jet: Jet
+    residual: Array
+    diffusion: Array
+    weight: Array
+
+
+def examine(
+    task: Task, visits: Visit, miss: Array, spread: Array, tilts: bool, stream: Stream
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """κ, or zero unless `tilts`; and the size of the rest. `miss` is `g - φ` where each path ends."""
+    equation, d, dtype = task.equation, task.equation.d, task.equation.dtype
+    pattern, scale = equation.pattern, task.cloud.scale
+    shares = jnp.where(jnp.arange(pattern.size) < d, d**-0.5, 1 / d).astype(dtype)
+    unit = Jet(spread, spread / (scale * d**0.5), 2 * _HESSIAN_DOUBT * shares / pattern.outer(scale, scale))
+
+    def bends(visit: Visit, miss: Array, noise: Array) -> Array:
+        size = jnp.hypot(visit.residual * equation.horizon, miss)
+        change = Jet(noise[0] * unit.y, noise[1 : 1 + d] * unit.z, noise[1 + d :] * unit.gamma * size)
+
+        def moved(z: Array, others: Array) -> Array:
+            jet = jax.tree.map(lambda a, b, sign: a + sign * b, visit.jet, change, Jet(others, z, others))
+            return equation(visit.t, visit.x, jet)
+
+        found = jax.vmap(moved)(*jnp.array([[0, -1, 1, -1, 1], [0, -1, 1, 0, 0]], dtype))
+        whole, in_z = (found[1::2] + found[2::2]) / 2 - found[0]
+        square = jnp.sum(visit.diffusion * pattern.outer(change.z, change.z))
+        # Where the perturbation leaves G's domain, there is only the first-order bound.
+        bound = _HESSIAN_DOUBT * d**0.5 * (size + spread) / equation.horizon
+        return visit.weight * jnp.stack([whole, in_z, square, bound])
+
+    noise = stream.normal(dtype, *visits.t.shape, 1 + d + pattern.size)
+    whole, in_z, square, bound = jnp.moveaxis(jax.vmap(jax.vmap(bends), (0, None, 0))(visits, miss, noise), 2, 0)
+    kappa = jnp.zeros_like(spread)
+    if tilts:  # κ is trusted as far as it is the same everywhere. A random direction hides differences by √d.
+        kappa = in_z.sum() / square.sum()
+        kappa *= jnp.maximum(1 - d**0.5 * jnp.abs(in_z - kappa * square).sum() / jnp.abs(in_z).sum(), 0)
+        kappa = finite(jnp.clip(kappa, -_STEEPEST / spread, _STEEPEST / spread))
+    rest = jnp.fmin(jnp.abs(whole - kappa * square), bound).sum(axis=0).mean()
+    return kappa, rest + _TILT_DOUBT * jnp.abs(kappa) * spread**2 / 2
+
+
+def tilted(totals: Float[Array, " paths"], count: int, kappa: Float[Array, ""]) -> Float[Array, " paths"]:
+    """Totals whose first `count` have the mean `log E[exp(κ total)] / κ`, and scatter as that estimate does."""
+    centre, safe = frozen(totals[:count].mean()), jnp.where(kappa == 0, 1, kappa)
+    grown = jnp.expm1(kappa * (totals - centre))
+    mean = frozen(grown[:count].mean())
+    relative = (grown - mean) / (1 + mean)
+    # The logarithm of a sample mean is low by half its relative variance.
+    level = jnp.log1p(mean) + frozen(relative[:count]).var() / (2 * count)
+    return jnp.where(kappa == 0, totals, centre + (level + relative) / safe)
