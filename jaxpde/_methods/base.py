@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._problem import Bounds, Equation, Jet, Pattern, Problem
+from jaxpde._problem import Bounds, Equation, Jet, Pattern, Problem, lean
 from jaxpde._scheme import AnyScheme, Cloud
 from jaxpde._support import Code, Devices, Progress, Stream
 from jaxpde._tracing import frozen, refuse_derivative
@@ -84,6 +84,10 @@ class Task(eqx.Module):
     progress: Progress = eqx.field(static=True)
     devices: Devices = eqx.field(static=True)
     traits: Any = None
+
+    def for_model(self) -> "Task":
+        """With the lean equation, which only the built-in model of `Learned` can serve."""
+        return dataclasses.replace(self, equation=lean(self.equation))
 
     def for_sampling(self) -> "Task":
         """The task as a fit sees it: nothing in it is differentiated, and the scheme may not be."""

@@ -2,6 +2,7 @@
 
 from jaxpde._problem.coordinates import Chart, Coordinates, LogCoordinates, as_chart
 from jaxpde._problem.equation import Equation, times
+from jaxpde._problem.lean import lean
 from jaxpde._problem.model import Dynamics, Model
 from jaxpde._problem.pattern import Jet, Pattern
 from jaxpde._problem.problem import Problem, start

@@ -1,5 +1,6 @@
 """The equation as the numerics use it: traced, in inner coordinates, and on the Hessian entries that it reads."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -26,11 +27,13 @@ class Equation(eqx.Module):
 
     `regularity` is that of `terminal`. `smooth` says that autodiff sees every derivative of G and g: it misses a
     kink's, and an optimiser's inside G. `edges` bound the state, at rest, if a method has looked for them.
+    `forms` is the user's G as `lean` needs it.
     """
 
     generator: Traced
     terminal: Traced
     obstacle: Traced | None
+    forms: Traced | None
     chart: Chart
     velocity: Float[Array, " d"] | None
     edges: Bounds | None
@@ -45,6 +48,7 @@ class Equation(eqx.Module):
         d, dtype, chart = problem.dimension, problem.x0.dtype, frozen(read.coordinates or Chart())
         pattern = self.pattern = chart.inner_pattern(read.generator.packed)
         self.chart, self.velocity, self.edges = chart, None, None
+        self.forms = None if chart.inner_pattern(Pattern(d)).cross else read.generator.forms
         self.x0, self.horizon = chart.inner(problem.x0), jnp.asarray(problem.horizon, dtype)
         self.regularity = read.terminal.regularity
         if read.obstacle is not None:
@@ -147,9 +151,25 @@ class Equation(eqx.Module):
         jax.eval_shape(lambda varied: jax.jvp(diffusion, (varied,), (varied,)), {a: point[a] for a in arguments})
         return bool(found) or self.generator.uses("stop_gradient")
 
+    def pairs(self, t: Array, w: Array) -> Any:
+        """The vectors `a` and `b` of each form `a·γ b` that a jet holds after its entries. Only `lean` has any."""
+
+    def pattern_at(self, t: Array, w: Float[Array, "n d"]) -> Pattern:
+        """What G reads of γ at these points."""
+        pairs = jax.vmap(self.pairs)(jnp.broadcast_to(t, len(w)), w)
+        return self.pattern if pairs is None else dataclasses.replace(self.pattern, pairs=pairs)
+
+    def variance(self, diffusion: Float[Array, " entries"], pairs: Any) -> Float[Array, " d"]:
+        """The diagonal of `2 G_γ`, from G's slopes in the entries."""
+        return 2 * jnp.maximum(diffusion[: self.d], 0)
+
+    def shock(self, diffusion: Float[Array, " entries"], pairs: Any, noise: Array) -> Float[Array, " d"]:
+        """A root of `2 G_γ`, times the noise."""
+        return times(self.volatility(Jet(noise[0], noise, diffusion)), noise)
+
     def volatility(self, slope: Jet) -> Float[Array, " d"] | Float[Array, "d d"]:
         """A root of `2 G_γ`: its diagonal when G reads no cross derivative, else a Cholesky factor."""
-        deviation = jnp.sqrt(2 * jnp.maximum(slope.gamma[: self.d], 0))
+        deviation = jnp.sqrt(self.variance(slope.gamma, None))
         if not self.pattern.cross:
             return deviation
         safe = jnp.where(deviation > 0, deviation, 1)

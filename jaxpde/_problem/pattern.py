@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+# A pattern is narrow if each coordinate has cross entries with at most this share of the others.
+_NARROW = 1 / 16
+
 
 class Jet(NamedTuple):
     """A function's value, gradient and Hessian entries at a point; or G's derivatives in those three."""
@@ -24,10 +27,14 @@ class Jet(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Pattern:
-    """The whole diagonal, followed by the pairs `i < j` in `cross`."""
+    """The whole diagonal, followed by the pairs `i < j` in `cross`.
+
+    One that `Equation.pattern_at` made for some points may ask for forms `a·γ b` after those, with `pairs`.
+    """
 
     d: int
     cross: tuple[tuple[int, int], ...] = ()
+    pairs: Float[Array, "n forms 2 d"] | None = dataclasses.field(default=None, compare=False)
 
     @classmethod
     def full(cls, d: int) -> "Pattern":
@@ -65,6 +72,26 @@ class Pattern:
         position = np.full((self.d, self.d), -1)
         position[self.rows, self.columns] = position[self.columns, self.rows] = np.arange(self.size)
         return position
+
+    @property
+    def forms(self) -> int:
+        return 0 if self.pairs is None else self.pairs.shape[1]
+
+    @cached_property
+    def narrow(self) -> bool:
+        return bool(self.cross) and np.bincount(np.ravel(self.cross)).max() <= _NARROW * self.d
+
+    def with_forms(self, entries: Float[Array, "n entries"], form: Callable[[Array, Array], Array]) -> Array:
+        """Appends `form(a, b)`, which takes arrays of shape `(forms, n, d)` and sums over the last axis."""
+        return entries if self.pairs is None else jnp.hstack([entries, form(*self.pairs.transpose(2, 1, 0, 3)).T])
+
+    def apply(self, slope: Float[Array, "entries *n"], vector: Float[Array, "d *n"]) -> Float[Array, "d *n"]:
+        """`G_γ · vector`, with no matrix, for a narrow pattern. `slope` is as in `coefficient`."""
+        crossed = (self.position >= self.d).astype(int)
+        others = np.argsort(-crossed, axis=1)[:, : crossed.sum(axis=1).max()].T
+        places = self.position[np.arange(self.d), others]
+        padded, places = jnp.concatenate([slope, 0 * slope[:1]]), np.where(places >= self.d, places, self.size)
+        return slope[: self.d] * vector + sum(padded[p] * vector[j] for p, j in zip(places, others, strict=True)) / 2
 
     def take(self, matrix: Float[Array, "d d"]) -> Float[Array, " entries"]:
         return matrix[self.rows, self.columns]

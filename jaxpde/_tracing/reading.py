@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxpde._tracing.compiling import usual_rules
 from jaxpde._tracing.derivatives import with_forward_mode
 from jaxpde._tracing.entries import with_entries
+from jaxpde._tracing.forms import with_forms
 from jaxpde._tracing.recipe import recipe
 from jaxpde._tracing.regularity import Regularity, regularities
 from jaxpde._tracing.traced import Program, Traced
@@ -20,6 +21,8 @@ from jaxpde._tracing.walk import Operation, operations, walk
 
 # These powers stay in the program, since XLA computes them many times faster if it knows them.
 _EXPONENTS = (0.5, 2.0)
+# Forms are worth keeping apart from a matrix's entries if it has at least so many rows for each, and two more.
+_ROWS_PER_FORM = 4
 # From which entries of a matrix are read, and its dtype: their description, their shape, and how to fetch some.
 Packing = Callable[[np.ndarray, Any], tuple[Any, jax.ShapeDtypeStruct, Callable[..., Any]]]
 
@@ -31,12 +34,15 @@ class Reading(Traced):
         regularities: In each argument.
         jumps: For each constant, whether the function can jump as it changes.
         packed: What `packing` made of the last argument.
+        forms: If all that it reads of that matrix is the diagonal and a few forms `a @ matrix @ b`, whose vectors
+            depend on the first two arguments alone: the function of those, which returns the vectors and its result.
         talks: Whether it called `jax.debug`. Those calls are left out.
     """
 
     regularities: tuple[Regularity, ...] = eqx.field(static=True)
     jumps: tuple[bool, ...] = eqx.field(static=True)
     packed: Any = eqx.field(static=True)
+    forms: Traced | None
     talks: bool = eqx.field(static=True)
 
     @property
@@ -86,7 +92,9 @@ def _read(function: Callable[..., Any], leaves: list[Any], shapes: Sequence[Any]
         return jax.make_jaxpr(call)([given[i] for i in live], *shapes)
 
     flat, packed = retraced(lambda given, *arguments: walk(raw.jaxpr, [*given, *arguments], _plainly), *shapes), None
+    forms = None
     if packing is not None:
+        forms = _in_forms(flat, packing, [given[i] for i in live])
         flat, packed = _packed(flat, packing)
     jaxpr, numbers = _lifted(flat, len(live))
     return Reading(
@@ -95,6 +103,7 @@ def _read(function: Callable[..., Any], leaves: list[Any], shapes: Sequence[Any]
         regularities=tuple(levels[len(given) :]),
         jumps=(*(levels[i] == Regularity.JUMPS for i in live), *[False] * len(numbers)),
         packed=packed,
+        forms=forms,
         talks=any(map(_talks, operations(raw.jaxpr))),
     )
 
@@ -125,6 +134,37 @@ def _packed(closed: ClosedJaxpr, packing: Packing) -> tuple[ClosedJaxpr, Any]:
     jax.make_jaxpr(survey)(*others, jax.ShapeDtypeStruct((), matrix.dtype))
     packed, shape, fetch = packing(seen, matrix.dtype)
     return jax.make_jaxpr(run)(*others, shape), packed
+
+
+def _in_forms(closed: ClosedJaxpr, packing: Packing, parameters: list[Any]) -> Traced | None:
+    *others, matrix = closed.in_avals
+    d, crossed, pairs = matrix.shape[0], [], []
+    most, (_, diagonal, fetch) = d // _ROWS_PER_FORM - 2, packing(np.zeros(matrix.shape, bool), matrix.dtype)
+    if most < 1 or not any(operation.name == "dot_general" for operation in operations(closed.jaxpr)):
+        return None
+
+    def run(*inputs: Any) -> tuple[Any, Any]:
+        def entries(index: np.ndarray) -> Any:
+            crossed.append((index[index >= 0] % (d + 1)).any())
+            return fetch(inputs[-2], index)
+
+        def form(pair: Any) -> Any:
+            pairs.append(pair)
+            return inputs[-1][min(len(pairs), len(inputs[-1])) - 1]
+
+        pairs.clear()
+        (result,) = with_forms(closed.jaxpr, [*closed.consts, *inputs[:-2]], entries, form)
+        return jnp.array(pairs), result
+
+    def traced(count: int) -> ClosedJaxpr:
+        return jax.make_jaxpr(run)(*others, diagonal, jax.ShapeDtypeStruct((count,), matrix.dtype))
+
+    traced(1)
+    if any(crossed) or not 0 < len(pairs) <= most:
+        return None
+    jaxpr, numbers = _lifted(traced(len(pairs)), len(parameters))
+    found = Traced([*parameters, *numbers], Program(jaxpr, jax.tree.structure((0, 0)), recipe(jaxpr)))
+    return None if found.depends_on(range(2, len(found.shapes))) else found
 
 
 def _lifted(closed: ClosedJaxpr, parameters: int) -> tuple[Jaxpr, list[Any]]:

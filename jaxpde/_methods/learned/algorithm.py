@@ -44,8 +44,8 @@ _ROUNDS, _OPTIMISER_STEPS = 4, 60
 _KINKED_ROUNDS = 12
 # There are at most so many paths by default; fewer, within this range, if their Hessians hold more numbers than this.
 _PATHS, _ENTRIES = (2**13, 2**15), 2**22
-# A link costs about as much as this many entries.
-_ENTRIES_PER_LINK = 16
+# A link costs about as much as this many entries; and so many for each axis, where G reads forms.
+_ENTRIES_PER_LINK, _ENTRIES_PER_AXIS = 16, 4
 
 
 class Learned(Method):
@@ -126,7 +126,8 @@ class Learned(Method):
         return units, points, iterations if self.iterations is None else self.iterations
 
     def _paths(self, equation: Equation, graph: Graph | None) -> int:
-        entries = equation.pattern.size + (0 if graph is None else _ENTRIES_PER_LINK * len(graph.patches))
+        entries = equation.pattern.size if equation.forms is None else _ENTRIES_PER_AXIS * equation.d
+        entries += 0 if graph is None else _ENTRIES_PER_LINK * len(graph.patches)
         return self.paths or min(max(_ENTRIES // entries, _PATHS[0]), _PATHS[1])
 
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
@@ -181,7 +182,9 @@ class Learned(Method):
 
 @compiled()
 def _correct_model(task: Task, model: Model, design: Design, rows: int, *sizes: Any) -> Correction:
-    return correct(task, with_tangent(task.equation, model, design, rows, task.stream.child(-4)), True, *sizes)
+    return correct(
+        task.for_model(), with_tangent(task.equation, model, design, rows, task.stream.child(-4)), True, *sizes
+    )
 
 
 @compiled(optimise=False)

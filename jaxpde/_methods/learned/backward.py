@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxpde._methods.base import VISITS, Task
 from jaxpde._methods.learned.network import NetworkLearner
 from jaxpde._methods.sampling import Coverage, Design, Slice, TerminalSlice, sample_moments
-from jaxpde._problem import Jet
+from jaxpde._problem import Jet, Pattern
 from jaxpde._support import Stream, merged, on_every_device, pick, zeros_of
 from jaxpde._tracing import compiled
 
@@ -70,7 +70,7 @@ def backward(task: Task, learner: NetworkLearner, design: Design, points: int) -
         shapes = jax.eval_shape(step, at_horizon, jnp.arange(1)[0])[1]
         _, (states, (values, visited)) = jax.lax.scan(guarded, at_horizon, jnp.arange(steps + 1), reverse=True)
 
-        def jets_at(t: Array, x: Array) -> Jet:
+        def jets_at(t: Array, x: Array, pattern: Pattern) -> Jet:
             i = jnp.clip(jnp.round(t / h), 0, count - 1).astype(int)
             return learner.slice(pick(states, i)).jets(x, pattern)
 

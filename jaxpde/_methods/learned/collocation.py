@@ -42,7 +42,7 @@ def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, co
     weights = jnp.where(ends, jnp.where(exact, _TERMINAL_WEIGHT, 1), speeds * equation.horizon)
     x = design.draw(equation, fractions.repeat(each), stream.child(0))
     groups = fractions * equation.horizon, x.reshape(GROUPS, each, -1)
-    found = merged(jax.lax.map(lambda group: known.jets(group[0], group[1], equation.pattern), groups))
+    found = merged(jax.lax.map(lambda group: known.jets(*group, equation.pattern_at(*group)), groups))
     fractions, weights = fractions.repeat(each), weights.repeat(each)
     if known.parts:
         drifts = jax.vmap(equation.linearise)(fractions * equation.horizon, x, found[0])[1].z

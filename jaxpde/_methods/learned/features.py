@@ -1,5 +1,6 @@
 """What the ridges see of the state, chosen by looking at g and G."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,11 +26,15 @@ _ROUGHER = 3.0
 
 
 class Sites(NamedTuple):
-    """The features at some points, and the derivatives of each one that is not linear in `x`."""
+    """The features at some points, and the derivatives of each one that is not linear in `x`.
+
+    `along` has, for each form `a·γ b` that is wanted, their derivatives along `a`, along `b`, and along both.
+    """
 
     tau: Float[Array, " #n"]
     f: Float[Array, "features n"]
     bends: list[Bend]
+    along: Float[Array, "forms 3 features n"] | None
 
 
 class Features(eqx.Module):
@@ -76,7 +81,13 @@ class Features(eqx.Module):
             Bend(self.gains[k] * gradient, self.gains[k] * hessian, self.gains[k] * (rate - self.trends[k]))
             for k, (gradient, hessian, rate) in enumerate(bends)
         ]
-        return Sites(tau, self.values(tau, x), bends)
+
+        def along(a: Array, b: Array) -> Array:
+            (_, by_a), (by_b, by_both) = jax.jvp(lambda x: jax.jvp(partial(self.values, tau), (x,), (a,)), (x,), (b,))
+            return finite(jnp.stack([by_a, by_b, by_both]))
+
+        forms = None if pattern.pairs is None else jax.vmap(along)(*pattern.pairs.transpose(2, 1, 0, 3))
+        return Sites(tau, self.values(tau, x), bends, forms)
 
 
 def _unit(array: Array) -> Array:

@@ -55,6 +55,7 @@ def fit(
     task: Task, known: Model, part: Fitted, design: Design, points: int, rounds: int, thrifty: bool
 ) -> tuple[Model, Design]:
     """`known` plus the part, with the parameters whose held-out residual was least; and the sum's paths."""
+    task = task.for_model()
     equation, pattern = task.equation, task.equation.pattern
     shard, supported, optional = task.devices.shard(points), known.in_use, isinstance(part, Links)
     layered = equation.kinked or optional
@@ -65,12 +66,14 @@ def fit(
         current = known.plus(part.with_parameters(parameters))
 
         def paths() -> Design:
-            return state.design.following(task, lambda t, x: current.jets(t, x, pattern)[0], stream.child(1))
+            return state.design.following(task, lambda *at: current.jets(*at)[0], stream.child(1))
 
         due = jnp.isin(done, jnp.array(_FOLLOWING)) & (supported | (done > 0))
         design = only_if(due, paths, state.design)
         rows = shard.of(collocation.draw_rows(equation, known, part, design, points, stream))
-        sites: Any = part.sites(1 - rows.fractions, rows.x, pattern)
+        sites: Any = part.sites(
+            1 - rows.fractions, rows.x, equation.pattern_at(rows.fractions * equation.horizon, rows.x)
+        )
 
         def residuals(parameters: Parameters) -> tuple[Array, tuple[Jet, Array]]:
             return collocation.residuals(equation, rows, part.with_parameters(parameters), sites)

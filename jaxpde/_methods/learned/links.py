@@ -77,11 +77,16 @@ class Graph:
 
 
 class Patches(NamedTuple):
-    """`tau` is on the links' own clock, and `pace` is that clock's speed."""
+    """`tau` is on the links' own clock, and `pace` is that clock's speed. `pairs` are the pattern's, in `w`."""
 
     tau: Float[Array, " #n"]
     pace: Float[Array, " #n"]
     w: Float[Array, "d+1 n"]
+    pairs: Float[Array, "n forms 2 d+1"] | None
+
+    @property
+    def forms(self) -> int:
+        return 0 if self.pairs is None else self.pairs.shape[1]
 
 
 class Links(eqx.Module):
@@ -107,9 +112,10 @@ class Links(eqx.Module):
 
     def sites(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> Patches:
         warped, pace = (1 + _WARP) * tau / (1 + _WARP * tau), (1 + _WARP) / (1 + _WARP * tau) ** 2
-        return Patches(warped, pace, jnp.pad(((x - self.centre) / self.scale).T, ((0, 1), (0, 0))))
+        pairs = None if pattern.pairs is None else jnp.pad(pattern.pairs / self.scale, [(0, 0)] * 3 + [(0, 1)])
+        return Patches(warped, pace, jnp.pad(((x - self.centre) / self.scale).T, ((0, 1), (0, 0))), pairs)
 
-    def _local(self, pattern: Pattern) -> tuple[Pattern, np.ndarray, Array]:
+    def _local(self, pattern: Pattern, forms: int) -> tuple[Pattern, np.ndarray, Array]:
         """The entries that a link has to give; and for each link, their places in `pattern` and their units."""
         patches = np.array(self.graph.patches)
         position = np.pad(pattern.position, (0, 1), constant_values=-1)
@@ -118,7 +124,9 @@ class Links(eqx.Module):
         padded = np.pad(patches, ((0, 0), (0, local.d - _PATCH)), constant_values=self.graph.d)
         places = position[padded[:, local.rows], padded[:, local.columns]]
         scales = jnp.pad(self.scale, (0, 1), constant_values=1)[padded]
-        return local, np.where(places < 0, pattern.size, places), local.outer(scales, scales)
+        places = np.hstack([places, np.tile(pattern.size + np.arange(forms), (len(places), 1))])
+        units = jnp.pad(local.outer(scales, scales), ((0, 0), (0, forms)), constant_values=1)
+        return local, np.where(places < 0, pattern.size + forms, places), units
 
     def _over_links(self, sites: Patches, local: Pattern, add: Any, total: Any, *more: Any) -> Any:
         """Folds `add(total, the link's ridges, its sites, its coordinates, its gains, *its more)`."""
@@ -132,7 +140,9 @@ class Links(eqx.Module):
             )
             f = jnp.concatenate([sites.w[patch], jnp.tile(descriptors[:, None], (1, sites.w.shape[1]))])
             ridges = self.ridges.with_parameters(gained)
-            return add(total, ridges, ridges.sites(sites.tau, f.T, local), patch, gains, *rest), None
+            padded = jnp.pad(patch, (0, local.d - _PATCH), constant_values=self.graph.d)
+            wanted = local if sites.pairs is None else dataclasses.replace(local, pairs=sites.pairs[..., padded])
+            return add(total, ridges, ridges.sites(sites.tau, f.T, wanted), patch, gains, *rest), None
 
         links = np.array(self.graph.patches), self.descriptors, self.gains, *more
         return jax.lax.scan(jax.checkpoint(link, prevent_cse=False), total, links)[0]
@@ -148,7 +158,7 @@ class Links(eqx.Module):
         return self.jets_at(self.sites(tau[None], x, pattern), pattern)
 
     def jets_at(self, sites: Patches, pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
-        local, places, units = self._local(pattern)
+        local, places, units = self._local(pattern, sites.forms)
 
         def add(total: Any, ridges: Ridges, sites: Any, patch: Array, _: Array, places: Array, units: Array) -> Any:
             (y, z, gamma, rate), (jets, rates) = total, ridges.jets_at(sites, local)
@@ -156,13 +166,13 @@ class Links(eqx.Module):
             return y + jets.y, z, gamma, rate + rates
 
         zero = jnp.zeros_like(sites.w[0])
-        start = zero, jnp.zeros_like(sites.w), jnp.tile(zero, (pattern.size + 1, 1)), zero
+        start = zero, jnp.zeros_like(sites.w), jnp.tile(zero, (pattern.size + sites.forms + 1, 1)), zero
         y, z, gamma, rate = self._over_links(sites, local, add, start, places, units)
         return Jet(y, z[:-1].T / self.scale, gamma[:-1].T), sites.pace * rate
 
     def jacobian(self, sites: Patches, slope: Jet, ageing: Array, pattern: Pattern) -> Parameters:
         """As `Ridges.jacobian`."""
-        (local, places, units), share = self._local(pattern), self.ridges.height / self.height
+        (local, places, units), share = self._local(pattern, sites.forms), self.ridges.height / self.height
         aged = sites.pace * ageing
         drift, diffusion = (jnp.pad(a.T, ((0, 1), (0, 0))) for a in (slope.z / self.scale, slope.gamma))
 

@@ -60,6 +60,6 @@ class Model(Surface):
 
     def jets(self, t: Array, x: Array, pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         zero, horizon = jnp.zeros(len(x), x.dtype), self.coverage.horizon
-        nothing = Jet(zero, jnp.zeros_like(x), jnp.zeros((len(x), pattern.size), x.dtype)), zero
+        nothing = Jet(zero, jnp.zeros_like(x), jnp.zeros((len(x), pattern.size + pattern.forms), x.dtype)), zero
         jets, ageing = self._sum(nothing, lambda part: part.jets(1 - t / horizon, x, pattern))
         return jets, -ageing / horizon

@@ -39,7 +39,10 @@ class Quadratic(eqx.Module):
         v = jnp.pad((x - self.centre) / self.scale, ((0, 0), (1, 0)), constant_values=1)
         pushed = v @ matrix
         gamma = pattern.take(matrix[1:, 1:]) / pattern.outer(self.scale, self.scale)
-        jets = Jet(jnp.sum(pushed * v, axis=1) / 2, pushed[:, 1:] / self.scale, jnp.tile(gamma, (len(x), 1)))
+        gamma = pattern.with_forms(
+            jnp.tile(gamma, (len(x), 1)), lambda a, b: jnp.sum(a / self.scale @ matrix[1:, 1:] * b / self.scale, axis=2)
+        )
+        jets = Jet(jnp.sum(pushed * v, axis=1) / 2, pushed[:, 1:] / self.scale, gamma)
         return jets, jnp.sum(v @ rate * v, axis=1) / 2
 
 

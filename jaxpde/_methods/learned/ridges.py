@@ -170,6 +170,9 @@ class Ridges(eqx.Module):
             gamma += entries_of(pattern, partner, gradient) + entries_of(pattern, gradient, partner)
             gamma += by_feature[count + j] * hessian
             ageing += by_feature[count + j] * change
+        for a, b, bend in [] if sites.along is None else sites.along:
+            form = column_sums(second * (self.shape.weights @ a) * (self.shape.weights @ b))
+            gamma = jnp.vstack([gamma, form + column_sums(by_feature * bend)])
         height = features.height
         z, gamma = stored((height * z, height * gamma))
         return Jet(self._scaled(y), z.T, gamma.T), height * ageing
@@ -186,14 +189,16 @@ class Ridges(eqx.Module):
         The operator is first moved from the state to the features, so the rest does not depend on `d`.
         """
         features, weights, tau, n = self.features, self.shape.weights, sites.tau, len(ageing)
-        drift, diffusion = slope.z.T, slope.gamma.T
+        drift, (diffusion, by_forms) = slope.z.T, jnp.split(slope.gamma.T, [pattern.size])
         projection = features.projection / features.scale
         curved = [column_sums(g * drift) + column_sums(h * diffusion) + r * ageing for g, h, r in sites.bends]
         moves = jnp.vstack([projection @ drift, *curved])
+        covariance = _covariance(projection, [bend.gradient for bend in sites.bends], diffusion, pattern)
+        for by_form, (a, b, bend) in zip(by_forms, [] if sites.along is None else sites.along, strict=True):
+            moves, covariance = moves + by_form * bend, covariance + by_form * (a[:, None] * b + b[:, None] * a) / 2
         terms = slope.y * _terms(sites.f) + jnp.pad(moves, ((1, 0), (0, 0)))
 
         # `pushed[k]` is the features' diffusion matrix times unit k's weights.
-        covariance = _covariance(projection, [bend.gradient for bend in sites.bends], diffusion, pattern)
         pushed = (weights @ covariance.reshape(len(moves), -1)).reshape(*weights.shape, -1)
         curvature = (weights[:, :, None] * weights[:, None]).reshape(len(weights), -1) @ covariance.reshape(-1, n)
         inputs = _Inputs(*jnp.broadcast_arrays(*self._inputs(tau, sites.f)[0]))
@@ -219,7 +224,9 @@ def _covariance(flat: Array, gradients: list[Array], diffusion: Array, pattern: 
     corner = ((pairs + pairs.transpose(1, 0, 2)) / 2) @ diffusion
     if not gradients:
         return corner
-    if pattern.cross:
+    if pattern.narrow:
+        spread = [pattern.apply(diffusion, gradient) for gradient in gradients]
+    elif pattern.cross:
         matrices = jax.vmap(pattern.coefficient, 1)(diffusion)
         spread = list(jnp.einsum("nij,kjn->kin", matrices, jnp.stack(gradients)))
     else:

@@ -68,6 +68,7 @@ class Tables(eqx.Module):
         (value, slope, bend), (rate, _, _) = map(spline, recalled(self.history, tau))
         constant, growth = recalled(self.constant, tau)
         gamma = jnp.pad(bend / self.width**2, ((0, 0), (0, len(pattern.cross))))
+        gamma = pattern.with_forms(gamma, lambda a, b: jnp.sum(a * b * bend / self.width**2, axis=2))
         return Jet(constant + value.sum(axis=1), slope / self.width, gamma), growth + rate.sum(axis=1)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.base import Task
 from jaxpde._methods.sampling.dynamics import clock, clock_reading, follow
-from jaxpde._problem import Equation, Jet
+from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Cloud
 from jaxpde._support import Stream, normalised
 from jaxpde._tracing import finite
@@ -63,7 +63,7 @@ class Design(eqx.Module):
         fractions = jnp.linspace(0, 1, len(self.paths), dtype=self.paths.dtype)
         return widened(Cloud(*even(clock_reading(fractions))), self.scale)
 
-    def following(self, task: Task, jets_at: Callable[[Array, Array], Jet], stream: Stream) -> "Design":
+    def following(self, task: Task, jets_at: Callable[[Array, Array, Pattern], Jet], stream: Stream) -> "Design":
         """Along the dynamics that these jets imply. A path that a poor model sends far astray keeps its old course."""
         times, count, _ = self.paths.shape
         paths = follow(task.equation, jets_at, start_points(task, count, stream.child(0)), times - 1, stream.child(1))

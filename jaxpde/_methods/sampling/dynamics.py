@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._problem import Equation, Jet, times
+from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._support import Stream
 from jaxpde._tracing import finite
 
@@ -16,18 +16,15 @@ URGENCY = 30.0
 
 
 class Coefficients(NamedTuple):
-    """`G_y`, `G_z` and a root of `2 G_γ`, which is a vector when G reads no cross derivative."""
+    """`G_y`, `G_z` and G's slopes in what it reads of γ, with the vectors of any forms among that."""
 
     rate: Float[Array, ""]
     drift: Float[Array, " d"]
-    volatility: Array
+    diffusion: Float[Array, " entries"]
+    pairs: Float[Array, "forms 2 d"] | None
 
-    @classmethod
-    def of(cls, equation: Equation, slope: Jet) -> "Coefficients":
-        return cls(slope.y, slope.z, equation.volatility(slope))
-
-    def shock(self, dt: Array, noise: Array) -> Float[Array, " d"]:
-        return jnp.sqrt(dt) * times(self.volatility, noise)
+    def shock(self, equation: Equation, dt: Array, noise: Array) -> Float[Array, " d"]:
+        return jnp.sqrt(dt) * equation.shock(self.diffusion, self.pairs, noise)
 
 
 def clock(s: Array) -> tuple[Array, Array]:
@@ -59,8 +56,7 @@ def moved(
     low, high = (equation.in_motion(t, edge) for edge in equation.edges)
 
     def beside_edges() -> Array:
-        squares = held.volatility**2
-        variance = damping**2 * dt * (squares if squares.ndim == 2 else squares.sum(axis=2))
+        variance = damping**2 * dt * jax.vmap(equation.variance)(held.diffusion, held.pairs)
         gap = jnp.where(mean - low < high - mean, jnp.maximum(mean - low, 0), jnp.minimum(mean - high, 0))
         bent = jnp.isfinite(gap) & (gap**2 > 0) & (variance > 0)
         width = jnp.log1p(variance / gap**2)
@@ -72,7 +68,7 @@ def moved(
 
 def follow(
     equation: Equation,
-    jets_at: Callable[[Array, Array], Jet],
+    jets_at: Callable[[Array, Array, Pattern], Jet],
     starts: Float[Array, "paths d"],
     steps: int,
     stream: Stream,
@@ -82,9 +78,11 @@ def follow(
 
     def advance(x: Array, i: Array) -> tuple[Array, Array]:
         dt, noise = jnp.full(len(x), t[i + 1] - t[i]), stream.child(i).normal(x.dtype, *x.shape)
-        held = jax.vmap(lambda *at: Coefficients.of(equation, equation.linearise(t[i], *at)[1]))(x, jets_at(t[i], x))
-        held = jax.tree.map(finite, held)
-        return moved(equation, t[i + 1], x, held, dt, jax.vmap(Coefficients.shock)(held, dt, noise)), x
+        pattern = equation.pattern_at(t[i], x)
+        slopes = jax.vmap(equation.linearise, (None, 0, 0))(t[i], x, jets_at(t[i], x, pattern))[1]
+        held = jax.tree.map(finite, Coefficients(*slopes, pattern.pairs))
+        shocks = jax.vmap(Coefficients.shock, (0, None, 0, 0))(held, equation, dt, noise)
+        return moved(equation, t[i + 1], x, held, dt, shocks), x
 
     return jax.lax.scan(advance, equation.confine(t[0], starts), jnp.arange(steps + 1))[1]
 

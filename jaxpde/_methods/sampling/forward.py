@@ -28,7 +28,7 @@ from jaxpde._methods.base import ErrorParts, Surface, Task
 from jaxpde._methods.sampling.dynamics import Coefficients, clock, moved, stopping_gain
 from jaxpde._methods.sampling.remainder import Visit, examine, tilted
 from jaxpde._problem import Equation, Jet
-from jaxpde._support import Stream, either, on_every_device, only_if
+from jaxpde._support import Stream, either, on_every_device, only_if, zeros_of
 from jaxpde._tracing import Regularity, compiled, finite, frozen
 
 # Mirrored pairs of paths in a chunk, and how many of them have a twin that takes steps twice as long.
@@ -210,13 +210,13 @@ def _walk(
         # Per unit of the fraction of time, so that the horizon is a parameter like any other.
         rest = rate if smooth else -slope.dot(jet)
         source = equation.horizon * value + fixed.horizon * rest
-        refresh = ~twin | (j == 0) | (j % 2 == parity)
+        refresh, found = ~twin | (j == 0) | (j % 2 == parity), Coefficients(*slope, fixed.pairs(t, x))
         held, held_source, origin, elapsed, shocks = either(
             refresh,
-            (Coefficients.of(fixed, slope), source, x, 0, 0),
+            (found, source, x, 0, 0),
             (walker.held, walker.source, walker.origin, walker.elapsed, walker.shock),
         )
-        shock = held.shock(dt, noise)
+        shock = held.shock(fixed, dt, noise)
         hedge = jnp.sum(frozen(jet.z) * shock)
         gain = weights[j] * source if smooth else span * held_source * (1 + held.rate * dt / 2) - hedge
         exercise = walker.exercise
@@ -245,14 +245,15 @@ def _walk(
 
     def advance(carry: tuple[Array, _Walker], j: Array) -> tuple[tuple[Array, _Walker], Visit]:
         (x, walkers), half = carry, noises[j]
-        jets, rates = surface.jets(fractions[j] * fixed.horizon, x + (shift if smooth else 0), equation.pattern)
+        pattern = equation.pattern_at(fractions[j] * equation.horizon, x + shift)
+        jets, rates = surface.jets(fractions[j] * fixed.horizon, x + (shift if smooth else 0), pattern)
         noise = jnp.concatenate([half, -half, half[:_TWINS], -half[:_TWINS]])
         walkers, visits = jax.vmap(move, (None, 0, 0, 0, 0, 0, 0))(j, x, walkers, jets, rates, noise, is_twin)
         x = moved(fixed, fractions[j + 1] * fixed.horizon, walkers.origin, walkers.held, walkers.elapsed, walkers.shock)
         return (x, walkers), frozen(jax.tree.map(lambda a: a[:_INSPECTED], visits))
 
     zero = jnp.zeros((), dtype)
-    idle = Coefficients(zero, jnp.zeros(d, dtype), jnp.zeros((d, d) if equation.pattern.cross else d, dtype))
+    idle = Coefficients(*zeros_of(equation.generator.shapes[2:]), fixed.pairs(zero, fixed.x0))
     unexercised = _Exercise(jnp.zeros((), bool), zero, zero - jnp.inf)
     start = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (len(is_twin), *a.shape)),

@@ -46,11 +46,16 @@ def examine(
     equation, d, dtype = task.equation, task.equation.d, task.equation.dtype
     pattern, scale = equation.pattern, task.cloud.scale
     shares = jnp.where(jnp.arange(pattern.size) < d, d**-0.5, 1 / d).astype(dtype)
-    unit = Jet(spread, spread / (scale * d**0.5), 2 * _HESSIAN_DOUBT * shares / pattern.outer(scale, scale))
+
+    def length(vectors: Array) -> Array:
+        return jnp.linalg.norm(vectors / scale, axis=-1)
 
     def bends(visit: Visit, miss: Array, noise: Array) -> Array:
         size = jnp.hypot(visit.residual * equation.horizon, miss)
-        change = Jet(noise[0] * unit.y, noise[1 : 1 + d] * unit.z, noise[1 + d :] * unit.gamma * size)
+        here = equation.pattern_at(visit.t, visit.x[None])
+        units = here.with_forms((shares / pattern.outer(scale, scale))[None], lambda a, b: length(a) * length(b) / d)[0]
+        gamma = 2 * _HESSIAN_DOUBT * size * units * noise[1 + d :]
+        change = Jet(spread * noise[0], spread * noise[1 : 1 + d] / (scale * d**0.5), gamma)
 
         def moved(z: Array, others: Array) -> Array:
             jet = jax.tree.map(lambda a, b, sign: a + sign * b, visit.jet, change, Jet(others, z, others))
@@ -58,12 +63,14 @@ def examine(
 
         found = jax.vmap(moved)(*jnp.array([[0, -1, 1, -1, 1], [0, -1, 1, 0, 0]], dtype))
         whole, in_z = (found[1::2] + found[2::2]) / 2 - found[0]
-        square = jnp.sum(visit.diffusion * pattern.outer(change.z, change.z))
+        square = here.with_forms(pattern.outer(change.z, change.z)[None], lambda a, b: (a @ change.z) * (b @ change.z))
+        # Paths cannot follow a negative slope in the diagonal, so its share of the error is of first order.
+        lost = jnp.abs(jnp.minimum(visit.diffusion[:d], 0) @ gamma[:d])
         # Where the perturbation leaves G's domain, there is only the first-order bound.
         bound = _HESSIAN_DOUBT * d**0.5 * (size + spread) / equation.horizon
-        return visit.weight * jnp.stack([whole, in_z, square, bound])
+        return visit.weight * jnp.stack([whole + jnp.copysign(lost, whole), in_z, square[0] @ visit.diffusion, bound])
 
-    noise = stream.normal(dtype, *visits.t.shape, 1 + d + pattern.size)
+    noise = stream.normal(dtype, *visits.t.shape, 1 + d + visits.diffusion.shape[-1])
     whole, in_z, square, bound = jnp.moveaxis(jax.vmap(jax.vmap(bends), (0, None, 0))(visits, miss, noise), 2, 0)
     kappa = jnp.zeros_like(spread)
     if tilts:  # κ is trusted as far as it is the same everywhere. A random direction hides differences by √d.
