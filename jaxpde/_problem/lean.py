@@ -32,6 +32,9 @@ class _Variant(Equation):
 class _Banded(_Variant):
     """Each coordinate has cross derivatives with only a few others."""
 
+    def __init__(self, equation: Equation) -> None:
+        super().__init__(equation)
+
     def shock(self, diffusion: Array, pairs: None, noise: Array) -> Float[Array, " d"]:
         pattern, deviation = self.pattern, jnp.sqrt(self.variance(diffusion, pairs))
         safe = jnp.where(deviation > 0, deviation, 1)

@@ -21,6 +21,7 @@ from jaxpde._scheme.probes import (
     all_finite,
     diffusions,
     examine,
+    largest_diffusion,
     probes_at,
     survey,
     terminal_jet,

@@ -14,6 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, UInt32
 
+from jaxpde._tracing import stored
+
 # Shifts and multipliers of the bijection `triple32`, which Chris Wellons's hash prospector found.
 _ROUNDS = ((17, 0xED5AD4BB), (11, 0xAC4C1B51), (15, 0x31848BAB))
 # Arbitrary, and distinct, so that a state of zeros is not a fixed point.
@@ -40,19 +42,20 @@ class Stream(eqx.Module):
         return stream
 
     def child(self, index: ArrayLike) -> "Stream":
-        return Stream(_mix(_mix(self.state + _SALTS + jnp.asarray(index).astype(jnp.uint32)) ^ self.state[::-1]))
+        state = _mix(_mix(self.state + _SALTS + jnp.asarray(index).astype(jnp.uint32)) ^ self.state[::-1])
+        # XLA would copy these hashes into each use, in a time exponential in their depth, unless they end in an
+        # operation that counts as costly. So they are divided by one: only a zero is divided by two.
+        return Stream(jax.lax.div(state, 1 + (state == 0).astype(jnp.uint32)))
 
     def bits(self, *shape: int) -> UInt32[Array, "*shape"]:
         counter = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-        # Fused into the loop, the hashes that made the state take LLVM's vectoriser a time exponential in their number.
-        state = jax.lax.optimization_barrier(self.state)
-        return _mix(_mix(counter + state[0]) ^ state[1])
+        return _mix(_mix(counter + self.state[0]) ^ self.state[1])
 
     def uniform(self, dtype: Any, *shape: int) -> Array:
         return (to_signed_uniform(self.bits(*shape)).astype(dtype) + 1) / 2
 
     def normal(self, dtype: Any, *shape: int) -> Array:
-        return to_normal(self.bits(*shape)).astype(dtype)
+        return stored(to_normal(self.bits(*shape)).astype(dtype))
 
 
 def to_signed_uniform(bits: Array) -> Array:

@@ -46,10 +46,14 @@ def with_forms(jaxpr: Jaxpr, inputs: Sequence[Any], fetch: Fetch, form: Callable
     table = table_for(jaxpr)
     d, dtype = len(table.index), jaxpr.invars[-1].aval.dtype  # type: ignore[attr-defined]
 
+    def placed(values: Any, places: np.ndarray) -> Array:
+        values = jnp.broadcast_to(jnp.asarray(values, dtype), places.shape)
+        if (np.diff(places) == 1).all():  # Far cheaper than a scatter.
+            return jnp.pad(values, (places[0], d - 1 - places[-1]))
+        return jnp.zeros(d, dtype).at[places].add(values)
+
     def finished(pending: _Pending, last: Any) -> Array:
-        zeros = jnp.zeros(d, dtype)
-        a, b = zeros.at[pending.rows].add(pending.vector), zeros.at[pending.columns].add(pending.weights * last)
-        return form(jnp.stack([a, b]))
+        return form(jnp.stack([placed(pending.vector, pending.rows), placed(pending.weights * last, pending.columns)]))
 
     def worked_out(value: Any) -> Any:
         if not isinstance(value, _Pending):

@@ -29,13 +29,17 @@ _ROUGH = frozenset(
 _KINDS: dict[str, Any] = {"reduce_sum": "sum", "dot_general": "sum", "reduce_max": "max", "reduce_or": "max"}
 _KINDS |= dict.fromkeys(("reduce_min", "reduce_and", "reduce_prod"), "min")
 NO_OWNER = -1
+_MOST_BLENDED = 32
 
 
 @dataclasses.dataclass(frozen=True)
 class Pool:
-    """The reduction that is operation number `position` of a function. Each of its terms reads one coordinate."""
+    """The reduction that is operation number `position` of a function. Each of its terms reads one coordinate.
 
-    kind: Literal["sum", "max", "min"]
+    Or, for a "blend", the first operation that takes a few exponents, each of which reads many.
+    """
+
+    kind: Literal["sum", "max", "min", "blend"]
     position: int
     owners: tuple[int, ...]
 
@@ -111,6 +115,10 @@ def pools_of(function: Traced, smooth: bool) -> list[Pool]:
             read = [owner for owner in owners if owner != NO_OWNER]
             if wanted and len(set(read)) > 1 and (kind == "sum" or len(set(read)) == len(read)):
                 pools.append(Pool(kind, position, tuple(owners)))
+        # In a smooth function, a maximum is the shift that keeps a sum of exponentials finite.
+        blends = smooth and operation.name in ("reduce_max", "exp") and all(pool.kind != "blend" for pool in pools)
+        if blends and moving and moving[0].owners is None and 1 < operation.inputs[0].size <= _MOST_BLENDED:
+            pools.append(Pool("blend", position, ()))
         return _follow(operation, *values)
 
     state = _Owned(np.arange(function.shapes[0].size, dtype=np.int32))

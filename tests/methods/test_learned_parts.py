@@ -11,14 +11,18 @@ import pytest
 from helpers import KEY
 
 import jaxpde as jp
+from jaxpde._methods.base import Surface
 from jaxpde._methods.learned import lines
 from jaxpde._methods.learned.links import Graph
+from jaxpde._methods.sampling import correct
 from jaxpde._problem import Equation
+from jaxpde._solve.plan import make_plan
+from jaxpde._solve.request import check
 from jaxpde._tracing import pools_of
 from jaxpde.gallery import _structured
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
-SMALL = jp.Learned(units=16, points=512, paths=8192)
+TINY = jp.Learned(units=8, points=256, paths=4096, iterations=2)
 
 
 def assert_solves(entry, solution):
@@ -35,10 +39,49 @@ def test_a_maximum_a_chain_and_an_orthant(build):
 
 
 def test_a_dense_regulator_under_jit():
-    entry = _structured.dense_regulator(6)
+    entry = _structured.dense_regulator(4)
     generator, terminal = entry.problem.generator, entry.problem.terminal
-    solve = jax.jit(lambda x0: jp.solve(jp.Problem(generator, terminal, x0=x0, horizon=2), SMALL, key=KEY))
+    solve = helpers.quick_jit(lambda x0: jp.solve(jp.Problem(generator, terminal, x0=x0, horizon=2), TINY, key=KEY))
     assert_solves(entry, solve(entry.problem.x0))
+
+
+def steered(t, x, y, z, gamma):
+    """`exp(-u)` solves the heat equation."""
+    return (jnp.trace(gamma) - z @ z) / 2
+
+
+def test_a_mixture_whose_nearest_valley_is_not_the_whole_story():
+    centres, weights = np.array([[1.2, 0, 0, 0], [-1, 1, 0, 0], [0, -1, 1, 0.5]]), np.array([0.2, 0.5, 0.3])
+    variances = np.array([[0.15] * 4, [0.2] * 4, [0.1, 0.2, 0.3, 0.4]])
+
+    def exact(x, tau):
+        exponents = jnp.sum((x - centres) ** 2 / (variances + tau) + np.log(variances + tau), axis=1) / 2
+        return -jax.nn.logsumexp(np.log(weights) - exponents)
+
+    solution = jp.solve(jp.Problem(steered, lambda x: exact(x, 0), x0=np.zeros(4), horizon=1), TINY, steps=4, key=KEY)
+    assert abs(solution.value - exact(np.zeros(4), 1)) <= solution.error < 1e-3
+
+
+@pytest.mark.parametrize("cost", [1.0, np.array([2.0, 2, 0, 0])], ids=["along the noise", "along half of it"])
+def test_the_forward_pass_removes_its_bias_or_owns_up_to_it(cost):
+    """The model is zero, and u is linear, with the source `-Σ cost · slope² / 2`."""
+
+    class Nothing(Surface):
+        def __call__(self, t, x):
+            return 0 * x.sum()
+
+        def covers(self, t, x):
+            return jnp.array(True)
+
+    def generator(t, x, y, z, gamma):
+        return jnp.trace(gamma) / 2 - jnp.sum(cost * z**2) / 2
+
+    problem = jp.Problem(generator, lambda x: 0.3 * x.sum(), x0=np.zeros(4), horizon=1)
+    options = dict.fromkeys(["steps", "scheme", "region", "tol"]) | {"budget": 1, "throw": True, "progress": False}
+    task = make_plan(check(problem, jp.Learned(), key=KEY, **options)).task
+    found = correct(task, Nothing(), True, 2**15, 8)
+    miss, error = abs(found.value + 0.18), sum(jax.tree.leaves(found.errors))
+    assert miss <= error and (miss < 0.01 if np.ndim(cost) == 0 else error < 1)
 
 
 def test_a_payoff_that_no_path_reaches_is_not_a_sure_zero():
@@ -61,6 +104,7 @@ def equation_of(terminal, generator=helpers.heat):
         (lambda x: jnp.prod(x > 0) * 1.0, ["min"]),
         (lambda x: jnp.sin(x.sum()), []),  # A ridge already.
         (lambda x: jnp.diff(x).max(), []),
+        (lambda x: jnp.exp(-((x - np.eye(5)[:2]) ** 2).sum(axis=1)).sum(), ["blend"]),
     ],
 )
 def test_sums_and_maxima_are_found_in_g(terminal, kinds):
@@ -79,6 +123,7 @@ def diffusing(t, x, y, z, gamma):
         (lambda x: jnp.cos(x - jnp.roll(x, 1)).sum(), helpers.heat, (4, 0, 1, 2), 5),
         (lambda x: jnp.cos(x).sum(), diffusing, (4, 0, 1, 2), 5),
         (lambda x: jnp.cos(x[0] * x).sum(), helpers.heat, None, 0),
+        (jnp.sum, lambda t, x, y, z, gamma: x[1:] @ z[1:] + jnp.trace(gamma), None, 0),
     ],
 )
 def test_links_are_found_in_g_and_in_the_generator(terminal, generator, first, count):

@@ -152,8 +152,7 @@ def test_the_worst_volatility_against_a_grid(d, correlation, sign):
     forms = [np.where(np.eye(d), 1, rho) * gamma * x[:, None] * x[:, :, None] for rho in np.ravel(correlation or 0)]
     best = np.max([sign * np.einsum("ki,nij,kj->kn", grid, form, grid, optimize=True) for form in forms], axis=(0, 1))
     gains = sign * (values(built, at) - 0.03 * (x * z).sum(axis=1) + 0.05 * y) - best / 2
-    # Above three assets the search is local, and may stop short on a few indefinite matrices.
-    assert gains.max() < 2e-4 and np.mean(gains > -1e-9) >= (1 if d < 4 else 0.9)
+    assert gains.max() < 2e-4 and gains.min() > -1e-9
     local = jax.vmap(lambda *point: built.generator.dynamics(*point).generator(*point[2:]))
     np.testing.assert_allclose(jax.jit(local)(*at), values(built, at), atol=1e-12)
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import KEY
 
 import jaxpde as jp
 from jaxpde._methods.learned.features import choose_features
@@ -94,6 +95,20 @@ def test_a_ring_gets_its_covariance_with_no_matrix(correlation):
     expected = np.eye(d) + correlation * (np.roll(np.eye(d), 1, 0) + np.roll(np.eye(d), -1, 0))
     np.testing.assert_allclose(root.T @ root, expected, atol=2e-3)
     assert f"{d},{d}]" not in str(jax.make_jaxpr(shocks)(jnp.ones((3, d))))
+
+
+@pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
+def test_a_solve_and_its_derivative_in_a_form():
+    def value(loading):
+        def generator(t, x, y, z, gamma):
+            return (jnp.trace(gamma) + (loading * SIGMA) @ gamma @ (loading * SIGMA)) / 2
+
+        problem = jp.Problem(generator, lambda x: jnp.cos(x.mean()), x0=np.zeros(D), horizon=1)
+        return jp.solve(problem, jp.Learned(units=4, points=128, paths=4096, iterations=1), steps=4, key=KEY).value
+
+    exact = np.exp(-(1 / D + 4 * SIGMA.mean() ** 2) / 2)
+    found = jax.jvp(value, (2.0,), (1.0,))
+    np.testing.assert_allclose(found, [exact, -2 * SIGMA.mean() ** 2 * exact], rtol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["quadratic", "ridges", "links"])

@@ -22,7 +22,7 @@ from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.network import NetworkLearner, NetworkSlice
 from jaxpde._methods.learned.ridges import Ridges
 from jaxpde._methods.learned.seeding import seed
-from jaxpde._methods.learned.start import first_ridges
+from jaxpde._methods.learned.start import add_ridges
 from jaxpde._methods.learned.tangent import with_tangent
 from jaxpde._methods.sampling import Correction, Design, Slices, correct, first_design
 from jaxpde._problem import Equation, Problem
@@ -164,9 +164,8 @@ class Learned(Method):
             rows = 2 * GROUPS * math.ceil(points / GROUPS)
             model, rounds, thrifty = solve_backbone(fixed, design, few), max(iterations, 1), self.iterations is None
             if links is not None:
-                model, design = fit(fixed, model, links, design, rows // 2, 2 * rounds, thrifty)
-            ridges = first_ridges(fixed, model, ridges, design, points)
-            surface, design = fit(fixed, model, ridges, design, rows, rounds, thrifty)
+                model, design, _ = fit(fixed, model, links, design, rows // 2, 2 * rounds, thrifty)
+            surface, design, _ = add_ridges(fixed, model, ridges, design, points, rows, rounds, thrifty)
             found = _correct_model(task, surface, design, 2 * rows, paths, steps, self.paths is None)
             scheme_value, visited = run_scheme(fixed, surface, design)
         else:

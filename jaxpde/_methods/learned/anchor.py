@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.base import VISITS, Task
 from jaxpde._methods.learned.model import Model
-from jaxpde._methods.sampling import Design, sample_moments
+from jaxpde._methods.sampling import Design, sampled_step
 from jaxpde._problem import Jet
-from jaxpde._support import merged, pick
+from jaxpde._support import either, merged, pick
 from jaxpde._tracing import compiled, finite
 
 Visits = tuple[Array, Array, Jet]
@@ -28,6 +28,10 @@ _DRAWS, _POINTS, _COORDINATES = 4, (64, 512), 2**13
 _CHANGE, _MOST_PARTS = 1.0, 64
 # As the paper truncates G, changes are cut off at this many times their upper decile.
 _TRUNCATION = 10.0
+# The next step aims at this share of the longest that would do, and differs from the last by a factor in this range.
+_SAFETY, _FACTORS = 0.8, (0.2, 4.0)
+# A step that would cover this share of what is left of a whole one takes the rest too.
+_NEARLY = 0.75
 
 
 class _State(NamedTuple):
@@ -48,19 +52,13 @@ def _step(task: Task, model: Model, design: Design, state: _State, t: Array) -> 
     x = jnp.where(t > 0, x, equation.x0)
     # A kink at the horizon has no Taylor quadratic, so the control variate is the model a little earlier.
     guided = jnp.minimum(state.t, horizon - h / 2) if equation.kinked else state.t
-    local = jax.vmap(task.scheme.at, (None, 0))(t, x)
-    moments = sample_moments(
-        local,
+    functions = (
         lambda x: state.level + state.gain * model.at_points(state.t, x),
         lambda x: state.gain * model.at_points(guided, x),
         lambda x, pattern: jax.tree.map(lambda a: state.gain * a, model.jets(guided, x, pattern)[0]),
-        x,
-        h,
-        stream.child(1).bits(points, _DRAWS, d),
-        equation.pattern,
-        d <= _LARGEST_AXIAL,
     )
-    stepped = jax.vmap(lambda local, x, moments: local.step(equation, t, x, h, moments))(local, x, moments)
+    bits = stream.child(1).bits(points, _DRAWS, d)
+    stepped, jets = sampled_step(equation, task.scheme, t, x, h, bits, d <= _LARGEST_AXIAL, *functions)
     basis = model.at_points(t, x)
     change = stepped - state.level - state.gain * basis
     middle = jnp.sort(change)[points // 2]
@@ -68,7 +66,7 @@ def _step(task: Task, model: Model, design: Design, state: _State, t: Array) -> 
     change = jnp.where(jnp.isnan(change), middle, jnp.clip(change, middle - bound, middle + bound))
     # Where the model varies less than the change does, as at the start, its coefficient stays as it is.
     slope = finite(jnp.mean((basis - basis.mean()) * (change - middle)) / (basis.var() + change.var()))
-    visited = jnp.full(VISITS, t), x[:VISITS], pick(moments.jet, slice(VISITS))
+    visited = jnp.full(VISITS, t), x[:VISITS], pick(jets, slice(VISITS))
     value = state.level + state.gain * basis.mean() + change.mean()
     return change.mean() - slope * basis.mean(), jnp.where(t > 0, slope, 0), value, visited
 
@@ -81,14 +79,12 @@ def run_scheme(task: Task, model: Model, design: Design) -> tuple[Float[Array, "
     def advance(carry: tuple[_State, Array], i: Array) -> tuple[Any, Visits]:
         def attempt(loop: tuple[_State, Array, Visits]) -> tuple[_State, Array, Visits]:
             state, left = loop[0], loop[0].t - i * whole
-            t = jnp.where(state.h < 0.75 * left, state.t - state.h, i * whole)
+            t = jnp.where(state.h < _NEARLY * left, state.t - state.h, i * whole)
             level, gain, value, visited = _step(task, model, design, state, t)
             excess = jnp.abs(gain) * task.steps / _CHANGE
-            h = jnp.clip((state.t - t) * jnp.clip(0.8 * excess**-0.5, 0.2, 4), whole / _MOST_PARTS, whole)
+            h = jnp.clip((state.t - t) * jnp.clip(_SAFETY * excess**-0.5, *_FACTORS), whole / _MOST_PARTS, whole)
             good = (excess <= 1) | (state.h <= whole / _MOST_PARTS)
-            t, level, gain = jax.tree.map(
-                lambda new, old: jnp.where(good, new, old), (t, state.level + level, state.gain + gain), state[:3]
-            )
+            t, level, gain = either(good, (t, state.level + level, state.gain + gain), state[:3])
             return _State(t, level, gain, h, state.tries + 1), value, visited
 
         state, value, visited = jax.lax.while_loop(lambda loop: loop[0].t > i * whole, attempt, (*carry, unvisited))

@@ -3,6 +3,8 @@
 A few values of g and G say which are worth solving for. Their residuals along paths then say which, if any, to keep.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +14,13 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned.links import Graph
 from jaxpde._methods.learned.model import Model
-from jaxpde._methods.learned.quadratic import solve_quadratic
-from jaxpde._methods.learned.tables import NODES, solve_tables
-from jaxpde._methods.sampling import Coverage, Design, clock
-from jaxpde._problem import Jet, Pattern
+from jaxpde._methods.learned.quadratic import Quadratic, solve_quadratic
+from jaxpde._methods.learned.tables import NODES, Tables, solve_tables
+from jaxpde._methods.sampling import Coverage, Design, centre_of, clock, free_scale
+from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import terminal_jet
 from jaxpde._support import concrete, only_if, replaced
-from jaxpde._tracing import compiled, finite
+from jaxpde._tracing import compiled, finite, pools_of
 
 # A quadratic's history takes 500 d² bytes, and one step of the tables evaluates so many numbers at the most.
 _LARGEST_QUADRATIC, _MOST_WORK = 256, 2e8
@@ -31,9 +33,6 @@ _TIMES, _POINTS, _WORTHWHILE = 16, 32, 0.25
 _NEARLY_EXACT = 0.01
 # The share where there are links, which can mend what tables leave and need them to hold the paths in.
 _HELPFUL = 0.5
-# A table is as wide as diffusion alone would spread the state, up to so many times the cloud: the pull along g,
-# which made the cloud, can hide a second well.
-_WIDER = 3.0
 
 
 class Candidates(NamedTuple):
@@ -46,24 +45,22 @@ class Candidates(NamedTuple):
 
 def candidates(task: Task) -> Candidates:
     equation = task.equation
-    free = equation.obstacle is None
+    blended = any(pool.kind == "blend" for pool in pools_of(equation.terminal, not equation.kinked))
+    graph = Graph.of(equation)  # Near one of its terms, a blend would pass for either.
+    free = equation.obstacle is None and (graph is not None or not blended)
     possible = [
         free and not equation.kinked and equation.d <= _LARGEST_QUADRATIC,
         free and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
     ]
     found: Any = _inspect(task.for_sampling()) if any(possible) else (False, False)
     known = [possible[k] and (concrete(flag) is None or bool(concrete(flag))) for k, flag in enumerate(found)]
-    return Candidates(found[0] if known[0] else None, found[1] if known[1] else None, Graph.of(equation))
-
-
-def _centre(task: Task) -> Float[Array, " d"]:
-    return task.equation.confine(task.equation.horizon / 2, task.cloud.mean.mean(axis=0))
+    return Candidates(found[0] if known[0] else None, found[1] if known[1] else None, graph)
 
 
 @compiled(optimise=False)
 def _inspect(task: Task) -> tuple[Array, Array]:
     """Whether g, and G at one fixed jet, are together nearly quadratic in `x`; and whether nearly a sum."""
-    equation, centre, stream = task.equation, _centre(task), task.stream.from_key(None)
+    equation, centre, stream = task.equation, centre_of(task.equation, task.cloud), task.stream.from_key(None)
     t, jet = equation.horizon / 2, terminal_jet(equation, centre)
     noise = stream.normal(equation.dtype, 2, _LINES, equation.d)
     move = equation.confine(t, centre + 1.5 * task.cloud.scale * noise[0]) - centre
@@ -81,53 +78,70 @@ def _inspect(task: Task) -> tuple[Array, Array]:
 @compiled()
 def solve_backbone(task: Task, design: Design, few: Bool[Array, ""]) -> Model:
     """`few` says that the solution varies in few directions."""
-    equation, cloud, centre, wanted = task.equation, task.cloud, _centre(task), task.traits
-    sigma0 = task.scheme.at(equation.horizon / 2, centre).sigma0
-    free = jnp.sqrt(equation.horizon * jnp.sum(sigma0.reshape(equation.d, -1) ** 2, axis=1))
-    width = jnp.clip(free, cloud.scale, _WIDER * cloud.scale) + jnp.ptp(cloud.mean, axis=0) / 4
-    anchor = centre
-    if wanted.graph is not None:  # With one anchor for all, what the tables leave is the same at every link.
-        anchor = equation.confine(equation.horizon / 2, wanted.graph.common(cloud)[0])
-    solvers = [(solve_quadratic, centre, cloud.scale), (solve_tables, anchor, width + jnp.abs(anchor - centre) / 2)]
-    fractions, speeds = clock((jnp.arange(_TIMES + 1, dtype=equation.dtype) + 0.5).clip(max=_TIMES) / _TIMES)
-    x = design.draw(equation, fractions.repeat(_POINTS), task.stream.child(-5), False).reshape(_TIMES + 1, _POINTS, -1)
-    ends = jax.vmap(equation.terminal)(x[-1])
-
-    def misfit(jets_at: Any) -> Array:
-        """The typical variation of its residual, over the horizon and at the end. A constant is easy to correct."""
-
-        def at(time: tuple[Array, Array]) -> tuple[Array, Array]:
-            jets, rates = jets_at(1 - time[0], time[1], equation.pattern)
-            return jets.y, equation.horizon * jax.vmap(equation, (None, 0, 0))(
-                time[0] * equation.horizon, time[1], jets
-            ) - rates
-
-        values, residuals = jax.lax.map(at, (fractions, x))
-        rows = jnp.concatenate([speeds[:-1, None] * residuals[:-1] / _TIMES, (values[-1] - ends)[None]])
-        return jnp.nanmean(jnp.abs(rows - jnp.nanmean(rows, axis=1, keepdims=True)), axis=1)
-
-    def constant(tau: Array, x: Array, pattern: Pattern) -> tuple[Jet, Array]:
-        return Jet(0 * ends + ends.mean(), 0 * x, jnp.zeros((len(x), pattern.size), x.dtype)), 0 * ends
-
-    parts, misfits, model = [], [], Model((), (), Coverage(cloud, equation.horizon))
+    equation, wanted = task.equation, task.traits
+    model = Model((), (), Coverage(task.cloud, equation.horizon))
     if wanted.quadratic is None and wanted.tables is None:
         return model
-    for flag, (solver, *frame) in zip(wanted[:2], solvers, strict=True):
+    trial, parts, misfits = _Trial.on(task, design), [], []
+    for flag, solver in ((wanted.quadratic, _quadratic), (wanted.tables, _tables)):
         if flag is not None:
-
-            def tried(solver: Any = solver, frame: Any = frame) -> tuple[Any, Array]:
-                part = solver(equation, *frame)
-                return part, jnp.where(jnp.isfinite(part.history).all(), misfit(part.jets).sum(), jnp.nan)
-
-            part, found = only_if(flag, tried)
+            part, found = only_if(flag, functools.partial(trial.of, solver, task))
             parts.append(part)
             misfits.append(jnp.where(flag & jnp.isfinite(found), found, jnp.inf))
-    plain, share = finite(misfit(constant)).sum(), _WORTHWHILE
+    plain, share = finite(trial.misfit(equation, trial.constant)).sum(), _WORTHWHILE
     if wanted.graph is not None:  # Without tables, links would have to fit a steep g off the paths too.
         around = design.draw(equation, jnp.ones(_TIMES * _POINTS, equation.dtype), task.stream.child(-10))
         plain, share = jnp.maximum(plain, finite(jax.vmap(equation.terminal)(around)).std()), _HELPFUL
-    bar = jnp.where(few, _NEARLY_EXACT, share) * plain
-    best = jnp.argmin(jnp.stack([*misfits, bar]))
+    best = jnp.argmin(jnp.stack([*misfits, jnp.where(few, _NEARLY_EXACT, share) * plain]))
     for k, part in enumerate(parts):  # What is not used is emptied, lest a NaN in it reach a derivative.
         model = model.plus(replaced(part, history=jnp.where(best == k, part.history, 0)), best == k)
     return model
+
+
+def _quadratic(task: Task) -> Quadratic:
+    return solve_quadratic(task.equation, centre_of(task.equation, task.cloud), task.cloud.scale)
+
+
+def _tables(task: Task) -> Tables:
+    equation, cloud, centre, graph = task.equation, task.cloud, centre_of(task.equation, task.cloud), task.traits.graph
+    width = free_scale(task) + jnp.ptp(cloud.mean, axis=0) / 4  # The cloud's own scale can hide a second well.
+    # With one anchor for all, what the tables leave is the same at every link.
+    anchor = centre if graph is None else equation.confine(equation.horizon / 2, graph.common(cloud)[0])
+    return solve_tables(equation, anchor, width + jnp.abs(anchor - centre) / 2)
+
+
+class _Trial(NamedTuple):
+    """Points on the paths at which a candidate is tried. The last time is the horizon, where g is `ends`."""
+
+    fractions: Float[Array, " times"]
+    speeds: Float[Array, " times"]
+    x: Float[Array, "times points d"]
+    ends: Float[Array, " points"]
+
+    @classmethod
+    def on(cls, task: Task, design: Design) -> "_Trial":
+        equation, stream = task.equation, task.stream.child(-5)
+        fractions, speeds = clock((jnp.arange(_TIMES + 1, dtype=equation.dtype) + 0.5).clip(max=_TIMES) / _TIMES)
+        x = design.draw(equation, fractions.repeat(_POINTS), stream, False).reshape(_TIMES + 1, _POINTS, -1)
+        return cls(fractions, speeds, x, jax.vmap(equation.terminal)(x[-1]))
+
+    def of(self, solver: Callable[[Task], Any], task: Task) -> tuple[Any, Array]:
+        """The part, and its misfit."""
+        part = solver(task)
+        return part, jnp.where(jnp.isfinite(part.history).all(), self.misfit(task.equation, part.jets).sum(), jnp.nan)
+
+    def constant(self, tau: Array, x: Array, pattern: Pattern) -> tuple[Jet, Array]:
+        return Jet(0 * self.ends + self.ends.mean(), 0 * x, jnp.zeros((len(x), pattern.size), x.dtype)), 0 * self.ends
+
+    def misfit(self, equation: Equation, jets_at: Callable[..., Any]) -> Float[Array, " times"]:
+        """The typical variation of the residual, over the horizon and at the end. A constant is easy to correct."""
+
+        def at(time: tuple[Array, Array]) -> tuple[Array, Array]:
+            fraction, x = time
+            jets, rates = jets_at(1 - fraction, x, equation.pattern)
+            sources = jax.vmap(equation, (None, 0, 0))(fraction * equation.horizon, x, jets)
+            return jets.y, equation.horizon * sources - rates
+
+        values, residuals = jax.lax.map(at, (self.fractions, self.x))
+        rows = jnp.concatenate([self.speeds[:-1, None] * residuals[:-1] / _TIMES, (values[-1] - self.ends)[None]])
+        return jnp.nanmean(jnp.abs(rows - jnp.nanmean(rows, axis=1, keepdims=True)), axis=1)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.base import VISITS, Task
 from jaxpde._methods.learned.network import NetworkLearner
-from jaxpde._methods.sampling import Coverage, Design, Slice, TerminalSlice, sample_moments
+from jaxpde._methods.sampling import Coverage, Design, Slice, TerminalSlice, sampled_step
 from jaxpde._problem import Jet, Pattern
 from jaxpde._support import Stream, merged, on_every_device, pick, zeros_of
 from jaxpde._tracing import compiled
@@ -34,11 +34,8 @@ def backward(task: Task, learner: NetworkLearner, design: Design, points: int) -
     axial, shard = equation.d <= _LARGEST_AXIAL, task.devices.shard(points, VISITS)
 
     def operate(t: Array, h: Array, x: Array, phi: Slice, draws: int, stream: Stream) -> tuple[Array, Jet]:
-        local = jax.vmap(task.scheme.at, (None, 0))(t, x)
         bits = shard.of(stream.bits(points, draws, equation.d))
-        moments = sample_moments(local, phi.values, phi.values, phi.jets, x, h, bits, pattern, axial)
-        stepped = jax.vmap(lambda local, x, moments: local.step(equation, t, x, h, moments))(local, x, moments)
-        return stepped, moments.jet
+        return sampled_step(equation, task.scheme, t, x, h, bits, axial, phi.values, phi.values, phi.jets)
 
     def sweep(carry: tuple[Design, Any], round_: Array) -> tuple[tuple[Design, Any], tuple[Any, ...]]:
         design, at_horizon = carry

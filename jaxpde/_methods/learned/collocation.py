@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.learned.model import Fitted, Model
-from jaxpde._methods.learned.ridges import Ridges
 from jaxpde._methods.sampling import URGENCY, Design, clock, stopping_gain
 from jaxpde._problem import Equation, Jet
 from jaxpde._support import Stream, merged
@@ -38,11 +37,11 @@ def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, co
     inner, each = GROUPS - GROUPS // _TERMINAL_EVERY, count // GROUPS
     s = (jnp.arange(GROUPS) + stream.uniform(equation.dtype, GROUPS)) / inner
     (fractions, speeds), ends = clock(jnp.minimum(s, 1)), jnp.arange(GROUPS) >= inner
-    exact = isinstance(part, Ridges) and (part.features.gate > 0) & ~known.in_use
+    exact = part.holds_g & ~known.in_use
     weights = jnp.where(ends, jnp.where(exact, _TERMINAL_WEIGHT, 1), speeds * equation.horizon)
     x = design.draw(equation, fractions.repeat(each), stream.child(0))
     groups = fractions * equation.horizon, x.reshape(GROUPS, each, -1)
-    found = merged(jax.lax.map(lambda group: known.jets(*group, equation.pattern_at(*group)), groups))
+    found = merged(jax.lax.map(lambda group: known.jets(group[0], group[1], equation.pattern_at(*group)), groups))
     fractions, weights = fractions.repeat(each), weights.repeat(each)
     if known.parts:
         drifts = jax.vmap(equation.linearise)(fractions * equation.horizon, x, found[0])[1].z

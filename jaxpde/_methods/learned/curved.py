@@ -162,6 +162,3 @@ class Extreme(eqx.Module):
             # The value is homogeneous in the terms and `√τ` together, which gives its rate.
             found.append(Bend(gradient, hessian / temperature, (value - column_sums(weights * terms)) / (2 * root**2)))
         return [found[0], *(jax.tree.map(jnp.subtract, other, found[0]) for other in found[1:])]
-
-
-Curved = Form | Whole | Sum | Extreme

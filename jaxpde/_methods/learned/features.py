@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._methods.learned.curved import Bend, Curved, Extreme, Form, Sum, Whole
+from jaxpde._methods.learned.blend import Blend
+from jaxpde._methods.learned.curved import Bend, Extreme, Form, Sum, Whole
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Cloud, terminal_jet
 from jaxpde._support import Stream
@@ -23,6 +24,8 @@ _HESSIANS, _SUMS, _EXTREMES = 64, 3, 2
 # If g bends this many times more near the start than where the paths end, the model would spend itself
 # cancelling g there, so it is not given g. That is usual for a radial g in many dimensions.
 _ROUGHER = 3.0
+
+Curved = Form | Sum | Extreme | Blend | Whole
 
 
 class Sites(NamedTuple):
@@ -57,6 +60,12 @@ class Features(eqx.Module):
     def gate(self) -> Array:
         """g's gain: zero if it is not a feature, and otherwise it is the last."""
         return self.gains[-1] * isinstance(self.curved[-1], Whole)
+
+    @property
+    def guess(self) -> Float[Array, " terms"]:
+        """Coefficients of 1 and the features: g, if it is among them, and its blend's change since the horizon."""
+        last = jnp.stack([*(kind.weight for kind in self.curved if isinstance(kind, Blend)), self.gate > 0])
+        return jnp.pad(last.astype(self.gains.dtype), (1 + len(self.projection) + len(self.gains) - len(last), 0))
 
     @property
     def few(self) -> Array:
@@ -143,18 +152,19 @@ def _directions(
     return projection[-MOST_DIRECTIONS:], jnp.where(ignored, active.T @ active, jnp.eye(d, dtype=x.dtype))
 
 
-def _curved(equation: Equation, span: Array, x: Float[Array, "n d"], centre: Array, scale: Array) -> tuple[Curved, ...]:
-    """Quadratic forms, g's sums and maxima, and g."""
+def _curved(equation: Equation, span: Array, x: Float[Array, "n d"], centre: Array, cloud: Cloud) -> tuple[Curved, ...]:
+    """Quadratic forms, g's sums, maxima and blend, and g."""
     g, whole = equation.terminal, not equation.kinked and equation.d <= _LARGEST_DENSE
-    matrices = [span]
+    matrices, scale = [span], cloud.scale
     if whole:  # g's mean Hessian; and its square, which a quadratic term in G gives rise to.
         hessian = _unit(finite(jax.vmap(jax.hessian(g))(x[:_HESSIANS])).mean(axis=0) * jnp.outer(scale, scale))
         matrices += [hessian, hessian @ hessian]
-    pools = pools_of(g, not equation.kinked)
+    pools, extremes = pools_of(g, not equation.kinked), ("max", "min")
     return (
         *(Form(_unit(matrix) / 2**0.5, centre, scale) for matrix in matrices),
         *[Sum(g, pool) for pool in pools if pool.kind == "sum"][:_SUMS],
-        *[Extreme.of(g, pool, equation.kinked, x, scale) for pool in pools if pool.kind != "sum"][:_EXTREMES],
+        *[Extreme.of(g, pool, equation.kinked, x, scale) for pool in pools if pool.kind in extremes][:_EXTREMES],
+        *[Blend.of(equation, pool, x, cloud) for pool in pools if pool.kind == "blend" and whole],
         *([Whole(g)] if whole else []),
     )
 
@@ -184,7 +194,7 @@ def choose_features(
     height = jnp.where(height > 0, height, 1)
 
     projection, span = _directions(equation, cloud, (t, x, jets), pulls, height, stream)
-    curved = _curved(equation, span, x, centre, scale)
+    curved = _curved(equation, span, x, centre, cloud)
     tau, scalings = (jnp.arange(len(both)) >= len(x)).astype(dtype), []
     for kind in curved:
         for found in kind.values(tau, both):
@@ -192,6 +202,8 @@ def choose_features(
             gain, trend = jnp.ones_like(height), first.mean() - last.mean()
             if isinstance(kind, Whole):
                 gain, trend = jnp.where(soon <= _ROUGHER * late, 1 / height, 0), 0 * trend
+            elif isinstance(kind, Blend):
+                gain = 1 / height
             elif isinstance(kind, Sum):
                 gain = finite(1 / last.std())
             scalings.append(jnp.stack([gain, last.mean(), trend]))

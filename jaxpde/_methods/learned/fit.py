@@ -10,7 +10,6 @@ from jaxtyping import Array
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned import collocation
 from jaxpde._methods.learned.least_squares import Fit, minimise
-from jaxpde._methods.learned.links import Links
 from jaxpde._methods.learned.model import Fitted, Model
 from jaxpde._methods.learned.ridges import Parameters
 from jaxpde._methods.sampling import Coverage, Design
@@ -31,11 +30,23 @@ _PROGRESS, _TRIAL = 0.5, 8
 # By default a fit ends once so many iterations have gone by without a cut to this share.
 _PATIENCE, _GAIN = 12, 0.8
 # The paths are run again after these numbers of iterations; at the first only if earlier parts guide them.
+# Until the last, some explore, if the part holds g and so can learn from them.
 _FOLLOWING = (0, 8, 24)
 
 
+class Found(NamedTuple):
+    """A model, its paths, and its mean squared relative residual on fresh points, exploring ones included."""
+
+    model: Model
+    design: Design
+    loss: Array
+
+
 class _State(NamedTuple):
-    """`first` and `least` are held-out losses. `mark` is the loss, and `marked` the round, of the last real gain."""
+    """`first`, `least` and `explored` are held-out losses, the last on exploring paths too.
+
+    `mark` is the loss, and `marked` the round, of the last real gain.
+    """
 
     round: Array
     more: Array
@@ -45,19 +56,18 @@ class _State(NamedTuple):
     best: Parameters
     first: Array
     least: Array
+    explored: Array
     mark: Array
     marked: Array
 
 
 @compiled()
 @on_every_device
-def fit(
-    task: Task, known: Model, part: Fitted, design: Design, points: int, rounds: int, thrifty: bool
-) -> tuple[Model, Design]:
-    """`known` plus the part, with the parameters whose held-out residual was least; and the sum's paths."""
+def fit(task: Task, known: Model, part: Fitted, design: Design, points: int, rounds: int, thrifty: bool) -> Found:
+    """`known` plus the part, with the parameters whose held-out residual was least."""
     task = task.for_model()
     equation, pattern = task.equation, task.equation.pattern
-    shard, supported, optional = task.devices.shard(points), known.in_use, isinstance(part, Links)
+    shard, supported, optional = task.devices.shard(points), known.in_use, part.optional
     layered = equation.kinked or optional
     rounds, per_draw = (_LAYERED_DRAWS * rounds, _LAYERED_ITERATIONS) if layered else (rounds, _ITERATIONS)
 
@@ -70,7 +80,9 @@ def fit(
 
         due = jnp.isin(done, jnp.array(_FOLLOWING)) & (supported | (done > 0))
         design = only_if(due, paths, state.design)
-        rows = shard.of(collocation.draw_rows(equation, known, part, design, points, stream))
+        exploring = part.holds_g & (done < _FOLLOWING[-1])
+        rows = collocation.draw_rows(equation, known, part, design.exploring(task, exploring), points, stream)
+        rows = shard.of(rows)
         sites: Any = part.sites(
             1 - rows.fractions, rows.x, equation.pattern_at(rows.fractions * equation.horizon, rows.x)
         )
@@ -100,15 +112,17 @@ def fit(
         mark = either(held_out < _GAIN * state.mark, (held_out, state.round), (state.mark, state.marked))
         more = ~last & ~(held_out < enough) & (useful | (done < _TRIAL))
         found = found._replace(loss=jnp.sqrt(held_out * found.loss))
-        return _State(state.round + 1, more, useful, found, design, best, first, least, *mark)
+        explored = jnp.where(exploring | (done == 0), least, state.explored)
+        return _State(state.round + 1, more, useful, found, design, best, first, least, explored, *mark)
 
     unknown, zero, yes = jnp.asarray(jnp.inf, equation.dtype), jnp.int32(0), jnp.array(True)
     size = sum(leaf.size for leaf in jax.tree.leaves(part.parameters))
     start = Fit(
         part.parameters, jnp.full_like(unknown, _DAMPING_RANGE[1]), unknown, jnp.zeros((size, size), equation.dtype)
     )
-    state = _State(zero, yes, yes, start, design, part.parameters, unknown, unknown, unknown, zero)
+    state = _State(zero, yes, yes, start, design, part.parameters, unknown, unknown, unknown, unknown, zero)
     end = jax.lax.while_loop(lambda state: state.more, one_round, state)
     fitted = part.with_parameters(either(end.useful, end.best, part.parameters))
     model = known.plus(fitted, end.useful if known.parts or optional else None)
-    return dataclasses.replace(model, coverage=Coverage(end.design.cloud, equation.horizon)), end.design
+    model = dataclasses.replace(model, coverage=Coverage(end.design.cloud, equation.horizon))
+    return Found(model, end.design, jnp.where(end.useful, end.explored, end.first))

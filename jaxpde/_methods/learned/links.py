@@ -6,7 +6,7 @@ that say how g differs from one link to another.
 
 import collections
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -99,6 +99,9 @@ class Links(eqx.Module):
     gains: Float[Array, "links units"]
     height: Float[Array, ""]
     graph: Graph = eqx.field(static=True)
+    # As in `Ridges`.
+    optional: ClassVar[bool] = True
+    holds_g: ClassVar[bool] = False
 
     @property
     def parameters(self) -> Parameters:

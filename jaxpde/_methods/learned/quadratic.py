@@ -22,6 +22,8 @@ _STAGES = np.array([[0, 0, 0, 0], [1 / 2, 0, 0, 0], [0, 3 / 4, 0, 0], [2 / 9, 1 
 _ERROR = np.array([-5 / 72, 1 / 12, 1 / 9, -1 / 8])
 # The relative error of one step; and the most steps between two nodes, which only a blow-up needs.
 _TOLERANCE, _MOST_STEPS = 1e-6, 200
+# The next step aims at this share of the longest that would do, and differs from the last by a factor in this range.
+_SAFETY, _SHRINK, _GROW = 0.9, 0.2, 4.0
 
 
 class Quadratic(eqx.Module):
@@ -77,7 +79,7 @@ def solve_quadratic(equation: Equation, centre: Float[Array, " d"], scale: Float
         stepped, rates = jax.lax.fori_loop(0, 4, stage, (matrix, jnp.zeros((4, *matrix.shape), dtype)))
         miss = h * jnp.abs(jnp.tensordot(_ERROR.astype(dtype), rates, 1)).max()
         excess = miss / (tolerance * jnp.abs(stepped).max() + jnp.finfo(dtype).tiny)
-        good, change = excess <= 1, jnp.minimum(jnp.fmax(0.9 / jnp.cbrt(excess), 0.2), 4)
+        good, change = excess <= 1, jnp.minimum(jnp.fmax(_SAFETY / jnp.cbrt(excess), _SHRINK), _GROW)
         reached = jnp.where(good, jnp.where(h < end - tau, tau + h, end), tau)
         wanted = jnp.where(reached == end, jnp.maximum(wanted, h * change), h * change)
         return jnp.where(good, stepped, matrix), reached, end, wanted, count + 1

@@ -4,7 +4,7 @@ Arrays here have their points on the last axis. On a CPU that is several times f
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -76,6 +76,13 @@ class Ridges(eqx.Module):
     motion: Motion
     features: Features
     kinds: tuple[int, int] = eqx.field(static=True)
+    # Whether the part may be dropped even if it stands alone. The last one may not.
+    optional: ClassVar[bool] = False
+
+    @property
+    def holds_g(self) -> Array:
+        """Whether g itself is among the features."""
+        return self.features.gate > 0
 
     @property
     def height(self) -> Float[Array, ""]:

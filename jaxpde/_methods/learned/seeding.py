@@ -70,7 +70,7 @@ def seed(equation: Equation, cloud: Cloud, design: Design, points: int, units: i
         curved = jnp.where((rank % 8 == 3)[:, None], alone * (1 + noise[-3, :, None] / 2), curved)
     weights = jnp.where(on_curved[:, None], curved, slopes[:, None] * directions)
     bias = jnp.where(on_curved | (rank >= steps), noise[-4], -slopes * centres)
-    linear = jnp.zeros(1 + len(f), dtype).at[-1].set(features.gate > 0)
+    linear = features.guess
     # The cloud's scale is that of the largest diffusion, under which spreading would equal the slope.
     spreading = jnp.linalg.norm(weights, axis=1) * (0.75 if equation.kinked else 0.4) * jnp.exp(noise[-3] / 6)
     zeros = jnp.zeros(units, dtype)

@@ -1,26 +1,61 @@
-"""The ridges from which the fit starts: zero if other parts are in use, and otherwise fitted to g."""
+"""Where the fit of the ridges starts: from zero beside other parts, and from g without them."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxpde._methods.base import Task
+from jaxpde._methods.learned.fit import Found, fit
 from jaxpde._methods.learned.least_squares import minimise
 from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.ridges import Ridges, Shape
 from jaxpde._methods.sampling import Design
-from jaxpde._support import on_every_device, replaced
+from jaxpde._support import either, on_every_device, replaced, zeros_of
 from jaxpde._tracing import compiled
 
 _ITERATIONS, _DAMPING = 20, 1e-2
+# A relative residual that leaves the third digit in doubt.
+_POOR = 0.03
+
+
+def add_ridges(task: Task, known: Model, ridges: Ridges, design: Design, points: int, *sizes: Any) -> Found:
+    """`sizes` are those of `fit`."""
+    return (_with_and_without if known.parts else _attempt)(task, known, ridges, design, points, *sizes)
+
+
+def _attempt(task: Task, known: Model, ridges: Ridges, design: Design, points: int, *sizes: Any) -> Found:
+    return fit(task, known, _first_ridges(task, known, ridges, design, points), design, *sizes)
+
+
+@compiled()
+def _with_and_without(task: Task, known: Model, ridges: Ridges, design: Design, *sizes: Any) -> Found:
+    """Earlier parts can look right where the first paths went, and mislead elsewhere, as one well of several does.
+
+    So after a poor fit, ridges that can hold g by themselves try alone, and the smaller residual wins.
+    """
+
+    def attempt(first: jax.Array) -> Found:
+        return _attempt(task, known.only_if(first), ridges, design, *sizes)
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        first, _, best = state
+        found = attempt(first)
+        again = first & known.in_use & ridges.holds_g & ~(found.loss < _POOR**2)
+        return ~yes, again, either(first | (found.loss < best.loss), found, best)
+
+    yes = jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[1], advance, (yes, yes, zeros_of(jax.eval_shape(attempt, yes))))[2]
 
 
 @compiled()
 @on_every_device
-def first_ridges(task: Task, known: Model, ridges: Ridges, design: Design, points: int) -> Ridges:
+def _first_ridges(task: Task, known: Model, ridges: Ridges, design: Design, points: int) -> Ridges:
     equation, shard, supported = task.equation, task.devices.shard(points), known.in_use
-    x = shard.of(design.draw(equation, jnp.ones(points, equation.dtype), task.stream.child(0)))
+    x = shard.of(
+        design.exploring(task, ridges.holds_g).draw(equation, jnp.ones(points, equation.dtype), task.stream.child(0))
+    )
     tau, targets = jnp.zeros(1, x.dtype), jax.vmap(equation.terminal)(x)
     f = ridges.features.values(tau, x)
 

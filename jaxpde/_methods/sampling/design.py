@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from jaxpde._methods.base import Task
 from jaxpde._methods.sampling.dynamics import clock, clock_reading, follow
 from jaxpde._problem import Equation, Jet, Pattern
-from jaxpde._scheme import Cloud
+from jaxpde._scheme import Cloud, terminal_jet
 from jaxpde._support import Stream, normalised
-from jaxpde._tracing import finite
+from jaxpde._tracing import finite, stored
 
 # Noise of up to this share of the cloud's scale is added to each point, so that the Hessian is determined
 # even at the start, where all paths meet.
@@ -23,6 +23,10 @@ _LEAD = 1.2
 _STEPS, _PATHS, _COORDINATES = 32, (256, 1024), 2**15
 # No sound model moves a path by this many times the cloud's extent.
 _ASTRAY = 20.0
+# Diffusion alone is taken to spread the state at most so many times as far as the cloud, which g's pull made.
+_WIDEST = 3.0
+# One path in this many explores.
+_EXPLORER_EVERY = 4
 
 
 def start_points(task: Task, count: int, stream: Stream) -> Float[Array, "count d"]:
@@ -71,6 +75,20 @@ class Design(eqx.Module):
         sane = (jnp.abs(paths - self.paths) < reach).all(axis=(0, 2), keepdims=True)
         return Design(jnp.where(sane, paths, self.paths), self.scale, self.leads)
 
+    def exploring(self, task: Task, wanted: Array | bool = True) -> "Design":
+        """If the drift is a control, paths run down g's nearest slope, and may pass a better valley by.
+
+        So some of them are replaced by paths that move as if nobody steered.
+        """
+        if not task.equation.generator.slopes_read([3])[0]:
+            return self
+        (times, count, _), cloud, scale = self.paths.shape, task.cloud, free_scale(task)
+        fractions = clock(jnp.linspace(0, 1, times, dtype=self.paths.dtype))[0][:, None, None]
+        noise, travel = cloud.draw(task.stream.child(-11), count), free_travel(task.equation, cloud)
+        free = cloud.mean[0] + fractions * travel + jnp.sqrt(fractions) * scale * noise
+        chosen = wanted & (jnp.arange(count)[:, None] % _EXPLORER_EVERY == 0)
+        return Design(jnp.where(chosen, free, self.paths), self.scale, self.leads)
+
     def draw(
         self, equation: Equation, fractions: Float[Array, " n"], stream: Stream, scattered: bool = True
     ) -> Float[Array, "n d"]:
@@ -87,7 +105,28 @@ class Design(eqx.Module):
         if scattered and self.leads is not None:
             lengths = _LEAD * jnp.sqrt(fractions) * stream.child(1).normal(points.dtype, len(points))
             points += lengths[:, None] * self.leads[(path + 1) % count]
-        return equation.confine(fractions[:, None] * equation.horizon, points)
+        return stored(equation.confine(fractions[:, None] * equation.horizon, points))
+
+
+def centre_of(equation: Equation, cloud: Cloud) -> Float[Array, " d"]:
+    return equation.confine(equation.horizon / 2, cloud.mean.mean(axis=0))
+
+
+def free_scale(task: Task) -> Float[Array, " d"]:
+    """How far diffusion alone would spread each coordinate, within limits that the cloud sets."""
+    equation, cloud = task.equation, task.cloud
+    sigma0 = task.scheme.at(equation.horizon / 2, centre_of(equation, cloud)).sigma0
+    free = jnp.sqrt(equation.horizon * jnp.sum(sigma0.reshape(equation.d, -1) ** 2, axis=1))
+    return jnp.clip(free, cloud.scale, _WIDEST * cloud.scale)
+
+
+def free_travel(equation: Equation, cloud: Cloud) -> Float[Array, " d"]:
+    """Likewise, how far the drift would carry it if the solution had no slope to steer by."""
+    centre = centre_of(equation, cloud)
+    flat = terminal_jet(equation, centre)._replace(z=0 * centre)
+    travel = equation.horizon * finite(equation.linearise(equation.horizon / 2, centre, flat)[1].z)
+    limit = jnp.abs(equation.in_motion(0, 0 * centre)) + _WIDEST * cloud.scale
+    return jnp.clip(travel, -limit, limit)
 
 
 def first_design(task: Task) -> Design:

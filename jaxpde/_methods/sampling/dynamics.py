@@ -23,6 +23,10 @@ class Coefficients(NamedTuple):
     diffusion: Float[Array, " entries"]
     pairs: Float[Array, "forms 2 d"] | None
 
+    @classmethod
+    def of(cls, slope: Jet, pairs: Array | None) -> "Coefficients":
+        return cls(slope.y, slope.z, slope.gamma, pairs)
+
     def shock(self, equation: Equation, dt: Array, noise: Array) -> Float[Array, " d"]:
         return jnp.sqrt(dt) * equation.shock(self.diffusion, self.pairs, noise)
 
@@ -80,7 +84,7 @@ def follow(
         dt, noise = jnp.full(len(x), t[i + 1] - t[i]), stream.child(i).normal(x.dtype, *x.shape)
         pattern = equation.pattern_at(t[i], x)
         slopes = jax.vmap(equation.linearise, (None, 0, 0))(t[i], x, jets_at(t[i], x, pattern))[1]
-        held = jax.tree.map(finite, Coefficients(*slopes, pattern.pairs))
+        held = jax.tree.map(finite, Coefficients.of(slopes, pattern.pairs))
         shocks = jax.vmap(Coefficients.shock, (0, None, 0, 0))(held, equation, dt, noise)
         return moved(equation, t[i + 1], x, held, dt, shocks), x
 

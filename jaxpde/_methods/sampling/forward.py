@@ -210,7 +210,7 @@ def _walk(
         # Per unit of the fraction of time, so that the horizon is a parameter like any other.
         rest = rate if smooth else -slope.dot(jet)
         source = equation.horizon * value + fixed.horizon * rest
-        refresh, found = ~twin | (j == 0) | (j % 2 == parity), Coefficients(*slope, fixed.pairs(t, x))
+        refresh, found = ~twin | (j == 0) | (j % 2 == parity), Coefficients.of(slope, fixed.pairs(t, x))
         held, held_source, origin, elapsed, shocks = either(
             refresh,
             (found, source, x, 0, 0),
@@ -253,7 +253,7 @@ def _walk(
         return (x, walkers), frozen(jax.tree.map(lambda a: a[:_INSPECTED], visits))
 
     zero = jnp.zeros((), dtype)
-    idle = Coefficients(*zeros_of(equation.generator.shapes[2:]), fixed.pairs(zero, fixed.x0))
+    idle = Coefficients.of(zeros_of(Jet(*equation.generator.shapes[2:])), fixed.pairs(zero, fixed.x0))
     unexercised = _Exercise(jnp.zeros((), bool), zero, zero - jnp.inf)
     start = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (len(is_twin), *a.shape)),

@@ -1,13 +1,23 @@
 """Monte Carlo estimates of the scheme's moments, with nearly all of the noise taken out."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._problem import Jet, Pattern
-from jaxpde._scheme import Local, Moments
+from jaxpde._problem import Equation, Jet, Pattern
+from jaxpde._scheme import AnyScheme, Local, Moments
+
+
+def sampled_step(
+    equation: Equation, scheme: AnyScheme, t: Array, x: Array, h: Array, bits: Array, axial: bool, *functions: Any
+) -> tuple[Float[Array, " n"], Jet]:
+    """The scheme's step back to `t` at these points, and the jets that G was given. `functions` are as below."""
+    local, (phi, guide, guide_jets) = jax.vmap(scheme.at, (None, 0))(t, x), functions
+    moments = sample_moments(local, phi, guide, guide_jets, x, h, bits, equation.pattern, axial)
+    return jax.vmap(lambda local, x, moments: local.step(equation, t, x, h, moments))(local, x, moments), moments.jet
 
 
 def sample_moments(
