@@ -12,6 +12,8 @@ import numpy as np
 from scipy import integrate
 
 import jaxpde as jp
+from jaxpde._solve.plan import make_plan
+from jaxpde._solve.request import check
 from jaxpde._tracing import compiling
 
 KEY = jax.random.key(0)
@@ -142,6 +144,12 @@ def heston(parameters, rate=0.025):
         return v * second + rate * (s * z[0] - y) + kappa * (theta - v) * z[1]
 
     return jp.Problem(generator, lambda x: jnp.maximum(x[0] - 100, 0), x0=jnp.array([100.0, variance]), horizon=1)
+
+
+def task_of(problem, method):
+    """What `solve` would give the method."""
+    options = dict.fromkeys(["steps", "scheme", "region", "tol"]) | {"budget": 1, "throw": True, "progress": False}
+    return make_plan(check(problem, method, key=KEY, **options)).task
 
 
 def quick_jit(function):

@@ -5,6 +5,8 @@ import pytest
 from helpers import ROOT
 from nbclient import NotebookClient
 
+from jaxpde._tracing.compiling import compiler_options
+
 CLAIMS = {
     "1_first_pde": "abs(solution.value - 9.5535) <= min(solution.error, 2e-3)",
     "2_monotonicity": "failed.result == jp.RESULTS.diverged and misses[0] > 3 * misses[2]",
@@ -15,7 +17,9 @@ CLAIMS = {
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, tmp_path):
+def test_notebook(path, tmp_path, monkeypatch):
+    # Under a notebook's own `jit`, only flags can ask for the quicker compiling that the package uses outside it.
+    monkeypatch.setenv("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in compiler_options().items()))
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell(f"assert {CLAIMS[path.stem]}"))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()

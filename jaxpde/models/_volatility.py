@@ -148,7 +148,7 @@ def uncertain_volatility(
         horizon: The maturity.
         volatility: A tuple `(low, high)` of scalars or of vectors; or one value, for the Black-Scholes model.
         correlation: None for independent assets; a matrix, or one number for all pairs; or, for two assets, a tuple
-            `(low, high)`. With a correlation and more than three assets, the worst case comes from a local search.
+            `(low, high)`. With a correlation and more than three assets, the worst case is searched for.
         covariance: In place of those two, a tuple `(lower, upper)` of matrices that bound the returns' covariance.
         rate: The interest rate.
         dividends: The dividend yield: a scalar or a vector.

@@ -60,5 +60,28 @@ def prices():
     print(f"in prices: off by {solution.value - 9.6965:.1e}, with `error` {solution.error:.1e}")
 
 
+def correlated():
+    """The worst volatilities for random Hessians, against the best of 500 climbs from random corners."""
+    rng, low, high = np.random.default_rng(0), 0.1, 0.3
+    for d in (4, 10, 20):
+        noise, vectors = rng.normal(size=(200, d, d)), rng.normal(size=(2, 200, d, 1))
+        gamma = np.concatenate([noise + noise.mT, np.subtract(*(vectors * vectors.mT))])
+        forms, s = gamma * (0.6 + 0.4 * np.eye(d)), rng.choice([low, high], (len(gamma), 500, d))
+        for i in list(range(d)) * 10:
+            own = forms[:, i, i, None]
+            pull = (s @ forms[:, i, :, None])[..., 0] - own * s[..., i]
+            end = np.where(2 * pull + own * (low + high) > 0, high, low)
+            s[..., i] = np.where(own < 0, np.clip(-pull / own, low, high), end)
+        best, middle = np.sum(s @ forms * s, axis=2).max(axis=1), forms.sum(axis=(1, 2)) * ((low + high) / 2) ** 2
+        built = models.uncertain_volatility(
+            jnp.sum, spot=np.ones(d), horizon=1, volatility=(low, high), correlation=0.6
+        )
+        found = 2 * jax.jit(jax.vmap(built.generator, (None,) * 4 + (0,)))(0.0, np.ones(d), 0.0, np.zeros(d), gamma)
+        lost = np.maximum(best - found, 0) / (best - middle)
+        print(
+            f"{d} assets: loses {lost.mean():.0e} of the gain over the middle volatility, and {lost.max():.0e} at worst"
+        )
+
+
 if __name__ == "__main__":
-    run_cases(__doc__, regulator, fbsde, prices)
+    run_cases(__doc__, regulator, fbsde, prices, correlated)

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxpde as jp
 from jaxpde._methods.learned import algorithm as learned
-from jaxpde._methods.learned import least_squares
+from jaxpde._methods.learned import least_squares, start
 from jaxpde._methods.tree.lattice import Lattice
 from jaxpde._problem import Equation
 from scripts.timing import compiled_seconds, configure, header, in_fresh_process, peak_gigabytes, row, run_cases, timed
@@ -20,8 +20,8 @@ PLAN, CONCLUDE, SOLVE = (importlib.import_module(f"jaxpde._solve.{name}") for na
 STAGES = {
     "probes and scheme": (PLAN, "_probe"),
     "seeding the units": (learned, "_seed"),
-    "fit to g": (learned, "first_ridges"),
-    "fit": (learned, "fit"),
+    "fit to g": (start, "_first_ridges"),
+    "fit": (start, "fit"),
     "forward pass": (learned, "_correct_model"),
     "the scheme's sweep": (learned, "run_scheme"),
     "last checks": (CONCLUDE, "_solution"),

@@ -60,8 +60,8 @@ def learned():
     reduced = jax.jit(lambda v: jp.solve(_spread(v, 1, 1 / 10), scheme=jp.Scheme(1 / 3, 0.07), steps=8192).value)
     exact = np.array([(reduced(point + step) - reduced(point - step)) / 2e-3 for step in 1e-3 * np.eye(3)])
     run = _costs(lambda v, key: jp.solve(_spread(v, 10), key=key).value, point, jax.random.key(0))
-    misses = np.array([run(point, jax.random.key(seed))[1] for seed in range(6)]) / exact - 1
-    header("derivative in", "reference", "off by, under six keys")
+    misses = np.array([run(point, jax.random.key(seed))[1] for seed in range(10)]) / exact - 1
+    header("derivative in", "reference", "off by, under ten keys")
     for name, reference, miss in zip(
         ["lower volatility", "upper volatility", "log price"], exact, misses.T, strict=True
     ):

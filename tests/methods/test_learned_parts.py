@@ -16,8 +16,6 @@ from jaxpde._methods.learned import lines
 from jaxpde._methods.learned.links import Graph
 from jaxpde._methods.sampling import correct
 from jaxpde._problem import Equation
-from jaxpde._solve.plan import make_plan
-from jaxpde._solve.request import check
 from jaxpde._tracing import pools_of
 from jaxpde.gallery import _structured
 
@@ -38,11 +36,9 @@ def test_a_maximum_a_chain_and_an_orthant(build):
     assert abs(solution.scheme_value / entry.reference - 1) < 0.05
 
 
-def test_a_dense_regulator_under_jit():
-    entry = _structured.dense_regulator(4)
-    generator, terminal = entry.problem.generator, entry.problem.terminal
-    solve = helpers.quick_jit(lambda x0: jp.solve(jp.Problem(generator, terminal, x0=x0, horizon=2), TINY, key=KEY))
-    assert_solves(entry, solve(entry.problem.x0))
+def test_a_dense_regulator():
+    entry = _structured.dense_regulator(6)
+    assert_solves(entry, jp.solve(entry.problem, jp.Learned(units=16, points=512, paths=8192), key=KEY))
 
 
 def steered(t, x, y, z, gamma):
@@ -77,11 +73,9 @@ def test_the_forward_pass_removes_its_bias_or_owns_up_to_it(cost):
         return jnp.trace(gamma) / 2 - jnp.sum(cost * z**2) / 2
 
     problem = jp.Problem(generator, lambda x: 0.3 * x.sum(), x0=np.zeros(4), horizon=1)
-    options = dict.fromkeys(["steps", "scheme", "region", "tol"]) | {"budget": 1, "throw": True, "progress": False}
-    task = make_plan(check(problem, jp.Learned(), key=KEY, **options)).task
-    found = correct(task, Nothing(), True, 2**15, 8)
+    found = correct(helpers.task_of(problem, jp.Learned()), Nothing(), True, 2**15, 8)
     miss, error = abs(found.value + 0.18), sum(jax.tree.leaves(found.errors))
-    assert miss <= error and (miss < 0.01 if np.ndim(cost) == 0 else error < 1)
+    assert miss <= error and (miss < 0.01 if np.ndim(cost) == 0 else error < 10 * miss)
 
 
 def test_a_payoff_that_no_path_reaches_is_not_a_sure_zero():

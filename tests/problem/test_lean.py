@@ -1,17 +1,19 @@
 """Generators that read a band of γ or a few forms, against the same generators given the whole matrix."""
 
 import equinox as eqx
+import helpers
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY
 
 import jaxpde as jp
 from jaxpde._methods.learned.features import choose_features
 from jaxpde._methods.learned.links import Graph, seed_links
+from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.quadratic import Quadratic
 from jaxpde._methods.learned.ridges import Motion, Ridges, Shape
+from jaxpde._methods.sampling import Coverage, correct
 from jaxpde._problem import Equation, Jet, Pattern, lean
 from jaxpde._scheme import Cloud
 from jaxpde._support import Stream
@@ -97,18 +99,26 @@ def test_a_ring_gets_its_covariance_with_no_matrix(correlation):
     assert f"{d},{d}]" not in str(jax.make_jaxpr(shocks)(jnp.ones((3, d))))
 
 
-@pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
-def test_a_solve_and_its_derivative_in_a_form():
-    def value(loading):
+def test_the_forward_pass_and_its_derivative_in_a_form():
+    def problem(loading):
         def generator(t, x, y, z, gamma):
             return (jnp.trace(gamma) + (loading * SIGMA) @ gamma @ (loading * SIGMA)) / 2
 
-        problem = jp.Problem(generator, lambda x: jnp.cos(x.mean()), x0=np.zeros(D), horizon=1)
-        return jp.solve(problem, jp.Learned(units=4, points=128, paths=4096, iterations=1), steps=4, key=KEY).value
+        return jp.Problem(generator, lambda x: x.mean() ** 2, x0=np.zeros(D), horizon=1)
 
-    exact = np.exp(-(1 / D + 4 * SIGMA.mean() ** 2) / 2)
-    found = jax.jvp(value, (2.0,), (1.0,))
-    np.testing.assert_allclose(found, [exact, -2 * SIGMA.mean() ** 2 * exact], rtol=1e-3)
+    def value(loading):
+        """The model leaves out time and has nine tenths of g, so the paths must make up the rest."""
+        task = helpers.task_of(problem(loading), jp.Learned())
+        matrix = jnp.pad(jnp.full((D, D), 1.8 / D**2), (1, 0))
+        model = Model(
+            (Quadratic(jnp.stack([matrix] * 4), jnp.zeros(D), jnp.ones(D)),), (None,), Coverage(task.cloud, 1)
+        )
+        return correct(task.for_model(), model, True, 2**14, 8).value
+
+    found, slope = helpers.quick_jit(lambda loading: jax.jvp(value, (loading,), (1.0,)))(2.0)
+    np.testing.assert_allclose(found, 1 / D + 4 * SIGMA.mean() ** 2, rtol=5e-3)
+    np.testing.assert_allclose(slope, 0.9 * 4 * SIGMA.mean() ** 2, rtol=1e-6)
+    assert jax.eval_shape(lambda loading: jp.solve(problem(loading), key=helpers.KEY).value, 2.0).shape == ()
 
 
 @pytest.mark.parametrize("kind", ["quadratic", "ridges", "links"])

@@ -69,7 +69,7 @@ def test_streams_are_normal_and_unrelated():
 
 
 @pytest.mark.parametrize("shape", SIGMAS)
-@pytest.mark.parametrize("axial", [False, True])
+@pytest.mark.parametrize("axial", [False, True, lambda x, reach: jnp.stack([reach**3, -(reach**2)])])
 def test_sampled_moments_are_unbiased_even_with_a_wrong_guide(shape, axial):
     sigma0, p, h, count, pattern = SIGMAS[shape], 0.2, 0.05, 20_000, Pattern(3, ((0, 2),))
     x = jnp.broadcast_to(jnp.array([0.3, -0.2, 0.1]), (count, 3))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.base import VISITS, Task
 from jaxpde._methods.learned.model import Model
+from jaxpde._methods.learned.tables import Tables
 from jaxpde._methods.sampling import Design, sampled_step
 from jaxpde._problem import Jet
 from jaxpde._support import either, merged, pick
@@ -19,7 +20,8 @@ from jaxpde._tracing import compiled, finite
 
 Visits = tuple[Array, Array, Jet]
 
-# Up to this dimension it pays to evaluate the model at all 2d neighbours of a point.
+# Up to this dimension it pays to evaluate the model at all 2d neighbours of a point. Beyond it, the tables alone
+# say what happens along each axis; without that, the noise in z would bias a G that is quadratic in it.
 _LARGEST_AXIAL = 128
 # Mirrored pairs of ξ at each point. There are as many points, in this range, as make so many coordinates.
 _DRAWS, _POINTS, _COORDINATES = 4, (64, 512), 2**13
@@ -57,8 +59,19 @@ def _step(task: Task, model: Model, design: Design, state: _State, t: Array) -> 
         lambda x: state.gain * model.at_points(guided, x),
         lambda x, pattern: jax.tree.map(lambda a: state.gain * a, model.jets(guided, x, pattern)[0]),
     )
-    bits = stream.child(1).bits(points, _DRAWS, d)
-    stepped, jets = sampled_step(equation, task.scheme, t, x, h, bits, d <= _LARGEST_AXIAL, *functions)
+
+    def tables_miss(x: Array, reach: Array) -> Array:
+        def missed(tables: Tables) -> Array:
+            moves = jnp.stack([0 * reach, reach, -reach])
+            values = tables.terms(1 - state.t / horizon, merged(x + moves))[0].reshape(moves.shape)
+            _, slope, bend, _ = tables.terms(1 - guided / horizon, x)
+            return values[1:] - values[0] - moves[1:] * (slope + moves[1:] * bend / 2)
+
+        nothing = jnp.zeros((2, *x.shape), x.dtype)
+        return state.gain * model.sum(nothing, lambda part: missed(part) if isinstance(part, Tables) else nothing)
+
+    bits, axial = stream.child(1).bits(points, _DRAWS, d), d <= _LARGEST_AXIAL or tables_miss
+    stepped, jets = sampled_step(equation, task.scheme, t, x, h, bits, axial, *functions)
     basis = model.at_points(t, x)
     change = stepped - state.level - state.gain * basis
     middle = jnp.sort(change)[points // 2]

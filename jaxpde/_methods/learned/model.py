@@ -47,7 +47,7 @@ class Model(Surface):
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         return self.coverage(t, x)
 
-    def _sum(self, total: Any, term: Callable[[Part], Any]) -> Any:
+    def sum(self, total: Any, term: Callable[[Part], Any]) -> Any:
         def added(total: Any, part: Part) -> Any:
             return jax.tree.map(jnp.add, total, term(part))
 
@@ -56,7 +56,7 @@ class Model(Surface):
         return total
 
     def at_points(self, t: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
-        return self._sum(jnp.zeros(len(x), x.dtype), lambda part: part.values(1 - t / self.coverage.horizon, x))
+        return self.sum(jnp.zeros(len(x), x.dtype), lambda part: part.values(1 - t / self.coverage.horizon, x))
 
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
         return self.at_points(t, x[None])[0]
@@ -64,5 +64,5 @@ class Model(Surface):
     def jets(self, t: Array, x: Array, pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         zero, horizon = jnp.zeros(len(x), x.dtype), self.coverage.horizon
         nothing = Jet(zero, jnp.zeros_like(x), jnp.zeros((len(x), pattern.size + pattern.forms), x.dtype)), zero
-        jets, ageing = self._sum(nothing, lambda part: part.jets(1 - t / horizon, x, pattern))
+        jets, ageing = self.sum(nothing, lambda part: part.jets(1 - t / horizon, x, pattern))
         return jets, -ageing / horizon

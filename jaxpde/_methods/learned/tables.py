@@ -49,12 +49,19 @@ class Tables(eqx.Module):
         return self.jets(tau, x, Pattern(x.shape[1]))[0].y
 
     def jets(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
+        (value, slope, bend, rate), (constant, growth) = self.terms(tau, x), recalled(self.constant, tau)
+        gamma = jnp.pad(bend, ((0, 0), (0, len(pattern.cross))))
+        gamma = pattern.with_forms(gamma, lambda a, b: jnp.sum(a * b * bend, axis=2))
+        return Jet(constant + value.sum(axis=1), slope, gamma), growth + rate.sum(axis=1)
+
+    def terms(self, tau: Array, x: Float[Array, "n d"]) -> tuple[Array, Array, Array, Array]:
+        """Each coordinate's function, its first two derivatives, and its rate of change in τ."""
         xi = (x - self.centre) / self.width
         near = jnp.clip(xi, self.node(1), self.node(NODES - 2))
         root, beyond = jax.lax.rsqrt(_CROWDING**2 + near**2), xi - near
         position = (near * root - self.first) / self.spacing
         cell = jnp.clip(jnp.floor(position), 1, NODES - 3)
-        index, r = cell.astype(jnp.int32) + NODES * jnp.arange(pattern.d, dtype=jnp.int32), position - cell
+        index, r = cell.astype(jnp.int32) + NODES * jnp.arange(x.shape[1], dtype=jnp.int32), position - cell
         speed = _CROWDING**2 * root**3 / self.spacing
 
         def spline(table: Array) -> tuple[Array, Array, Array]:
@@ -66,10 +73,7 @@ class Tables(eqx.Module):
             return value + beyond * (slope + beyond * bend / 2), slope + beyond * bend, bend
 
         (value, slope, bend), (rate, _, _) = map(spline, recalled(self.history, tau))
-        constant, growth = recalled(self.constant, tau)
-        gamma = jnp.pad(bend / self.width**2, ((0, 0), (0, len(pattern.cross))))
-        gamma = pattern.with_forms(gamma, lambda a, b: jnp.sum(a * b * bend / self.width**2, axis=2))
-        return Jet(constant + value.sum(axis=1), slope / self.width, gamma), growth + rate.sum(axis=1)
+        return value, slope / self.width, bend / self.width**2, rate
 
 
 def _empty(equation: Equation, centre: Array, width: Array) -> Tables:
