@@ -20,3 +20,6 @@ from jaxpde._support.results import (
 )
 from jaxpde._support.stream import Stream, to_normal
 from jaxpde._support.summary import brief, table
+from jaxpde._support.threads import ask_for_spare_threads
+
+ask_for_spare_threads()

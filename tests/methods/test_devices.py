@@ -1,5 +1,6 @@
 """Several devices, several processes, and programs for accelerators."""
 
+import os
 import re
 import socket
 import subprocess
@@ -121,6 +122,15 @@ def test_blas_has_one_thread_during_a_solve_and_its_own_number_afterwards():
         with pytest.raises(KeyboardInterrupt, match=r"^\{1\}$"):
             jp.solve(problem(0.3), Interrupted(), steps=8, key=helpers.KEY)
         assert threads() == {2}
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="the cores cannot be limited here")
+@pytest.mark.parametrize(("given", "expected"), [({}, "4"), ({"PJRT_NPROC": "2"}, "2")])
+def test_few_cores_get_spare_threads_unless_the_user_has_chosen(given, expected):
+    program = "import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))}); import jaxpde; "
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("NPROC")} | given
+    command = [sys.executable, "-c", program + "print(os.environ['PJRT_NPROC'])"]
+    assert subprocess.check_output(command, env=environment, text=True).strip() == expected
 
 
 def test_importing_touches_no_device():
