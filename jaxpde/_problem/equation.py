@@ -165,15 +165,20 @@ class Equation(eqx.Module):
 
     def shock(self, diffusion: Float[Array, " entries"], pairs: Any, noise: Array) -> Float[Array, " d"]:
         """A root of `2 G_γ`, times the noise."""
-        return times(self.volatility(Jet(noise[0], noise, diffusion)), noise)
+        return times(self.volatility(diffusion), noise)
 
-    def volatility(self, slope: Jet) -> Float[Array, " d"] | Float[Array, "d d"]:
+    def correlated(self, diffusion: Float[Array, " entries"]) -> tuple[Float[Array, " d"], Float[Array, " entries"]]:
+        """The standard deviations of `2 G_γ`, and the slopes that G would have if they were all one."""
+        deviation = jnp.sqrt(self.variance(diffusion, None))
+        safe = jnp.where(deviation > 0, deviation, 1)
+        return deviation, 2 * diffusion / self.pattern.outer(safe, safe)
+
+    def volatility(self, diffusion: Float[Array, " entries"]) -> Float[Array, " d"] | Float[Array, "d d"]:
         """A root of `2 G_γ`: its diagonal when G reads no cross derivative, else a Cholesky factor."""
-        deviation = jnp.sqrt(self.variance(slope.gamma, None))
+        deviation, entries = self.correlated(diffusion)
         if not self.pattern.cross:
             return deviation
-        safe = jnp.where(deviation > 0, deviation, 1)
-        correlation = 2 * self.pattern.coefficient(slope.gamma) / jnp.outer(safe, safe)
+        correlation = self.pattern.coefficient(entries)
         # The lifted diagonal lets perfect correlation through; an indefinite matrix loses its cross terms.
         identity = jnp.eye(self.d, dtype=self.dtype)
         lifted = jnp.where(identity > 0, 1 + 16 * self.d * jnp.finfo(self.dtype).eps, correlation)

@@ -36,10 +36,9 @@ class _Banded(_Variant):
         super().__init__(equation)
 
     def shock(self, diffusion: Array, pairs: None, noise: Array) -> Float[Array, " d"]:
-        pattern, deviation = self.pattern, jnp.sqrt(self.variance(diffusion, pairs))
-        safe = jnp.where(deviation > 0, deviation, 1)
-        correlation = (2 * diffusion / pattern.outer(safe, safe)).at[: self.d].set(1)
-        top = pattern.apply(jnp.abs(correlation), jnp.ones_like(safe)).max()  # Gershgorin's bound.
+        pattern, (deviation, correlation) = self.pattern, self.correlated(diffusion)
+        correlation = correlation.at[: self.d].set(1)
+        top = pattern.apply(jnp.abs(correlation), jnp.ones_like(deviation)).max()  # Gershgorin's bound.
 
         def term(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """Of Chebyshev's series for `√((1 + x) / 2)`."""

@@ -103,7 +103,7 @@ def _dynamics(known: Reading | None, equation: Equation, t: Array, x: Array, jet
     if known is not None:
         return frozen(known(t, x, jet.y, jet.z, equation.pattern.matrix(jet.gamma)))
     value, slope = equation.linearise(t, x, jet)
-    return Dynamics(slope.z, equation.volatility(slope), value - slope.dot(jet), -slope.y)
+    return Dynamics(slope.z, equation.volatility(slope.gamma), value - slope.dot(jet), -slope.y)
 
 
 def _moved(surface: UserSurface, x: Array, trend: Array, shock: Array) -> Array:

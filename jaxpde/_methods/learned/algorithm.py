@@ -27,7 +27,7 @@ from jaxpde._methods.learned.tangent import with_tangent
 from jaxpde._methods.sampling import Correction, Design, Slices, correct, first_design
 from jaxpde._problem import Equation, Problem
 from jaxpde._scheme import AnyScheme
-from jaxpde._support import RESULTS, as_mesh, checks
+from jaxpde._support import RESULTS, as_mesh, checks, replaced
 from jaxpde._tracing import Reading, compiled, frozen, read
 
 _STEPS = 16
@@ -191,7 +191,7 @@ def _seed(task: Task, units: int, points: int) -> tuple[Design, Ridges, Links | 
     equation, design, graph = task.equation, first_design(task), task.traits.graph
     ridges = seed(equation, task.cloud, design, points, units, task.stream.child(-3))
     links = graph and seed_links(equation, graph, task.cloud, ridges.height, units, task.stream.child(-8))
-    return design, ridges, links, ridges.features.few
+    return design, ridges, links and replaced(links, wanted=task.traits.links), ridges.features.few
 
 
 def _read_network(model: Any, x0: Array) -> tuple[Any, Reading]:

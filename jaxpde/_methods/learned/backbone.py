@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
@@ -40,6 +41,7 @@ class Candidates(NamedTuple):
 
     quadratic: Bool[Array, ""] | None
     tables: Bool[Array, ""] | None
+    links: Bool[Array, ""] | None
     graph: Graph | None
 
 
@@ -51,15 +53,22 @@ def candidates(task: Task) -> Candidates:
     possible = [
         free and not equation.kinked and equation.d <= _LARGEST_QUADRATIC,
         free and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
+        graph is not None,
     ]
-    found: Any = _inspect(task.for_sampling()) if any(possible) else (False, False)
+    found: Any = _inspect(task.for_sampling()) if any(possible) else (False,) * 3
+    if graph is not None and graph.in_g:
+        found = *found[:2], np.True_
     known = [possible[k] and (concrete(flag) is None or bool(concrete(flag))) for k, flag in enumerate(found)]
-    return Candidates(found[0] if known[0] else None, found[1] if known[1] else None, graph)
+    quadratic, tables, links = (flag if kept else None for flag, kept in zip(found, known, strict=True))
+    return Candidates(quadratic, tables, links, None if links is None else graph)
 
 
 @compiled(optimise=False)
-def _inspect(task: Task) -> tuple[Array, Array]:
-    """Whether g, and G at one fixed jet, are together nearly quadratic in `x`; and whether nearly a sum."""
+def _inspect(task: Task) -> tuple[Array, Array, Array]:
+    """Whether g, and G at one fixed jet, are together nearly quadratic in `x`; whether nearly a sum; and whether g is.
+
+    Links in G alone are worth fitting only in the last case. They cannot hold a g that joins all coordinates.
+    """
     equation, centre, stream = task.equation, centre_of(task.equation, task.cloud), task.stream.from_key(None)
     t, jet = equation.horizon / 2, terminal_jet(equation, centre)
     noise = stream.normal(equation.dtype, 2, _LINES, equation.d)
@@ -71,8 +80,9 @@ def _inspect(task: Task) -> tuple[Array, Array]:
     changes = e - a - 3 * (c - b), e + a - one - other, e - a
     cubic, mixed, whole = (jnp.abs(change).mean(axis=0) for change in changes)
     whole += 100 * jnp.finfo(equation.dtype).eps * jnp.abs(a).mean() / _NEARLY_EXACT
-    a_sum = (mixed.sum() <= _MIXED * whole.sum()) & ((mixed[0] <= _NEARLY_EXACT * whole[0]) | (not equation.kinked))
-    return cubic.sum() <= _CUBIC * whole.sum(), a_sum
+    separable = mixed[0] <= _NEARLY_EXACT * whole[0]
+    a_sum = (mixed.sum() <= _MIXED * whole.sum()) & (separable | (not equation.kinked))
+    return cubic.sum() <= _CUBIC * whole.sum(), a_sum, separable
 
 
 @compiled()

@@ -67,7 +67,7 @@ def fit(task: Task, known: Model, part: Fitted, design: Design, points: int, rou
     """`known` plus the part, with the parameters whose held-out residual was least."""
     task = task.for_model()
     equation, pattern = task.equation, task.equation.pattern
-    shard, supported, optional = task.devices.shard(points), known.in_use, part.optional
+    shard, supported, optional = task.devices.shard(points), known.in_use, part.wanted is not None
     layered = equation.kinked or optional
     rounds, per_draw = (_LAYERED_DRAWS * rounds, _LAYERED_ITERATIONS) if layered else (rounds, _ITERATIONS)
 
@@ -120,7 +120,8 @@ def fit(task: Task, known: Model, part: Fitted, design: Design, points: int, rou
     start = Fit(
         part.parameters, jnp.full_like(unknown, _DAMPING_RANGE[1]), unknown, jnp.zeros((size, size), equation.dtype)
     )
-    state = _State(zero, yes, yes, start, design, part.parameters, unknown, unknown, unknown, unknown, zero)
+    wanted = yes if part.wanted is None else part.wanted
+    state = _State(zero, wanted, wanted, start, design, part.parameters, unknown, unknown, unknown, unknown, zero)
     end = jax.lax.while_loop(lambda state: state.more, one_round, state)
     fitted = part.with_parameters(either(end.useful, end.best, part.parameters))
     model = known.plus(fitted, end.useful if known.parts or optional else None)

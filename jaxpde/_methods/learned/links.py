@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.learned.features import Features
 from jaxpde._methods.learned.ridges import Motion, Parameters, Ridges, Shape
@@ -36,16 +36,18 @@ _WARP = 3.0
 
 @dataclasses.dataclass(frozen=True)
 class Graph:
-    """For each link, its four coordinates in order, with `d` for an outer one that is missing."""
+    """For each link, its four coordinates in order, with `d` for a missing outer one; and whether g has any."""
 
     d: int
     patches: tuple[tuple[int, int, int, int], ...]
+    in_g: bool
 
     @classmethod
     def of(cls, equation: Equation) -> "Graph | None":
         d, axes = equation.d, np.arange(equation.d)
         diagonal = np.pad(axes, (0, len(equation.pattern.cross)), constant_values=-1)
-        pairs = links_of(equation.terminal, [axes]) | links_of(equation.generator, [None, axes, None, axes, diagonal])
+        in_g = links_of(equation.terminal, [axes])
+        pairs = in_g | links_of(equation.generator, [None, axes, None, axes, diagonal])
         families = collections.defaultdict(set)
         for i, j in pairs:
             families[min(j - i, d - j + i)].add(i if 2 * (j - i) <= d else j)
@@ -60,7 +62,7 @@ class Graph:
             for a in offsets[:_OFFSETS]
             for i, j in ((i, (i + a) % d) for i in sorted(families[a]))
         ]
-        return cls(d, tuple(patches))
+        return cls(d, tuple(patches), bool(in_g))
 
     def common(self, cloud: Cloud) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         """A centre and a scale that coordinates share if they play the same part in their links."""
@@ -98,9 +100,8 @@ class Links(eqx.Module):
     descriptors: Float[Array, "links descriptors"]
     gains: Float[Array, "links units"]
     height: Float[Array, ""]
+    wanted: Bool[Array, ""]
     graph: Graph = eqx.field(static=True)
-    # As in `Ridges`.
-    optional: ClassVar[bool] = True
     holds_g: ClassVar[bool] = False
 
     @property
@@ -237,4 +238,4 @@ def seed_links(equation: Equation, graph: Graph, cloud: Cloud, height: Array, un
         jnp.zeros((3, count + 1), dtype),
     )
     ridges = Ridges(shape, motion, features, (round(units * _KINDS[0]), round(units * _KINDS[1])))
-    return Links(ridges, centre, scale, descriptors, gains, height, graph)
+    return Links(ridges, centre, scale, descriptors, gains, height, jnp.array(True), graph)

@@ -33,7 +33,7 @@ class Model(Surface):
     def plus(self, part: Part, used: Bool[Array, ""] | None = None) -> "Model":
         return dataclasses.replace(self, parts=(*self.parts, part), used=(*self.used, used))
 
-    def only_if(self, flag: Bool[Array, ""]) -> "Model":
+    def switched(self, flag: Bool[Array, ""]) -> "Model":
         return dataclasses.replace(self, used=tuple(flag if used is None else flag & used for used in self.used))
 
     def split(self) -> tuple["Model", Any]:

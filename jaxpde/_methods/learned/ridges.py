@@ -76,8 +76,8 @@ class Ridges(eqx.Module):
     motion: Motion
     features: Features
     kinds: tuple[int, int] = eqx.field(static=True)
-    # Whether the part may be dropped even if it stands alone. The last one may not.
-    optional: ClassVar[bool] = False
+    # Whether the part is worth trying. None says that it is the last, which is kept if it stands alone.
+    wanted: ClassVar[None] = None
 
     @property
     def holds_g(self) -> Array:

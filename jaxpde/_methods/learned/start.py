@@ -37,7 +37,7 @@ def _with_and_without(task: Task, known: Model, ridges: Ridges, design: Design, 
     """
 
     def attempt(first: jax.Array) -> Found:
-        return _attempt(task, known.only_if(first), ridges, design, *sizes)
+        return _attempt(task, known.switched(first), ridges, design, *sizes)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         first, _, best = state
