@@ -108,7 +108,7 @@ def fit(task: Task, known: Model, part: Fitted, design: Design, points: int, rou
         better = (held_out < state.least) | (due & jnp.isfinite(held_out))
         best, least = either(better, (parameters, held_out), (state.best, state.least))
         first = jnp.where(done == 0, held_out, state.first)
-        useful = ~(supported | optional) | (least < _PROGRESS * first)
+        useful = ~(supported | optional) | (least < _PROGRESS * first) | (state.useful & (done > 0))
         mark = either(held_out < _GAIN * state.mark, (held_out, state.round), (state.mark, state.marked))
         more = ~last & ~(held_out < enough) & (useful | (done < _TRIAL))
         found = found._replace(loss=jnp.sqrt(held_out * found.loss))
