@@ -2,7 +2,18 @@
 
 from jaxpde import gallery, models, plot
 from jaxpde._methods import Grid, Learned, LocalBasis, Polynomial, Regression, Tree
-from jaxpde._problem import Coordinates, LogCoordinates, Problem, Region
+from jaxpde._problem import (
+    Between,
+    Coordinates,
+    Dirichlet,
+    Event,
+    Exercise,
+    LogCoordinates,
+    Neumann,
+    Periodic,
+    Problem,
+    Region,
+)
 from jaxpde._scheme import Analysis, GaussianScheme, Scheme
 from jaxpde._solve import Paths, Solution, analyse, simulate, solve, tune
 from jaxpde._support import RESULTS, AccuracyWarning, MonotonicityWarning, SolveError
@@ -13,14 +24,20 @@ __all__ = [
     "RESULTS",
     "AccuracyWarning",
     "Analysis",
+    "Between",
     "Coordinates",
+    "Dirichlet",
+    "Event",
+    "Exercise",
     "GaussianScheme",
     "Grid",
     "Learned",
     "LocalBasis",
     "LogCoordinates",
     "MonotonicityWarning",
+    "Neumann",
     "Paths",
+    "Periodic",
     "Polynomial",
     "Problem",
     "Region",

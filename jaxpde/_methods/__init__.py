@@ -1,7 +1,8 @@
 """One folder for each method, whose `algorithm.py` is the place to start. No method imports another."""
 
 from jaxpde._methods.base import ErrorParts, FixedSteps, Logarithms, Method, Outcome, Surface, Task
-from jaxpde._methods.grid.algorithm import LARGEST_DIMENSION, Grid, GridTask
+from jaxpde._methods.grid.algorithm import Grid, GridTask
+from jaxpde._methods.grid.axes import LARGEST_DIMENSION
 from jaxpde._methods.grid.pointwise import in_frame
 from jaxpde._methods.grid.surface import GridSurface
 from jaxpde._methods.learned.algorithm import Learned

@@ -43,6 +43,8 @@ class Surface(eqx.Module):
     # Whether it is linear between equally spaced times. Its residual is then a sawtooth, which only equal steps
     # integrate without bias.
     sliced: ClassVar[bool] = False
+    # Whether it holds one period between the seams. Otherwise it holds the one about `x0`.
+    wraps: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]: ...

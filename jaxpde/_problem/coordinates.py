@@ -33,6 +33,22 @@ class Chart(eqx.Module):
     def outer(self, w: Array) -> Array:
         return w
 
+    def along(self, axes: np.ndarray, x: Array) -> Array:
+        """`inner` for numbers on these axes, in a chart that treats each axis apart."""
+        return x
+
+    def reachable(self, x: Array) -> Array:
+        """The nearest point that has inner coordinates."""
+        return x
+
+    def unit(self, w: Array) -> Array:
+        """A rounding of `x` moves `w` by about a rounding of `|w|` plus this."""
+        return jnp.zeros_like(w)
+
+    def sparing(self, axes: list[int], d: int) -> "Chart | None":
+        """As much of the change as leaves `u` and these axes alone."""
+        return None if axes else self
+
     def inner_value(self, u: Array) -> Array:
         return u
 
@@ -92,6 +108,20 @@ class LogCoordinates(Chart):
 
     def outer(self, w: Array) -> Array:
         return jnp.where(self.state, self._lengths(w), w)
+
+    def along(self, axes: np.ndarray, x: Array) -> Array:
+        flags = self.state[axes] if self.state.ndim else self.state
+        return jnp.where(flags, jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf), x)
+
+    def reachable(self, x: Array) -> Array:
+        return jnp.where(self.state, jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.25), x)
+
+    def unit(self, w: Array) -> Array:
+        return self.state * jnp.ones_like(w)
+
+    def sparing(self, axes: list[int], d: int) -> "LogCoordinates":
+        with jax.ensure_compile_time_eval():
+            return LogCoordinates(self.state & ~np.isin(np.arange(d), axes) if axes else self.state)
 
     def _lengths(self, w: Array) -> Array:
         """`dx_i/dw_i`."""

@@ -1,6 +1,8 @@
 """The equation as the numerics use it: traced, in inner coordinates, and on the Hessian entries that it reads."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpde._problem.calendar import Calendar
+from jaxpde._problem.clock import Clock, undeclared_dates
 from jaxpde._problem.coordinates import Chart
+from jaxpde._problem.domain import Domain
 from jaxpde._problem.pattern import Jet, Pattern
 from jaxpde._problem.problem import Problem
 from jaxpde._problem.region import Bounds
@@ -16,7 +21,7 @@ from jaxpde._support import linalg, replaced
 from jaxpde._tracing import Reading, Regularity, Traced, frozen, refuse_derivative, total, with_own_reductions
 
 _MOVING_JUMP = (
-    "The terminal function compares a parameter that is being differentiated, such as the strike of a digital "
+    "A payoff or an update compares a parameter that is being differentiated, such as the strike of a digital "
     "option, and autodiff cannot see a jump move. If the function is continuous, write it with jnp.maximum, "
     "jnp.minimum or jnp.clip. If not, smooth it, or write it in terms of x0 and differentiate in that."
 )
@@ -25,9 +30,13 @@ _MOVING_JUMP = (
 class Equation(eqx.Module):
     """With an obstacle, `terminal` is the larger of it and g. `velocity` is that of the frame: see `moving`.
 
-    `regularity` is that of `terminal`. `smooth` says that autodiff sees every derivative of G and g: it misses a
-    kink's, and an optimiser's inside G. `edges` bound the state, at rest, if a method has looked for them.
-    `forms` is the user's G as `lean` needs it.
+    Attributes:
+        forms: The user's G as `lean` needs it.
+        edges: They bound the state, at rest, if a method has looked for them.
+        clock: See `retimed`.
+        payoff_regularity: That of `terminal`, with the seam of a period.
+        regularity: The worst of that, the updates', and the jump from g to a wall's value.
+        smooth: Whether autodiff sees every derivative: it misses a kink's, and an optimiser's inside G.
     """
 
     generator: Traced
@@ -37,9 +46,13 @@ class Equation(eqx.Module):
     chart: Chart
     velocity: Float[Array, " d"] | None
     edges: Bounds | None
+    domain: Domain | None
+    calendar: Calendar | None
+    clock: Clock | None
     x0: Float[Array, " d"]
     horizon: Float[Array, ""]
     pattern: Pattern = eqx.field(static=True)
+    payoff_regularity: Regularity = eqx.field(static=True)
     regularity: Regularity = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
 
@@ -47,35 +60,122 @@ class Equation(eqx.Module):
         read: Any = problem._read()
         d, dtype, chart = problem.dimension, problem.x0.dtype, frozen(read.coordinates or Chart())
         pattern = self.pattern = chart.inner_pattern(read.generator.packed)
-        self.chart, self.velocity, self.edges = chart, None, None
+        self.chart, self.velocity, self.edges, self.clock = chart, None, None, None
         self.forms = None if chart.inner_pattern(Pattern(d)).cross else read.generator.forms
         self.x0, self.horizon = chart.inner(problem.x0), jnp.asarray(problem.horizon, dtype)
-        self.regularity = read.terminal.regularity
-        if read.obstacle is not None:
-            self.regularity = max(self.regularity, Regularity.KINKS, read.obstacle.regularities[1])
-        self.smooth = not (self.regularity or read.generator.regularity or read.generator.uses("stop_gradient"))
+        g, floor, end = _guarded(read.terminal), read.obstacle and _guarded(read.obstacle), self.horizon
+        walls, dates = jax.tree.map(_guarded, (read.boundary, read.events), is_leaf=lambda f: isinstance(f, Reading))
+        domain = self.domain = Domain(walls, chart, problem.x0, floor) if walls else None
+
+        def outer(w: Array) -> Array:
+            return chart.outer(w if domain is None else domain.wrapped(w))
 
         def generator(t: Array, w: Array, *jet: Array) -> Array:
             y, z, gamma = chart.outer_jet(w, Jet(*jet), pattern)
-            point = t, chart.outer(w), y, z, pattern.select(gamma, read.generator.packed)
+            point = t, outer(w), y, z, pattern.select(gamma, read.generator.packed)
             return read.generator.rewritten(with_own_reductions, *point) / chart.stretch(jet[0])
 
-        g, floor, end = _guarded(read.terminal), read.obstacle and _guarded(read.obstacle), self.horizon
         if floor is not None and floor.regularities[0] == Regularity.JUMPS:
             end = refuse_derivative(end, _MOVING_JUMP)
 
         def payoff(w: Array) -> Array:
-            value = chart.inner_value(g(chart.outer(w)))
-            return value if floor is None else jnp.maximum(value, floor(end, chart.outer(w)))
+            value = chart.inner_value(g(outer(w)))
+            return value if floor is None else jnp.maximum(value, floor(end, outer(w)))
 
         self.generator = Traced.of(generator, dtype, (), (d,), (), (d,), (pattern.size,))
-        self.obstacle = floor and Traced.of(lambda t, w: floor(t, chart.outer(w)), dtype, (), (d,))
+        self.obstacle = floor and Traced.of(lambda t, w: floor(t, outer(w)), dtype, (), (d,))
         self.terminal = Traced.of(payoff, dtype, (d,))
+        found = self._undeclared(read)
+        calendar = self.calendar = (
+            Calendar(dates, chart, outer, self.horizon, found, d) if found or read._dates() else None
+        )
+
+        own = max(g.regularity, *([Regularity.KINKS, floor.regularities[1]] if floor else [Regularity.SMOOTH]))
+        self.payoff_regularity = Regularity.JUMPS if domain and domain.cycles else own
+        walled = Regularity.JUMPS if domain and domain.absorbing.any() else Regularity.SMOOTH
+        self.regularity = max(own, walled, calendar.regularity if calendar else own)
+        rough = own or read.generator.regularity or read.generator.uses("stop_gradient")
+        self.smooth = not (rough or domain or calendar)
+
+    def _undeclared(self, read: Any) -> Any:
+        """The dates on which G or a wall's data jump, though the user has not said so."""
+        generator, terminal, domain, x0, horizon = frozen((self.generator, self.terminal, self.domain, self.x0, self.horizon))
+
+        def probe(t: Array) -> Array:
+            y, z = jax.value_and_grad(terminal)(x0)
+            gamma = (jnp.arange(self.pattern.size) < self.d) * (jnp.abs(y) + 1) / (x0 @ x0 + 1)
+            value, slopes = jax.value_and_grad(generator, (2, 3, 4))(t, x0, y, z, gamma)
+            data = [jnp.abs(domain.values(t, x0)).sum()] if domain and domain.data else []
+            return jnp.stack([value, *(jnp.abs(slope).sum() for slope in slopes), *data])
+
+        leaves = jax.tree.leaves(read.boundary, lambda f: isinstance(f, Reading))
+        functions = [read.generator, *(f for f in leaves if isinstance(f, Reading) and len(f.shapes) == 2)]
+        declared = jnp.concatenate([horizon[None], *read.events.plain, *read.events.times]).astype(self.dtype)
+        return undeclared_dates(frozen(functions), probe, frozen(declared), horizon)
+
+    def retimed(self, shares: Float[Array, " dates+1"]) -> "Equation":
+        """The equation on a clock that gives these shares of the horizon to the stretches between the dates.
+
+        So equal steps can land on uneven dates, and a day of wild volatility can get the time that it needs.
+        """
+        assert self.calendar is not None and self.clock is None
+        zero, reached = jnp.zeros(1, self.dtype), frozen(jnp.cumsum(shares).astype(self.dtype))
+        told = jnp.concatenate([zero, self.calendar.times, self.horizon[None]])
+        clock = Clock(told, self.horizon * jnp.concatenate([zero, jnp.where(reached < reached[-1], reached, 1)]))
+
+        def generator(s: Array, *rest: Array) -> Array:
+            t, speed = clock.to_user(s)
+            return speed * self.generator(t, *rest)
+
+        def on_clock(function: Any) -> Any:
+            if not callable(function):
+                return function
+            return Traced.of(lambda s, w: function(clock.to_user(s)[0], w), self.dtype, (), (self.d,))
+
+        return replaced(
+            self,
+            generator=Traced.of(generator, self.dtype, *(shape.shape for shape in self.generator.shapes)),
+            obstacle=on_clock(self.obstacle),
+            domain=self.domain and replaced(self.domain, data=tuple(map(on_clock, self.domain.data))),
+            calendar=replaced(self.calendar, times=clock.own[1:-1]),
+            clock=clock,
+        )
+
+    @property
+    def updated(self) -> bool:
+        """Whether some date has an update."""
+        return self.calendar is not None and bool(self.calendar.updates)
+
+    @property
+    def pinned(self) -> bool:
+        """Whether walls or updates tie it to its place, so that it cannot be put in a moving frame."""
+        return self.domain is not None or self.updated
+
+    def final(self, w: Array) -> Float[Array, ""]:
+        """g, after any update at the horizon."""
+        if not (self.calendar and self.updated):
+            return self.terminal(w)
+        later = self.terminal if self.domain is None else functools.partial(self.domain.continued, self.terminal, self.horizon)
+        return self.calendar.on(self.calendar.date_at(self.horizon), lambda update: update(w, later), self.terminal(w))
+
+    @property
+    def final_regularity(self) -> Regularity:
+        return max(self.payoff_regularity, self.calendar.regularity if self.calendar else Regularity.SMOOTH)
+
+    def later(self, u: Callable[[Array], Array], t: Array) -> Callable[[Array], Array]:
+        """What an update at time `t` reads, if `u` approximates it inside the domain. At the horizon it is g."""
+
+        def inside(w: Array) -> Array:
+            return jnp.where(t < self.horizon, u(w), self.terminal(w))
+
+        return inside if self.domain is None else functools.partial(self.domain.continued, inside, t)
 
     def moving(self, velocity: Array | None) -> "Equation":
         """The equation for `w + velocity · (horizon - t)`, which has that much less drift and the same g."""
         if velocity is None:
             return self
+        if self.pinned:
+            raise ValueError("A scheme's `drift` cannot go with walls, or with events that update. Leave it out.")
         if velocity.shape not in ((), self.x0.shape):
             raise ValueError(
                 f"The scheme's `drift` must be a scalar or have shape {self.x0.shape}, not {velocity.shape}."
@@ -102,7 +202,14 @@ class Equation(eqx.Module):
         return w if self.velocity is None else w + self.velocity * (self.horizon - t)
 
     def confine(self, t: Array, w: Array) -> Array:
-        """The nearest point between the edges."""
+        """The nearest point between the edges, after folding in the walls. There may be many points."""
+        if (domain := self.domain) is not None and domain.reflects:
+
+            def folded(w: Array) -> Array:
+                w = domain.folded(w)[0]
+                return jnp.where((domain.levels(w) >= 0).all(), w, self.x0) if domain.curves else w
+
+            w = jax.vmap(folded)(w.reshape(-1, self.d)).reshape(w.shape)
         return w if self.edges is None else jnp.clip(w, *(self.in_motion(t, edge) for edge in self.edges))
 
     @property
@@ -186,7 +293,9 @@ class Equation(eqx.Module):
         return deviation[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
 
 
-def _guarded(function: Reading) -> Reading:
+def _guarded(function: Any) -> Any:
+    if not isinstance(function, Reading):
+        return function
     pairs = zip(function.constants, function.jumps, strict=True)
     constants = [refuse_derivative(constant, _MOVING_JUMP) if jumps else constant for constant, jumps in pairs]
     return replaced(function, constants=constants)

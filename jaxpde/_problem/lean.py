@@ -60,7 +60,7 @@ class _WithForms(_Variant):
         assert read is not None
 
         def generator(t: Array, w: Array, y: Array, z: Array, entries: Array) -> Array:
-            w = equation.at_rest(t, w)
+            (t, speed), w = _user_time(equation, t), _at_home(equation, t, w)
             x, jet = chart.outer(w), chart.outer_jet(w, Jet(y, z, entries[:d]), pattern)
 
             def form(pair: Array, inner: Array) -> Array:
@@ -71,7 +71,7 @@ class _WithForms(_Variant):
 
                 return chart.stretch(y) * inner + jax.jvp(slope, (x,), (pair[1],))[1]
 
-            value = read(t, x, *jet, jax.vmap(form)(_pairs(read, t, x), entries[d:]))[1] / chart.stretch(y)
+            value = read(t, x, *jet, jax.vmap(form)(_pairs(read, t, x), entries[d:]))[1] * speed / chart.stretch(y)
             return value if equation.velocity is None else value - equation.velocity @ z
 
         shapes = (), (d,), (), (d,), (d + read.shapes[-1].size,)
@@ -79,7 +79,7 @@ class _WithForms(_Variant):
 
     def pairs(self, t: Array, w: Array) -> Float[Array, "forms 2 d"]:
         assert self.forms is not None
-        x = self.chart.outer(self.at_rest(t, w))
+        t, x = _user_time(self, t)[0], self.chart.outer(_at_home(self, t, w))
         return jax.vmap(jax.vmap(lambda a: jax.jvp(self.chart.inner, (x,), (a,))[1]))(_pairs(self.forms, t, x))
 
     def variance(self, diffusion: Array, pairs: Array) -> Float[Array, " d"]:
@@ -103,6 +103,14 @@ class _WithForms(_Variant):
         for beta, _, v in reversed(factors):
             noise += beta * (v @ noise) * v
         return root * noise
+
+
+def _user_time(equation: Equation, t: Array) -> tuple[Array, Any]:
+    return (t, 1) if equation.clock is None else equation.clock.to_user(t)
+
+
+def _at_home(equation: Equation, t: Array, w: Array) -> Array:
+    return equation.at_rest(t, w) if equation.domain is None else equation.domain.wrapped(w)
 
 
 def _pairs(read: Traced, t: Array, x: Array) -> Float[Array, "forms 2 d"]:

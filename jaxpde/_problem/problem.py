@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._problem.coordinates import Chart, LogCoordinates, as_chart
+from jaxpde._problem.events import Dates, Event, Exercise, as_events
 from jaxpde._problem.pattern import Pattern
+from jaxpde._problem.walls import Periodic, Wall, as_walls, read_wall
 from jaxpde._support import brief, checks, replaced
 from jaxpde._tracing import read
 
@@ -27,6 +29,8 @@ class Problem(eqx.Module):
         obstacle: `ψ(t, x)`, a lower bound on `u`: what stopping early pays. It should be continuous in `t`.
         coordinates: `LogCoordinates` or `Coordinates`, the variables to solve in. By default `solve` takes
             logarithms where the diffusion calls for them. Results are in `x` either way.
+        boundary: A `Dirichlet`, `Neumann` or `Periodic` wall, or a tuple of them. The domain is inside them all.
+        events: An `Event` or an `Exercise`, or a tuple of them.
     """
 
     generator: Callable[..., Any]
@@ -35,6 +39,8 @@ class Problem(eqx.Module):
     horizon: Float[Array, ""]
     obstacle: Callable[..., Any] | None
     coordinates: Chart | None
+    boundary: tuple[Wall, ...]
+    events: tuple[Event | Exercise, ...] | Dates
 
     def __init__(
         self,
@@ -45,6 +51,8 @@ class Problem(eqx.Module):
         horizon: Any,
         obstacle: Callable[..., Any] | None = None,
         coordinates: Chart | None = None,
+        boundary: Any = None,
+        events: Any = None,
     ) -> None:
         self.generator = checks.function("generator", generator, "t, x, y, z, gamma")
         self.terminal = checks.function("terminal", terminal, "x")
@@ -58,6 +66,7 @@ class Problem(eqx.Module):
         if self.obstacle is not None:
             checks.returns_scalar("obstacle", self.obstacle, d, *point[:2])
         self._check(self.coordinates)
+        self.boundary, self.events = as_walls(boundary, self.x0), as_events(events, self.x0, self.horizon)
 
     def _check(self, chart: Chart | None) -> None:
         if chart is not None:
@@ -73,13 +82,28 @@ class Problem(eqx.Module):
             checks.differentiable("generator", generator, (2, 3, 4))
             if generator.talks:
                 self._call_once()
+        d, dtype, chart = self.dimension, self.x0.dtype, self._spared(self.coordinates)
         return replaced(
             self,
             generator=generator,
             terminal=read(self.terminal, point[1], shape=()),
             obstacle=None if self.obstacle is None else read(self.obstacle, *point[:2], shape=()),
-            coordinates=None if self.coordinates is None else self.coordinates.traced(self.dimension, self.x0.dtype),
+            coordinates=chart and chart.traced(d, dtype),
+            boundary=tuple(read_wall(wall, d, dtype) for wall in self.boundary),
+            events=self.events if isinstance(self.events, Dates) else Dates(self.events, d, dtype),
         )
+
+    def _spared(self, chart: Chart | None) -> Chart | None:
+        """Walls and updates are stated for `u` itself, and a period for its own axis. The answer is the same."""
+        if chart is None or not (self.boundary or self._dates(acting=True)):
+            return chart
+        return chart.sparing([wall.between.axis for wall in self.boundary if isinstance(wall, Periodic)], self.dimension)
+
+    def _dates(self, acting: bool = False) -> int:
+        """How many there are; or how many with an update."""
+        if isinstance(self.events, Dates):
+            return sum(map(len, self.events.times + (() if acting else self.events.plain)))
+        return sum(len(event.times) for event in self.events if event.update is not None or not acting)
 
     def _call_once(self) -> None:
         """So that `jax.debug` shows G at one point: the horizon and `x0`, with g for the solution."""
@@ -92,7 +116,7 @@ class Problem(eqx.Module):
     def _in(self, chart: Chart | None) -> "Problem":
         """The same problem in other coordinates."""
         self._check(chart)
-        return replaced(self, coordinates=chart)
+        return replaced(self, coordinates=self._spared(chart))
 
     @property
     def dimension(self) -> int:
@@ -100,6 +124,8 @@ class Problem(eqx.Module):
 
     def __repr__(self) -> str:
         more = "" if self.obstacle is None else ", with an obstacle"
+        for count, name in ((len(self.boundary), "wall"), (self._dates(), "date")):
+            more += f", with {count} {name}{'s' * (count > 1)}" if count else ""
         more += "" if self.coordinates is None else f", in {self.coordinates!r}"
         return f"Problem(d={self.dimension}, x0={brief(self.x0)}, horizon={brief(self.horizon)}{more})"
 

@@ -101,8 +101,8 @@ def look_ahead(
 
 
 def frame_velocity(equation: Equation, found: Survey) -> Float[Array, " d"] | None:
-    """None if G does not read `z`."""
-    if not equation.generator.depends_on([3]):
+    """None if G does not read `z`, or the equation cannot move."""
+    if equation.pinned or not equation.generator.depends_on([3]):
         return None
     carried = found.cloud.mean[-1] - found.cloud.mean[0]
     far = jnp.isfinite(carried) & (carried**2 > _CARRIED**2 * found.cloud.variance[-1])

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpde._methods import Outcome
 from jaxpde._problem import Equation
@@ -11,7 +12,7 @@ from jaxpde._scheme import AnyScheme, Preview, all_finite, assess, probes_at
 from jaxpde._solve.grid_analysis import GridAnalysis
 from jaxpde._solve.plan import Plan
 from jaxpde._solve.solution import Solution, UserSurface, once_differentiable, trust_of
-from jaxpde._support import RESULTS, Code, first_failure
+from jaxpde._support import RESULTS, Code, first_failure, replaced
 from jaxpde._tracing import compiled, frozen
 
 # An error, or a gap from the scheme's own value, is a blow-up if it is this many times what g and G can give to u
@@ -36,11 +37,15 @@ def _solution(
     equation: Equation, scheme: Any, preview: Preview | None, outcome: Outcome, method: str, random: bool
 ) -> Solution:
     outcome = once_differentiable(outcome) if random or not equation.smooth else outcome
+    if equation.domain or equation.calendar:
+        outcome = _with_walls_and_dates(equation, outcome, random)
     fixed, scheme, errors = frozen((equation, scheme, outcome.errors))
     chart, value, error = fixed.chart, outcome.value, errors.time_step + errors.model + errors.sampling
     analysis, result = GridAnalysis(scheme), outcome.result
     if preview is not None:
         analysis, result = _judge(fixed, scheme, preview, frozen(outcome), error)
+    if equation.domain or equation.calendar:
+        result = first_failure((~_valid(fixed), RESULTS.invalid_walls_or_dates), (True, result))
     # Zero, with the derivative that a random method's forward pass found and its fits do not carry.
     sensitivity = jnp.nan_to_num(value - frozen(value)) if random else jnp.zeros_like(error)
     if equation.obstacle is not None:
@@ -60,6 +65,32 @@ def _solution(
         _x0=chart.outer(equation.at_rest(0, equation.x0)),
         _sensitivity=sensitivity,
     )
+
+
+def _valid(equation: Equation) -> Any:
+    valid = True if equation.calendar is None else equation.calendar.valid
+    if (domain := equation.domain) is None:
+        return valid
+    box, start = domain.box(equation.d), equation.x0[np.array(domain.cycles, int)]
+    between = (domain.seams[:, 0] < domain.seams[:, 1]) & (domain.seams[:, 0] <= start) & (start <= domain.seams[:, 1])
+    return valid & domain.touches(equation.x0)[0] & (box[:, 0] < box[:, 1]).all() & between.all()
+
+
+def _with_walls_and_dates(equation: Equation, outcome: Outcome, random: bool) -> Outcome:
+    """What the methods leave: an update at time zero, jumps that had no date, and a start on a Dirichlet wall."""
+    (value, own, errors), zero, x0 = outcome[:3], jnp.zeros_like(equation.horizon), equation.x0
+    if equation.updated:
+        change = UserSurface(outcome.surface, equation).before(zero, x0) - outcome.surface(zero, x0)
+        value, own = value if random else value + change, own + (frozen(change) if random else change)
+    if equation.calendar is not None:
+        steps = getattr(outcome.steps, "count", outcome.steps)
+        errors = replaced(errors, time_step=errors.time_step + equation.calendar.unlisted * frozen(abs(value)) / steps)
+    if equation.domain is not None and equation.domain.absorbing.any():
+        on = equation.domain.touches(frozen(x0))[1] & equation.domain.absorbing
+        # The derivatives there are those from inside.
+        value, own = (a + jnp.where(on.any(), frozen(equation.domain.values(zero, x0)[on.argmax()] - a), 0) for a in (value, own))
+        errors = jax.tree.map(lambda part: jnp.where(on.any(), 0, part), errors)
+    return outcome._replace(value=value, scheme_value=own, errors=errors)
 
 
 def _judge(equation: Equation, scheme: AnyScheme, preview: Preview, outcome: Any, error: Any) -> tuple[Any, Code]:

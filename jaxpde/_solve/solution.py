@@ -45,25 +45,46 @@ class UserSurface(Surface):
     def chart(self) -> Chart:
         return self.equation.chart
 
+    def _inner(self, t: Array, x: Array) -> tuple[Array, Array]:
+        """The equation's own time and state."""
+        equation = self.equation
+        s = t if equation.clock is None else equation.clock.from_user(t)[0]
+        return s, self._at_home(equation.in_motion(s, self.chart.inner(x)))
+
+    def _at_home(self, w: Array) -> Array:
+        domain = self.equation.domain
+        return w if domain is None else domain.wrapped(w, None if self.surface.wraps else frozen(self.equation.x0))
+
+    def before(self, s: Array, w: Array) -> Float[Array, ""]:
+        """In the equation's variables. A method's surface is `u` just after each date, and this makes the update."""
+        equation, value = self.equation, self.surface(s, w)
+        if equation.calendar is None or not equation.updated:
+            return value
+        later = equation.later(lambda w: self.surface(s, self._at_home(w)), s)
+        return equation.calendar.on(equation.calendar.date_at(s), lambda update: update(w, later), value)
+
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
-        w, obstacle = self.equation.in_motion(t, self.chart.inner(x)), self.equation.obstacle
-        value = self.surface(t, w)
-        return self.chart.outer_value(value if obstacle is None else jnp.maximum(value, obstacle(t, w)))
+        (s, w), obstacle = self._inner(t, x), self.equation.obstacle
+        value = self.before(s, w)
+        return self.chart.outer_value(value if obstacle is None else jnp.maximum(value, obstacle(s, w)))
 
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
-        return self.surface.covers(t, self.equation.in_motion(t, self.chart.inner(x)))
+        (s, w), domain = self._inner(t, x), self.equation.domain
+        return self.surface.covers(s, w) if domain is None else self.surface.covers(s, w) & domain.touches(w)[0]
 
     def rows(self) -> dict[str, str]:
         return self.surface.rows()
 
     def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
+        """On a date, those of `u` just after it."""
         w, needed = jax.vmap(self.chart.inner)(x), self.chart.inner_pattern(pattern)
-        inner, rates = self.surface.jets(t, self.equation.in_motion(t, w), needed)
+        s, speed = (t, 1) if self.equation.clock is None else self.equation.clock.from_user(t)
+        inner, rates = self.surface.jets(s, jax.vmap(self._at_home)(self.equation.in_motion(s, w)), needed)
         if self.equation.velocity is not None:
             rates -= inner.z @ self.equation.velocity
         y, z, gamma = jax.vmap(lambda w, jet: self.chart.outer_jet(w, jet, needed))(w, inner)
         gamma = jax.vmap(lambda gamma: needed.select(gamma, pattern))(gamma)
-        return Jet(y, z, gamma), rates * self.chart.stretch(inner.y)
+        return Jet(y, z, gamma), rates * speed * self.chart.stretch(inner.y)
 
 
 class LazyAnalysis(eqx.Module):
@@ -139,8 +160,9 @@ class Solution(eqx.Module):
     def evaluate(self, t: Any, x: Any, *, extrapolate: bool = False) -> Float[Array, ""]:
         """`u(t, x)` at one point; use `jax.vmap` for many, and `jax.grad` or `jax.hessian` for derivatives.
 
-        Outside the covered region it is NaN, and so are its derivatives, unless `extrapolate` is set.
-        `error` describes `value` only: this is as accurate as the method's model or interpolation.
+        On a date it is `u` just before the event. Outside the domain or the covered region it is NaN, and so are
+        its derivatives, unless `extrapolate` is set. `error` describes `value` only: this is as accurate as the
+        method's model or interpolation.
         """
         t, x, trust = self._query(t, x, extrapolate)
         return _evaluate(self._surface, t, x) * trust
@@ -162,7 +184,8 @@ class Solution(eqx.Module):
             if checks.concrete(~covered):
                 warnings.warn(
                     f"(t={brief(t)}, x={brief(x)}) is outside the region that the solve covered, so the answer is "
-                    "NaN. Solve with `region=Region(x=(low, high))`, or pass `extrapolate=True`.",
+                    "NaN. Within the walls, solve with `region=Region(x=(low, high))`, or pass "
+                    "`extrapolate=True`.",
                     AccuracyWarning,
                     stacklevel=3,
                 )
@@ -202,12 +225,12 @@ def _analysed(pending: LazyAnalysis, solved: UserSurface, horizon: Array) -> Ana
 
 
 @compiled(optimise=False)
-def _derivatives(surface: Surface, t: Array, x: Array, trust: Array) -> tuple[Array, Array, Array]:
+def _derivatives(surface: UserSurface, t: Array, x: Array, trust: Array) -> tuple[Array, Array, Array]:
     """Computed on request, so that a solve does not wait for them to compile."""
     if trust.ndim:
         return jax.vmap(_derivatives)(surface, t, x, trust)
     full = Pattern.full(len(x))
-    ((y,), (z,), (gamma,)), _ = surface.jets(t, x[None], full)
+    ((y,), (z,), (gamma,)), _ = (Surface if surface.equation.updated else UserSurface).jets(surface, t, x[None], full)
     return trust * y, trust * z, trust * full.matrix(gamma)
 
 

@@ -1,8 +1,8 @@
 """Operations on all the arrays of a pytree at once."""
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -26,9 +26,11 @@ def zeros_of(shapes: Any) -> Any:
 
 def replaced(module: Any, **fields: Any) -> Any:
     """A copy that skips `__init__`, and so its checks."""
-    return eqx.tree_at(
-        lambda m: [getattr(m, name) for name in fields], module, [*fields.values()], is_leaf=lambda f: f is None
-    )
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):
+        object.__setattr__(copy, field.name, fields.pop(field.name, getattr(module, field.name)))
+    assert not fields
+    return copy
 
 
 def unstacked(tree: Any) -> list[Any]:

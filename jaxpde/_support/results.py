@@ -59,6 +59,10 @@ class RESULTS(eqx.Enumeration):
         "The computation on the grid blew up, though the solution does not seem to. Leave `steps` out or raise it, "
         "raise `Grid(nodes=...)`, and check that the generator stays finite along the solution; or use `Tree()`."
     )
+    invalid_walls_or_dates = (
+        "`x0` is outside the domain, a `Between` is empty, a date is not between 0 and the horizon, or some of more "
+        "than three events share a traced date. Build the same `Problem` outside `jit` to see which."
+    )
 
 
 # A member of `RESULTS`. Type checkers take the members for the strings that define them.

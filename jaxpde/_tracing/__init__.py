@@ -1,5 +1,6 @@
 """The only room that knows jaxprs: one walk over them, the analyses that use it, and the cache of programs."""
 
+from jaxpde._tracing.calls import answered, calls_are_plain, placeholder
 from jaxpde._tracing.compiling import compiled, join_arrays, overlapped, split_arrays, usual_rules
 from jaxpde._tracing.derivatives import finite, frozen, refuse_derivative, refuse_second_derivative, stored
 from jaxpde._tracing.links import links_of
@@ -7,5 +8,6 @@ from jaxpde._tracing.pools import Pool, pools_of
 from jaxpde._tracing.reading import Reading, read
 from jaxpde._tracing.reductions import total, with_own_reductions
 from jaxpde._tracing.regularity import Regularity
+from jaxpde._tracing.switches import switches_of
 from jaxpde._tracing.traced import Traced
 from jaxpde._tracing.unrolled import unrolled

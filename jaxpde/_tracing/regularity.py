@@ -57,7 +57,7 @@ _SATURATING = _names("atan erf erfc logistic tanh")
 _SMOOTH = _LINEAR | _ROOTS | _ARCS | _names(
     "asinh atan atanh complex conj cos cosh cumlogsumexp cumprod digamma div dot_general erf erf_inv erfc exp exp2 "
     "expm1 fft igamma igammac imag integer_pow is_finite lgamma log log1p logistic mul polygamma real reduce_prod sin "
-    "sinh square tan tanh triangular_solve"
+    "sinh square tan tanh triangular_solve jaxpde_later"
 )  # fmt: skip
 _CUSPS = {("log", _Kind.TOUCHING), ("cbrt", _Kind.AFFINE), ("cbrt", _Kind.CROSSING)}
 _KINKS = _names("abs bessel_i0e bessel_i1e clamp cummax cummin max min reduce_max reduce_min sort top_k")

@@ -4,26 +4,27 @@ import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxpde._methods.base import ErrorParts, FixedSteps, Method, Outcome
-from jaxpde._methods.grid import pilot
 from jaxpde._methods.grid.arrays import where
+from jaxpde._methods.grid.axes import LARGEST_DIMENSION
 from jaxpde._methods.grid.fitting import LARGEST_LEAK, fit
 from jaxpde._methods.grid.levels import Levels, Sizes, Target, run_levels
-from jaxpde._methods.grid.march import graded
+from jaxpde._methods.grid.march import Course, graded
 from jaxpde._methods.grid.pilot import Survey
 from jaxpde._methods.grid.pointwise import Pointwise, in_frame
 from jaxpde._methods.grid.scout import OPEN, Territory, scout
 from jaxpde._methods.grid.surface import KNOTS, GridSurface, interpolate
 from jaxpde._methods.grid.verdict import Doubts, verdict
+from jaxpde._methods.grid.walls import pinned_nodes
 from jaxpde._problem import Bounds, Equation, Problem
 from jaxpde._support import Progress, checks
 from jaxpde._tracing import compiled, frozen
 
-LARGEST_DIMENSION = 3
 # By dimension. In float32, rounding in a second difference outweighs what more nodes than the second figure gain.
 _NODES, _FLOAT32_NODES = (640, 128, 48), 256
 # Where no drift or diffusion depends on `u`, nothing switches, the differences keep their order, and fewer will do.
@@ -32,6 +33,8 @@ _LINEAR_NODES = (512, 96, 40)
 _FEWEST_NODES = 2 * (KNOTS + 2)
 # By dimension: the steps of the coarsest run, each of which is kept for `evaluate`; and the most of the finest.
 _SNAPSHOTS, _MOST_STEPS = (32, 16, 12), (8192, 1024, 384)
+# Dates raise the first as the root of their number, up to so many times; and the second by up to so many.
+_MORE_SNAPSHOTS, _MORE_STEPS = 3, 16
 # Arrays of the grid's size that a solve holds: for each snapshot, and for one step.
 _COPIES_OF_SNAPSHOTS, _WORKING_ARRAYS = 8, 64
 
@@ -81,9 +84,12 @@ class Grid(Method):
             most = math.inf if problem.x0.dtype == jnp.float64 else _FLOAT32_NODES
             counts = [min(table[d - 1], most) for table in (_NODES, _LINEAR_NODES)]
         nodes, linear_nodes = (count if isinstance(count, tuple) else (count,) * d for count in counts)
-        coarsest = _SNAPSHOTS[d - 1] if steps is None else math.ceil(steps / 4)
-        marks = np.linspace(0, coarsest, min(coarsest, _SNAPSHOTS[d - 1]) + 1).round().astype(int)
-        largest = _MOST_STEPS[d - 1] // coarsest if steps is None else 4
+        dates = problem._dates() if isinstance(problem, Problem) else problem.calendar.declared if problem.calendar else 0
+        kept = round(_SNAPSHOTS[d - 1] * min(math.sqrt(dates + 1), _MORE_SNAPSHOTS))
+        coarsest = kept if steps is None else math.ceil(steps / 4)
+        marks = np.linspace(0, coarsest, min(coarsest, kept) + 1).round().astype(int)
+        affordable = 2 ** max(int(math.log2(_MORE_STEPS * _MOST_STEPS[d - 1] / (kept + dates))), 3)
+        largest = min(_MOST_STEPS[d - 1] // _SNAPSHOTS[d - 1], affordable) if steps is None else 4
         return Sizes(nodes, tuple(marks.tolist()), largest, linear_nodes)
 
     def check(self, problem: Problem, scheme: Any, steps: int | None) -> None:
@@ -93,7 +99,8 @@ class Grid(Method):
         nodes, marks, *_ = self.sizes(problem, steps)
         if len(nodes) != d:
             raise ValueError(f"`nodes` must be one count, or one for each of the {d} axes, but is {self.nodes}.")
-        needed = math.prod(nodes) * problem.x0.dtype.itemsize * (_COPIES_OF_SNAPSHOTS * len(marks) + _WORKING_ARRAYS)
+        arrays = _COPIES_OF_SNAPSHOTS * (len(marks) + 2 * problem._dates()) + _WORKING_ARRAYS
+        needed = math.prod(nodes) * problem.x0.dtype.itemsize * arrays
         remedy = "Lower `nodes`, or raise `Grid(memory=...)`."
         checks.memory(f"A grid of {' × '.join(map(str, nodes))} nodes", needed, remedy, self.memory)
 
@@ -112,7 +119,8 @@ class Grid(Method):
         sizes = sizes if any(functions.nonlinear) else sizes._replace(nodes=sizes.linear_nodes)
         levels = _run_levels(functions, land, nodes, found, equation.x0, equation.horizon, sizes, task.progress)
         outcome = _judge(functions, land, found, levels, equation.x0, equation.horizon, sizes)
-        return outcome._replace(steps=FixedSteps(sizes.largest_factor * sizes.marks[-1])) if task.steps else outcome
+        known = task.steps and equation.calendar is None
+        return outcome._replace(steps=FixedSteps(sizes.largest_factor * sizes.marks[-1])) if known else outcome
 
 
 @compiled(optimise=False)
@@ -152,9 +160,11 @@ def _judge(
 ) -> Outcome:
     start, form = land.warp.inner(in_frame(functions.velocity, x0, horizon)), land.form
     doubts = Doubts.of(found, land, frozen(horizon))
-    knots, steps = [axis.w for axis in levels.axes], levels.factor * sizes.marks[-1]
-    ends = jnp.stack([levels.snapshots[-1], levels.finest], axis=-1)
-    value, finest = interpolate(knots, sizes.nodes, ends, start)
+    course, reached = Course.of(functions.calendar, horizon, sizes.marks), land.reached(found.nodes)
+    knots = [pinned_nodes(functions.domain, k, axis, reached[k]) for k, axis in enumerate(levels.axes)]
+    steps, ends = levels.factor * (course.last - course.first).sum(), jnp.stack([levels.snapshots[-1], levels.finest])
+    value, finest = jax.vmap(lambda u: interpolate(knots, sizes.nodes, u, start))(ends)
+    value += frozen(levels.shift)
 
     rounding = jnp.sqrt(steps.astype(x0.dtype)) * jnp.finfo(x0.dtype).eps * (abs(value) + found.size)
     # Each of two estimates overstates what the ends cost. A natural edge is not moved, so it has only the pilot's.
@@ -166,9 +176,13 @@ def _judge(
     lost = ~((sum(parts) <= (abs(value) + found.data) / 2) & jnp.isfinite(form.outer(value)))
     result, fault = verdict(doubts, frozen(levels.explosion), lost, frozen(horizon))
 
-    times = horizon * graded(np.array(sizes.marks) / sizes.marks[-1]).astype(x0.dtype)
-    last_pilot = frozen(horizon) * pilot.TIMES.astype(x0.dtype), found.nodes, found.trusted, found.marginals
+    times, stretches = horizon * graded(np.array(sizes.marks) / sizes.marks[-1]).astype(x0.dtype), None
+    if functions.calendar is not None:
+        early, late, count, place, _ = functions.calendar.timetable(horizon, len(sizes.marks) - 1, backwards=True)
+        times = horizon - late + (late - early) * graded(course.last.astype(x0.dtype) / course.steps.astype(x0.dtype))
+        stretches = (np.arange(len(place)) - place)[:, None] + jnp.stack([0 * count, count], axis=1)
+    last_pilot = frozen(horizon) * (1 - found.times), found.nodes, found.trusted, found.marginals
     variables = functions.velocity, land.warp, form
-    surface = GridSurface(*variables, land.limits, horizon, times, knots, levels.snapshots, *last_pilot)
+    surface = GridSurface(*variables, land.limits, horizon, times, stretches, knots, levels.snapshots, *last_pilot)
     fault = fault._replace(x=in_frame(functions.velocity, fault.x, fault.t - frozen(horizon)))
     return Outcome(form.outer(value), form.outer(finest), errors, surface, steps, result, fault=fault)

@@ -49,14 +49,11 @@ def neighbours(u: Array, k: int, offsets: tuple[int, ...]) -> list[Array]:
     return [jax.lax.slice_in_dim(padded, reach + offset, reach + offset + n, axis=k) for offset in offsets]
 
 
-def differences(u: Array, k: int) -> list[Array]:
-    """`u[i + offset] - u[i]`. Taking these before weighing them keeps a constant exact, which float32 needs."""
-    return [jax.lax.sub(shifted, u) for shifted in neighbours(u, k, OFFSETS)]
-
-
 def weighted(weights: Array | None, around: list[Array], k: int) -> Array:
     """A high-order stencil along axis `k`, applied to `differences`."""
     assert weights is not None
+    if weights.ndim > 2:  # Each line has its own.
+        return sum(map(jax.lax.mul, weights[1:], around[1:]), weights[0] * around[0])
     shape = [n if j == k else 1 for j, n in enumerate(around[0].shape)]
     rows = (jax.lax.reshape(jax.lax.slice_in_dim(weights, j, j + 1), shape) for j in range(len(around)))
     first, *rest = map(jax.lax.mul, rows, around)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._methods.grid.arrays import REACH, differences, neighbours, stored, weighted, where
+from jaxpde._methods.grid.arrays import REACH, stored, weighted, where
 from jaxpde._methods.grid.axes import Axis
 
 # The guard starts where the two second differences are this far apart, as a share of the change across two cells,
@@ -38,7 +38,7 @@ class Beyond(NamedTuple):
     @classmethod
     def of(cls, g: Array, k: int, axis: Axis, curved: Array) -> "Beyond":
         """From the parabola through g's three outermost values."""
-        last = jnp.argmax(axis.high_end)
+        last = axis.last
         index = where(np.array([True, False]), np.arange(3)[:, None], last - np.arange(3)[:, None])
         w = axis.w.ravel().at[index].get(mode="promise_in_bounds")
         values = jnp.moveaxis(g, k, 0).at[index].get(mode="promise_in_bounds")
@@ -58,38 +58,50 @@ class Line(NamedTuple):
     guard: Array | None
 
 
-def along_axis(u: Array, k: int, axis: Axis, beyond: Beyond, tolerance: float | None, one: Array) -> Line:
+def along_axis(
+    u: Array, k: int, axis: Axis, beyond: Beyond, tolerance: float | None, one: Array, slope: Array | None
+) -> Line:
+    """`slope` is that on the axis's Neumann walls."""
     if axis.first is None:
-        back, forth = (shifted - u for shifted in neighbours(u, k, (-1, 1)))
+        back, forth = (shifted - u for shifted in axis.neighbours(u, k, (-1, 1)))
     else:
-        around = differences(u, k)
+        around = axis.differences(u, k)
         back, forth = around[REACH - 1 : REACH + 1]
     behind, ahead, gap = back * (-1 / axis.below), forth * (1 / axis.above), axis.gap
-    behind = stored(where(axis.low_end, beyond.follow * ahead + beyond.low, behind), one)
-    ahead = stored(where(axis.high_end, beyond.follow * behind + beyond.high, ahead), one)
-    central, bend = behind + (ahead - behind) * (axis.below / (2 * gap)), (ahead - behind) * (1 / gap)
+    follow, low, high = beyond
+    if slope is not None:
+        follow, low, high = (where(axis.mirror, a, b) for a, b in zip((-1, 2 * slope, 2 * slope), beyond, strict=True))
+    behind = stored(where(axis.low_end, follow * ahead + low, behind), one)
+    ahead = stored(where(axis.high_end, follow * behind + high, ahead), one)
+    central, bend = behind + (ahead - behind) * (axis.arms[1] / (2 * gap)), (ahead - behind) * (1 / gap)
     if axis.first is None:
         return Line(central, bend, behind, ahead, one)
     z = stored(weighted(axis.first, around, k), one)
     gamma = stored(where(axis.end, bend, weighted(axis.second, around, k)), one)
+    if slope is not None:  # The quartic that has the wall's slope, through the four nodes there.
+        quartic = weighted(axis.second, around, k) + 2 * (z - slope) * steepness(axis)
+        z, gamma = stored(where(axis.mirror, slope, z), one), stored(where(axis.mirror, quartic, gamma), one)
     if tolerance is None:
         return Line(z, gamma, behind, ahead, None)
     limits = jnp.finfo(u.dtype)
     change = (abs(behind) + abs(ahead)) * gap
-    threshold = (
-        tolerance * _GUARD / jnp.argmax(axis.high_end).astype(u.dtype) * change
-        + _NOISE * limits.eps * abs(u)
-        + limits.tiny
-    )
+    threshold = tolerance * _GUARD / axis.last.astype(u.dtype) * change + _NOISE * limits.eps * abs(u) + limits.tiny
     guard = jax.lax.stop_gradient(stored(jnp.clip(abs(gamma - bend) * gap**2 / threshold - 1, 0, 1), one))
     return Line(z + guard * (central - z), gamma + guard * (bend - gamma), behind, ahead, guard)
+
+
+def steepness(axis: Axis) -> Array:
+    """The sum of the inverse offsets in each node's stencil."""
+    assert axis.first is not None
+    summed = axis.first.sum(axis=0)
+    return summed if summed.ndim > 1 else summed.reshape(axis.w.shape)
 
 
 def damping(u: Array, k: int, axis: Axis, viscosity: Array) -> Array:
     """What turns the central slope into the upwind-biased one of fifth order, where the drift calls for viscosity."""
 
     def upwind() -> Array:
-        return viscosity * weighted(axis.roughness, differences(u, k), k) * (2 / 3 / axis.gap**2)
+        return viscosity * weighted(axis.roughness, axis.differences(u, k), k) * (2 / 3 / axis.gap**2)
 
     # The branch also keeps this stencil out of its reader's loop, which would grow too long to vectorise.
     return jax.lax.cond(viscosity.max() > 0, upwind, lambda: jnp.zeros_like(u))
@@ -98,6 +110,7 @@ def damping(u: Array, k: int, axis: Axis, viscosity: Array) -> Array:
 def across(slope: Array, k: int, axis: Axis, one: Array) -> Array:
     """The derivative along axis `k` of a slope along another."""
     if axis.first is not None:
-        return stored(weighted(axis.first, differences(slope, k), k), one)
-    before, after = neighbours(slope, k, (-1, 1))
+        weights = axis.first if axis.crossing is None else axis.crossing
+        return stored(weighted(weights, axis.differences(slope, k), k), one)
+    before, after = axis.neighbours(slope, k, (-1, 1))
     return (where(axis.high_end, slope, after) - where(axis.low_end, slope, before)) / (2 * axis.gap)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxpde._methods.grid.arrays import running_sum, where
 from jaxpde._methods.grid.march import EXPLOSION
-from jaxpde._methods.grid.pilot import Survey, survey
+from jaxpde._methods.grid.pilot import Survey, pilot_course, survey
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
 from jaxpde._tracing import finite
@@ -70,10 +70,13 @@ def fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) 
     d, low, high = len(land.box), land.box[:, :1], land.box[:, 1:]
     cut = _CUT[d - 1] / min(max(fineness, 0.5), 8) ** 6
 
+    # Nodes beyond a curved wall are never visited, and the wall may bulge between those that are.
+    margin = 2 if functions.domain and functions.domain.curves else 1
+
     def again(last: _Round) -> _Round:
         nodes, i = last.nodes, last.number
         found = survey(functions, land, horizon, nodes)
-        box, settled, leaks = _new_ends(found, land, last, cut)
+        box, settled, leaks = _new_ends(found, land, last, cut, margin)
         sound, data = jnp.isfinite(found.size), where(i == 0, found.data, last.data)
         done = (settled & (i > 0)) | (i == _MOST_ROUNDS - 1) | ~sound
         box = where(done, nodes[:, _ENDS], box)
@@ -84,12 +87,12 @@ def fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) 
 
     shares = np.linspace(0, 1, _NODES[d - 1], dtype=low.dtype)[None]
     nodes = where(shares < 1, low + (high - low) * shares, high)
-    first = _Round(nodes, Survey.blank(nodes), jnp.zeros_like(horizon), jnp.full_like(land.box, jnp.inf), nodes)
+    first = _Round(nodes, Survey.blank(nodes, len(pilot_course(functions, horizon)[0])), jnp.zeros_like(horizon), jnp.full_like(land.box, jnp.inf), nodes)
     last = jax.lax.while_loop(lambda last: ~last.done, again, first)
     return last.nodes, last.found._replace(data=last.data)
 
 
-def _new_ends(found: Survey, land: Territory, last: _Round, cut: float) -> tuple[Array, Bool[Array, ""], Array]:
+def _new_ends(found: Survey, land: Territory, last: _Round, cut: float, margin: int) -> tuple[Array, Array, Array]:
     """The new ends, whether they are the old ones, and the next round's `leaks`."""
     i = last.number
     nodes, (weighted, plain) = found.nodes, found.visits
@@ -109,11 +112,11 @@ def _new_ends(found: Survey, land: Territory, last: _Round, cut: float) -> tuple
     further = jnp.maximum((factor - 1) * abs(box - land.starts) + found.passage[:, _ENDS], held)
     longer = jnp.clip(box + np.array([[-1, 1]], box.dtype) * further, land.limits[:, :1], land.limits[:, 1:])
 
-    # Inwards to one node beyond the last that is visited, and a few beyond the core.
+    # Inwards to `margin` nodes beyond the last that is visited, and a few beyond the core.
     index = np.arange(n)[None]
     below, above = (nodes[:, None] < land.core[:, :, None]).sum(axis=2).T[:, :, None]
     needed = (chance > cut) | ((index >= below - 2) & (index <= above + 1))
-    lowest, highest = where(needed, index, n).min(axis=1) - 1, where(needed, index, -1).max(axis=1) + 1
+    lowest, highest = where(needed, index, n).min(axis=1) - margin, where(needed, index, -1).max(axis=1) + margin
     kept = jnp.clip(jnp.stack([lowest, highest], axis=1), 0, n - 1)
     shorter = nodes[np.arange(d)[:, None], kept]
     shrink = (

@@ -11,12 +11,13 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import Axis, Warp, make_axis, resample
-from jaxpde._methods.grid.march import march, march_reversibly
+from jaxpde._methods.grid.march import Course, march, march_reversibly, stride
 from jaxpde._methods.grid.operator import Operator
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
 from jaxpde._methods.grid.surface import interpolate
 from jaxpde._methods.grid.terminal import at_nodes
+from jaxpde._methods.grid.walls import walled_axes
 from jaxpde._support import unstacked, zeros_of
 from jaxpde._tracing import Regularity
 
@@ -38,6 +39,9 @@ _TINY, _SMALLEST = 1e-3, 0.05
 # on where it falls between nodes. So does that from a kink in g that no diffusion smooths, and the monotone scheme
 # promises only the order 1/2 there.
 _SMOOTH, _SWITCHING, _FANNING = 0.1, 0.5, 1 / (2**0.5 - 1)
+# Gaps between the grids are of second order if two extrapolations agree to this share; and then this share of what is
+# removed stays in doubt.
+_CONSISTENT, _LEFT = 0.35, 0.25
 # Runs that blow up within this share of the horizon of each other have found the solution's own blow-up.
 _SAME_TIME = 0.02
 
@@ -72,6 +76,7 @@ class Levels(NamedTuple):
         factor: The finest run has this many times the steps of the coarsest one possible.
         finest: Its `u` at time zero.
         edge_error: How far the value moves on the coarsest grid, whose open ends are nearer.
+        shift: What extrapolating in the spacing adds to the value.
         explosion: The time at which the last two runs and the next grid all blew up, or zero.
     """
 
@@ -82,6 +87,7 @@ class Levels(NamedTuple):
     time_error: Array
     space_error: Array
     edge_error: Array
+    shift: Array
     explosion: Array
 
 
@@ -108,6 +114,16 @@ def _space_error(values: Float[Array, " 3"], least: Array | float) -> Array:
     return jnp.maximum(near, far * jnp.maximum(share, least))
 
 
+def _without_second_order(values: Float[Array, " 3"], error: Array) -> tuple[Array, Array]:
+    """The shift that removes it, if the three grids show such a term, and the error that is then left.
+
+    A jump from g to a wall's value is unresolved at first. A linear G forgets that, but a nonlinear one keeps this term.
+    """
+    near, far = ((values[0] - value) / (share**-2 - 1) for value, share in zip(values[1:], _COARSER, strict=True))
+    clear = abs(near - far) < _CONSISTENT * abs(near)
+    return where(clear, near, 0), where(clear, abs(near - far) + _LEFT * abs(near), error)
+
+
 def _disagreement(runs: list[Array], value: Array) -> tuple[Array, Array]:
     """By how much two runs differ at time zero beyond what is allowed, as a share of the variation of `u`; and that."""
     fine, coarse, limits = runs[0][-1], runs[1][-1], jnp.finfo(value.dtype)
@@ -116,8 +132,8 @@ def _disagreement(runs: list[Array], value: Array) -> tuple[Array, Array]:
     return jnp.maximum(abs(fine - coarse) / scale - _AGREEMENT, 0).mean(), variation.mean()
 
 
-def _operator(functions: Pointwise, land: Territory, axes: list[Axis]) -> Operator:
-    spread = [axis.spread(k, len(axes)) for k, axis in enumerate(axes)]
+def _operator(functions: Pointwise, land: Territory, axes: list[Axis], moving: bool = False) -> Operator:
+    spread = walled_axes(functions.domain, axes, land.reached([axis.w for axis in axes]), moving)
     return Operator(functions, land.form, spread, at_nodes(functions, land.form, spread))
 
 
@@ -133,6 +149,7 @@ def run_levels(
 ) -> Levels:
     """`data` are the functions and the horizon, which alone are differentiated. One compiled step serves every run."""
     functions, horizon = data
+    course = Course.of(functions.calendar, horizon, sizes.marks)
     tolerance = _TOLERANCE[len(nodes) - 1] if horizon.dtype == jnp.float64 else _FLOAT32_TOLERANCE
     smallest = _TINY if len(nodes) == 1 and horizon.dtype == jnp.float64 else _SMALLEST
     # The coarsest grid loses one of the pilot's cells at each open end.
@@ -147,7 +164,7 @@ def run_levels(
         def run(state: tuple) -> tuple:
             factor, runs, values, times = 2 * state[0], *state[1:]
             factor = where(fine, jnp.maximum(factor, 1), found.factor // 2)
-            snapshots, time = march(operator, horizon, sizes.marks, factor, target.data)
+            snapshots, time = march(operator, course, factor, target.data)
             progress.report("steps", where(fine, 0.8 * jnp.log2(2 * factor) / np.log2(2 * sizes.largest_factor), 0.9))
             value = interpolate([axis.w for axis in axes], counts, snapshots[-1], target.start)
             return factor, [snapshots, *runs[:2]], jnp.append(value, values[:2]), jnp.append(time, times[:1])
@@ -170,22 +187,27 @@ def run_levels(
         if any(functions.nonlinear):  # If steps ran out with a front astray, the start may be on its wrong side.
             excess, variation = _disagreement(runs, values[0])
             time_error += where(excess > 3 * _AGREEMENT, jnp.minimum(1, excess / _STRAGGLERS) * variation, 0)
-        errors = time_error, found.space_error, found.edge_error
+        errors = time_error, found.space_error, found.edge_error, found.shift
         new = Levels(axes, _extrapolated(runs), factor, runs[0][-1], *errors, _explosion(times, horizon))
         return jax.tree.map(lambda a, b: where(fine, a, b), new, found), (where(fine, values[1], values[0]), times[0])
 
     counts = np.ceil(np.outer([1, *_COARSER], sizes.nodes)).astype(np.int32)
     zero = jnp.zeros_like(horizon)
     axes = zeros_of(jax.eval_shape(lambda counts: _axes(land, nodes, sizes.nodes, counts), counts[0]))
-    snapshots = jnp.zeros((len(sizes.marks), *sizes.nodes), zero.dtype)
-    blank = Levels(axes, snapshots, jnp.int32(0), snapshots[0], *[zero] * 4)
+    snapshots = jnp.zeros((len(course.late), *sizes.nodes), zero.dtype)
+    blank = Levels(axes, snapshots, jnp.int32(0), snapshots[0], *[zero] * 5)
     order = np.arange(len(counts))
     found, (values, times) = jax.lax.scan(on_one_grid, blank, (counts, order == 0, order == order[-1]))
-    least: Any = _SMOOTH if functions.obstacle is None and not any(functions.nonlinear) else _SWITCHING
+    unaligned = functions.obstacle or (functions.domain and functions.domain.curves)
+    least: Any = _SWITCHING if unaligned or any(functions.nonlinear) else _SMOOTH
     if functions.regularity != Regularity.SMOOTH:
         least = where(land.inviscid, _FANNING, least).astype(zero.dtype)
+    shift, space_error = zero, _space_error(values, least)
+    if functions.domain and functions.domain.absorbing.any() and any(functions.nonlinear):
+        shift, space_error = _without_second_order(values, space_error)
     return found._replace(
-        space_error=_space_error(values, least),
+        space_error=space_error,
+        shift=shift,
         edge_error=abs(values[-1] - values[0]),
         explosion=where(found.explosion > 0, _explosion(times, horizon), 0),
     )
@@ -198,10 +220,11 @@ def _replay(primals: tuple, tangents: tuple, *, sizes: Sizes, progress: Any) -> 
     land, fixed = primals[1], jax.lax.stop_gradient(found)
 
     def runs(data: tuple[Pointwise, Array]) -> tuple[Array, Array]:
-        operator = _operator(data[0], land, fixed.axes)
+        operator = _operator(data[0], land, fixed.axes, moving=True)
+        course = Course.of(data[0].calendar, data[1], sizes.marks)
 
         def run(factor: Array) -> Array:
-            return march_reversibly(operator, data[1], sizes.marks, factor, sizes.largest_factor)
+            return march_reversibly(operator, course, factor, sizes.largest_factor * stride(sizes.marks))
 
         snapshots = jax.lax.map(run, fixed.factor // np.array([1, 2, 4], np.int32))
         return _extrapolated(list(snapshots)), snapshots[0, -1]

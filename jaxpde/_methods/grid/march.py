@@ -15,7 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods.grid.arrays import where
+from jaxpde._methods.grid.events import updated
 from jaxpde._methods.grid.operator import Operator
+from jaxpde._problem import Calendar, slack
+from jaxpde._tracing import frozen
 
 _ITERATIONS = 2
 # Where they cannot overshoot a shock, they start this share of the last change ahead. That leaves less for the factors
@@ -51,18 +54,56 @@ def _start(operator: Operator) -> _State:
     return _State(operator.g, zero, None if operator.functions.obstacle is None else zero, excess)
 
 
-def _step(operator: Operator, horizon: Array, steps: Array, i: Array, state: _State, differentiated: bool) -> _State:
-    s, ds = i.astype(horizon.dtype) / steps.astype(horizon.dtype), 1 / steps.astype(horizon.dtype)
+class Course(NamedTuple):
+    """For each snapshot: the stretch of time that it is in, as a `Timetable` has it, and the steps that lead to it.
+
+    Steps are those of the coarsest run, counted within the stretch. With no dates, `early` and `date` are None.
+    """
+
+    early: Array | None
+    late: Array
+    steps: Any
+    first: Any
+    last: Any
+    date: Array | None
+
+    @classmethod
+    def of(cls, calendar: Calendar | None, horizon: Array, marks: tuple[int, ...]) -> "Course":
+        """Updates at the two ends of time are not the grid's to make."""
+        if calendar is None:
+            ends = np.array([(0, *marks[:-1]), marks, [marks[-1]] * len(marks)], np.int32)
+            return cls(None, jnp.broadcast_to(horizon, len(marks)), ends[2], ends[0], ends[1], None)
+        early, late, count, place, date = calendar.timetable(horizon, len(marks) - 1, backwards=True)
+        steps = stride(marks) * jnp.stack([jnp.maximum(count, 1), jnp.clip(place - 1, 0, count), jnp.minimum(place, count)])
+        return cls(early, late, *steps, where((late > 0) & (late < horizon), date, -1))
+
+    def time(self, share: Array) -> Array:
+        """After this share of the stretch's steps. It is kept off the date, on which G may be either."""
+        left = jnp.maximum(1 - graded(share), 0)
+        if self.early is None:
+            return self.late * left
+        length = self.late - self.early
+        return self.early + jnp.maximum(length * left, frozen(jnp.minimum(slack(share) * self.late, length)))
+
+
+def stride(marks: tuple[int, ...]) -> int:
+    """The most steps of the coarsest run between two snapshots."""
+    return int(np.diff(marks).max())
+
+
+def _step(operator: Operator, row: Course, factor: Array, i: Array, state: _State, differentiated: bool) -> _State:
+    steps, length = (factor * row.steps).astype(row.late.dtype), row.late if row.early is None else row.late - row.early
+    s, ds = i.astype(steps.dtype) / steps, 1 / steps
     before, now, after = graded(s - ds), graded(s), graded(s + ds)
-    t, ratio = horizon * jnp.maximum(1 - after, 0), where(i > 0, (after - now) / (now - before), 0)
-    h, memory = horizon * (after - now) * (1 + ratio) / (1 + 2 * ratio), ratio**2 / (1 + 2 * ratio) * state.change
+    t, ratio = row.time(s + ds), where(i > 0, (after - now) / (now - before), 0)
+    h, memory = length * (after - now) * (1 + ratio) / (1 + 2 * ratio), ratio**2 / (1 + 2 * ratio) * state.change
 
     def iterate(guess: tuple, _: None) -> tuple[tuple, None]:
         change, push, excess = guess
+        if operator.walls:
+            change = where(operator.fixed, operator.closed(operator.walls.imposed(t, state.u + change)) - state.u, change)
         linear = operator.linearise(t, state.u + change, h, differentiated, excess)
-        correction = memory - change + h * (linear.rate if push is None else linear.rate + push)
-        for k, factor in enumerate(operator.factors(linear, h)):
-            correction = factor.solve(correction, k)
+        correction = operator.solved(linear, h, memory - change + h * (linear.rate if push is None else linear.rate + push))
         if push is None:
             return (change + correction, None, linear.excess), None
         free = change + correction - h * push
@@ -71,39 +112,43 @@ def _step(operator: Operator, horizon: Array, steps: Array, i: Array, state: _St
 
     lead = 0 if any(operator.functions.nonlinear) else _LEAD * jnp.minimum(ratio, 1)
     (change, *rest), _ = jax.lax.scan(iterate, (lead * state.change, state.push, state.excess), length=_ITERATIONS)
-    return _State(state.u + change, change, *rest)
+    return _State(operator.closed(state.u + change), change, *rest)
 
 
-def march(
-    operator: Operator, horizon: Array, marks: tuple[int, ...], factor: Array, size: Array
-) -> tuple[Float[Array, "marks *nodes"], Array]:
-    """`u` after `factor · mark` steps, for each mark; and the time at which it outgrew `size` and g, or zero.
-
-    The first mark is zero, and the last step ends at time zero.
-    """
-    steps, bound = factor * marks[-1], EXPLOSION * (size + abs(operator.g))
-
-    def advance(i: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        state = _step(operator, horizon, steps, i, carry[0], False)
-        return state, where((carry[1] == i) & (abs(state.u) <= bound).all(), i + 1, carry[1])
-
-    def block(carry: tuple[_State, Array], span: Any) -> tuple[tuple[_State, Array], Array]:
-        carry = jax.lax.fori_loop(factor * span[0], factor * span[1], advance, carry)
-        return carry, carry[0].u
-
-    (_, tame), snapshots = jax.lax.scan(block, (_start(operator), 0 * steps), _spans(marks))
-    return snapshots, horizon * (1 - graded(tame.astype(horizon.dtype) / steps.astype(horizon.dtype)))
+def _entered(operator: Operator, row: Course, state: _State) -> _State:
+    if not (operator.functions.calendar and operator.functions.calendar.updates):
+        return state
+    return state._replace(u=updated(operator, row.date, state.u))
 
 
-def march_reversibly(
-    operator: Operator, horizon: Array, marks: tuple[int, ...], factor: Array, largest_factor: int
-) -> Float[Array, "marks *nodes"]:
+def _snapshot(operator: Operator, row: Course, state: _State) -> Array:
+    return operator.extended(row.time(row.last.astype(state.u.dtype) / row.steps.astype(state.u.dtype)), state.u)
+
+
+def march(operator: Operator, course: Course, factor: Array, size: Array) -> tuple[Float[Array, "marks *nodes"], Array]:
+    """The snapshots, with `factor` times the coarsest run's steps; and when `u` outgrew `size` and g, or zero."""
+    bound = EXPLOSION * (size + abs(operator.g))
+
+    def block(carry: tuple[_State, Array], row: Course) -> tuple[tuple[_State, Array], Array]:
+        def advance(i: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
+            state = _step(operator, row, factor, i, carry[0], False)
+            began = row.time(i.astype(size.dtype) / (factor * row.steps).astype(size.dtype))
+            return state, where((carry[1] > 0) | (abs(state.u) <= bound).all(), carry[1], began)
+
+        carry = _entered(operator, row, carry[0]), carry[1]
+        carry = jax.lax.fori_loop(factor * row.first, factor * row.last, advance, carry)
+        return carry, _snapshot(operator, row, carry[0])
+
+    (_, explosion), snapshots = jax.lax.scan(block, (_start(operator), jnp.zeros_like(size)), course)
+    return snapshots, explosion
+
+
+def march_reversibly(operator: Operator, course: Course, factor: Array, longest: int) -> Float[Array, "marks *nodes"]:
     """The same snapshots, from loops of fixed length that skip the steps they do not need.
 
-    The steps between two snapshots are taken in stretches, so that the loops skip most of them a stretch at a time.
-    A gradient stores `u` before each stretch, and computes its steps again.
+    The steps between two snapshots, `longest` at the most, are taken in runs, so that the loops skip most of them a run
+    at a time. A gradient stores `u` before each run, and computes its steps again.
     """
-    steps, longest = factor * marks[-1], largest_factor * int(np.diff(marks).max())
     length = math.ceil(math.sqrt(longest))
 
     def repeat(take: Callable[[Array, _State], _State], state: _State, indices: Array, end: Array) -> _State:
@@ -116,23 +161,20 @@ def march_reversibly(
 
         return jax.lax.scan(once, state, indices)[0]
 
-    def step(i: Array, state: _State) -> _State:
-        return _step(operator, horizon, steps, jnp.minimum(i, steps - 1), state, True)
+    def block(state: _State, row: Course) -> tuple[_State, Array]:
+        first, end = factor * row.first, factor * row.last
 
-    def block(state: _State, span: Any) -> tuple[_State, Array]:
-        first, end = factor * span
+        def step(i: Array, state: _State) -> _State:
+            return _step(operator, row, factor, jnp.minimum(i, factor * row.steps - 1), state, True)
 
-        def stretch(i: Array, state: _State) -> _State:
+        def run(i: Array, state: _State) -> _State:
             return repeat(step, state, i + np.arange(length, dtype=np.int32), end)
 
-        state = repeat(stretch, state, first + np.arange(0, longest, length, dtype=np.int32), end)
-        return state, state.u
+        state = repeat(run, _entered(operator, row, state), first + np.arange(0, longest, length, dtype=np.int32), end)
+        return state, _snapshot(operator, row, state)
 
-    return jax.lax.scan(block, _start(operator), _spans(marks))[1]
-
-
-def _spans(marks: tuple[int, ...]) -> np.ndarray:
-    return np.array([(0, *marks[:-1]), marks], np.int32).T
+    dated = course.early is not None
+    return jax.lax.scan(jax.checkpoint(block, prevent_cse=False) if dated else block, _start(operator), course)[1]
 
 
 @jax.custom_batching.custom_vmap

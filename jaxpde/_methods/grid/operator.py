@@ -1,18 +1,19 @@
 """G at the nodes, and the monotone matrices that stand in for its Jacobian."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpde._methods.grid.arrays import neighbours, stored, where
+from jaxpde._methods.grid.arrays import stored, where
 from jaxpde._methods.grid.axes import Axis
-from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, damping
+from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, damping, steepness
 from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid
-from jaxpde._methods.tridiagonal import Bands
+from jaxpde._methods.grid.walls import Walls
+from jaxpde._methods.tridiagonal import Bands, Cycle
 from jaxpde._tracing import frozen
 
 # A conservation law's G is not in conservation form, so its shocks move at the right speed only if they span several
@@ -21,6 +22,8 @@ _SHOCK_VISCOSITY, _SHOCK_TOLERANCE = 2.5, 0.2
 # Factors whose diffusions jump from one line to the next are far from commuting, and their product is unstable. So
 # where the curvature picks the diffusion, a factor's is never less than this share of the largest across the lines.
 _EVENNESS = 1 / 4
+# The four-point curvature beside a curved wall is this many times as stiff as the three-point one.
+_BESIDE_WALL = 3 / 2
 
 
 class Form(NamedTuple):
@@ -79,10 +82,39 @@ class Operator(eqx.Module):
     axes: list[Axis]
     g: Array
     beyond: list[Beyond]
+    walls: Walls | None
 
     def __init__(self, functions: Pointwise, form: Form, axes: list[Axis], g: Array) -> None:
-        self.functions, self.form, self.axes, self.g = functions, form, axes, g
+        self.functions, self.form = functions, form
+        self.walls = Walls(functions.domain, axes) if functions.domain and functions.domain.data else None
+        self.axes = self.walls.axes if self.walls else axes
+        self.g = self.closed(g)
         self.beyond = [Beyond.of(g, k, axis, form.curved) for k, axis in enumerate(axes)]
+
+    @property
+    def plain(self) -> list[Axis]:
+        """The axes as if no wall cut them."""
+        return self.walls.plain if self.walls else self.axes
+
+    @property
+    def idle(self) -> Array:
+        return functools.reduce(jnp.logical_or, [axis.idle for axis in self.axes])
+
+    @property
+    def fixed(self) -> Any:
+        return self.walls.fixed if self.walls else False
+
+    def closed(self, u: Array) -> Array:
+        """With the node that ends each period equal to the first."""
+        for k, axis in enumerate(self.axes):
+            u = u if axis.period is None else where(axis.idle, jax.lax.slice_in_dim(u, 0, 1, axis=k), u)
+        return u
+
+    def extended(self, t: Array, u: Array) -> Array:
+        """Continued past any curved wall, so that it can be interpolated up to it."""
+        if self.walls is None or self.walls.ghosts is None:
+            return u
+        return self.closed(self.walls.ghosts.filled(self.walls.domain, t, u))
 
     def obstacle(self, t: Array) -> Array:
         assert self.functions.obstacle is not None
@@ -102,8 +134,13 @@ class Operator(eqx.Module):
         """
         h, axes, functions, lagged = jax.lax.stop_gradient(h), self.axes, self.functions, lagged or {}
         one, tiny = h / h, jnp.finfo(u.dtype).tiny
-        lines = [along_axis(u, k, axis, self.beyond[k], self._tolerance(k), one) for k, axis in enumerate(axes)]
-        crosses = [across(lines[j].z, i, axes[i], one) for i, j in functions.pattern.cross]
+        walls, idle = self.walls, self.idle | self.fixed
+        seen = [walls.seen(t, u, k) if walls else u for k in range(len(axes))]
+        lines = [
+            along_axis(seen[k], k, axis, self.beyond[k], self._tolerance(k), one, walls and walls.slope(t, k))
+            for k, axis in enumerate(axes)
+        ]
+        crosses = [across(lines[j].z if axes[j].crossing is None else across(u, j, axes[j], one), i, axes[i], one) for i, j in functions.pattern.cross]
         excess = {k: lines[k].gamma - (lines[k].ahead - lines[k].behind) / axes[k].gap for k in lagged}
         unforeseen = {k: stored(excess[k] - lagged[k], one) for k in excess}
         curvatures = [line.gamma - unforeseen[k] if k in excess else line.gamma for k, line in enumerate(lines)]
@@ -121,9 +158,8 @@ class Operator(eqx.Module):
             return sum(((a - own) * bend for a, own, bend in zip(diffusions, slopes.gamma, bends, strict=False)), rate)
 
         sound = functools.reduce(jnp.logical_and, [a >= 0 for a in slopes.gamma[: len(axes)]], defined)
-        rate = jax.lax.cond(sound.all(), lambda: rate, mended)
+        rate = jax.lax.cond((sound | self.fixed).all(), lambda: rate, mended)
 
-        idle = functools.reduce(jnp.logical_or, [axis.idle for axis in axes])
         downs, ups, lost, carried = [], [], 0 * one, 0 * one
         for k, (axis, line, a, b) in enumerate(zip(axes, lines, diffusions, slopes.z, strict=True)):
             # The least diffusion that makes central differences of this drift monotone.
@@ -136,11 +172,14 @@ class Operator(eqx.Module):
                 rate += flux
             outward = jnp.maximum(b * axis.outward, 0)
             if axis.first is not None:
-                rate += damping(u, k, axis, viscosity if line.guard is None else (1 - line.guard) * viscosity)
+                unguarded = viscosity if line.guard is None else (1 - line.guard) * viscosity
+                rate += damping(seen[k], k, axis, unguarded)
+                if axis.mirror is not None:  # A drift that outruns the diffusion does not feel the wall's slope.
+                    rate += where(axis.mirror, unguarded * (line.ahead - line.behind) / gap, 0)
                 # At an end the slope is one-sided. That serves only a drift that points inwards, and doubles its pull.
                 rate += outward * axis.outward * (where(axis.low_end, line.behind, line.ahead) - line.z)
-                lower += jnp.maximum(-b, 0) * where(axis.high_end, gap, 0)
-                upper += jnp.maximum(b, 0) * where(axis.low_end, gap, 0)
+                lower += jnp.maximum(-b, 0) * where(axis.outward > 0, gap, 0)
+                upper += jnp.maximum(b, 0) * where(axis.outward < 0, gap, 0)
             # Paths that the drift pins to an end must not multiply there, so they are lost at twice the rate `G_y`.
             # Diffusion spreads them over several nodes, of which only the last can lose them.
             pinning = outward * gap
@@ -148,24 +187,52 @@ class Operator(eqx.Module):
             carried += abs(b) * (1 / gap)
             if k in lagged and (others := [j for j in range(len(axes)) if j != k]):
                 a = jnp.maximum(a, _EVENNESS * where(idle, 0, a).max(others, keepdims=True))
-            downs.append((a + lower - b * (axis.above / 2)) / (gap * axis.below))
-            ups.append((a + upper + b * (axis.below / 2)) / (gap * axis.above))
+            downs.append((a + lower - b * (axis.arms[0] / 2)) / (gap * axis.below))
+            ups.append((a + upper + b * (axis.arms[1] / 2)) / (gap * axis.above))
+            if walls:
+                shut = [walls.fixed | blocked for blocked in walls.blocked(k) or (False, False)]
+                downs[k], ups[k] = where(shut[0], 0, downs[k]), where(shut[1], 0, ups[k])
         lost = stored(lost, one)
         # Growth is implicit only as far as the drift can carry it away, lest a step jump over a blow-up.
         growth = jnp.minimum(slopes.y - lost, (1 / h + carried) / 2)
+        growth = where(walls.fixed, 0, growth) if walls else growth
         return Linearised(where(idle, 0, rate - lost * (u - self.g)), slopes, downs, ups, growth, defined, excess)
 
-    def factors(self, linear: Linearised, h: Array) -> list[Bands]:
-        """One for each axis. Their product is `I - h · Jacobian`, to first order."""
+    def solved(self, linear: Linearised, h: Array, right: Array) -> Array:
+        """About `(I - h · Jacobian)⁻¹ right`, and zero at the fixed nodes.
+
+        A node very near a curved wall is stiff along every axis, and a product of such factors would leave it stuck.
+        So what the wall adds to its rates goes into one diagonal factor.
+        """
         h = jax.lax.stop_gradient(h)
+        if self.walls:
+            right = where(self.walls.fixed, 0, right)
+        if self.walls and self.walls.cuts:
+            pairs = list(zip(frozen(self.axes), frozen(self.plain), linear.down, linear.up, strict=True))
+            downs = [down * jnp.minimum(axis.below / plain.below, 1) for axis, plain, down, _ in pairs]
+            ups = [up * jnp.minimum(axis.above / plain.above, 1) for axis, plain, _, up in pairs]
+            diagonal = 1 + _BESIDE_WALL * h * (sum(linear.down + linear.up) - sum(downs + ups))
+            linear, h, right = linear._replace(down=downs, up=ups), h / diagonal, right / diagonal
+        for k, factor in enumerate(self.factors(linear, h)):
+            right = factor.solve(right, k)
+        return right
+
+    def factors(self, linear: Linearised, h: Array) -> list[Bands | Cycle]:
+        """One for each axis. Their product is `I - h · Jacobian`, to first order."""
+        linear = frozen(linear) if self.functions.domain else linear  # A wall that moves gives the gaps a derivative.
         speeds = [h * (down + up) + 1 for down, up in zip(linear.down, linear.up, strict=True)]
         share = h * linear.growth / sum(speeds[1:], speeds[0])
-        factors = []
+        factors: list[Bands | Cycle] = []
         for axis, beyond, down, up, speed in zip(self.axes, self.beyond, linear.down, linear.up, speeds, strict=True):
             # An end that keeps its curvature has no diffusion. Its drift, either way, ties it to its neighbour.
-            lower = h * where(axis.low_end | axis.idle, 0, abs(down - where(axis.high_end, beyond.follow * up, 0)))
-            upper = h * where(axis.high_end | axis.idle, 0, abs(up - where(axis.low_end, beyond.follow * down, 0)))
-            factors.append(Bands(lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper))
+            follow = beyond.follow if axis.mirror is None else where(axis.mirror, -1, beyond.follow)
+            lower = h * where(axis.low_end | axis.idle, 0, abs(down - where(axis.high_end, follow * up, 0)))
+            upper = h * where(axis.high_end | axis.idle, 0, abs(up - where(axis.low_end, follow * down, 0)))
+            if axis.mirror is not None and axis.first is not None:  # The quartic there is stiffer than three points.
+                stiffer = frozen(where(axis.mirror, jnp.maximum(abs(steepness(axis)) * axis.gap, 1), 1))
+                lower, upper = stiffer * lower, stiffer * upper
+            bands = lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper
+            factors.append(Bands(*bands) if axis.period is None else Cycle(*bands, axis.period))
         return factors
 
     def _tolerance(self, k: int) -> float | None:
@@ -177,14 +244,14 @@ class Operator(eqx.Module):
         assert line.guard is not None
         axis, sides, shares = self.axes[k], [viscosity] * 2, [line.guard] * 2
         if self.functions.nonlinear[k]:  # The drift may vanish at a kink, and not on either side of it.
-            sides = [jnp.maximum(viscosity, where(axis.end, 0, v)) for v in neighbours(viscosity, k, (-1, 1))]
+            sides = [jnp.maximum(viscosity, where(axis.end, 0, v)) for v in axis.neighbours(viscosity, k, (-1, 1))]
             if not self.functions.conservative[k]:
                 sides = [jnp.maximum(*sides)] * 2
             elif axis.first is not None:  # Neighbours must agree on the flux, or a shock moves at the wrong speed.
-                before, after = neighbours(drift, k, (-1, 1))
+                before, after = axis.neighbours(drift, k, (-1, 1))
                 shocks = (drift > before) & ~axis.end, (after > drift) & ~axis.end
                 sides = [where(shock, _SHOCK_VISCOSITY * side, side) for shock, side in zip(shocks, sides, strict=True)]
-                shares = [jnp.maximum(line.guard, share) for share in neighbours(line.guard, k, (-1, 1))]
+                shares = [jnp.maximum(line.guard, share) for share in axis.neighbours(line.guard, k, (-1, 1))]
         flux = shares[1] * sides[1] * line.ahead - shares[0] * sides[0] * line.behind
         lower, upper = (viscosity + share * (side - viscosity) for share, side in zip(shares, sides, strict=True))
         return flux * (1 / axis.gap), lower, upper
@@ -195,7 +262,7 @@ class Operator(eqx.Module):
         fixed, at, of = frozen((self, t, jets)) if differentiated else (self, t, jets)
         value, pull_back = jax.vjp(functools.partial(fixed._generator, at, x), of)
         value = stored(value, one)
-        defined = jax.lax.is_finite(value)
+        defined = jax.lax.is_finite(value) & ~self.walls.fixed if self.walls else jax.lax.is_finite(value)
         (slopes,) = pull_back(jnp.ones_like(value))
         slopes = jax.tree.map(lambda a: stored(where(defined & jax.lax.is_finite(a), a, 0), one), slopes)
         if differentiated:

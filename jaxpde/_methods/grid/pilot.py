@@ -13,19 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._methods.grid.arrays import along, neighbours, where
+from jaxpde._methods.grid.arrays import along, where
 from jaxpde._methods.grid.axes import make_axis
-from jaxpde._methods.grid.march import EXPLOSION, graded
+from jaxpde._methods.grid.events import updated_roughly
+from jaxpde._methods.grid.march import EXPLOSION, Course, graded
 from jaxpde._methods.grid.operator import Linearised, Operator
 from jaxpde._methods.grid.pointwise import Pointwise, on_grid
 from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, TERMINAL, Territory
+from jaxpde._methods.grid.walls import walled_axes
 from jaxpde._support import unstacked
 from jaxpde._tracing import finite
 
 # Implicit Euler steps. So few give the law heavier tails than the truth has, which is on the safe side.
-STEPS = 24
-# The time covered after each, as a share of the horizon.
-TIMES = graded(np.arange(1, STEPS + 1) / STEPS)
+_STEPS = 24
+# A row that only passes a date takes a step of this share of the horizon.
+_INSTANT = 1e-7
 # A path that reaches the tail of a Gaussian overshoots by about this share of its distance from the start.
 _OVERSHOOT = 1 / 8
 # `evaluate` covers the points from which the ends can move `u` by less than this share of its size.
@@ -39,6 +41,7 @@ class Survey(NamedTuple):
 
     Attributes:
         nodes: Those that it ran on.
+        times, lengths: Where each step ends, and its length, as shares of the horizon.
         marginals: Of the law, at each time.
         size: The mean of the stake under the law.
         data: The same of `|g| + horizon · |G|`, at the horizon.
@@ -53,6 +56,8 @@ class Survey(NamedTuple):
     """
 
     nodes: Float[Array, "d n"]
+    times: Float[Array, " steps"]
+    lengths: Float[Array, " steps"]
     marginals: Float[Array, "steps d n"]
     size: Float[Array, ""]
     data: Float[Array, ""]
@@ -65,13 +70,11 @@ class Survey(NamedTuple):
     causes: Array
 
     @classmethod
-    def blank(cls, nodes: Float[Array, "d n"]) -> "Survey":
+    def blank(cls, nodes: Float[Array, "d n"], steps: int) -> "Survey":
         (d, n), zeros = nodes.shape, functools.partial(jnp.zeros, dtype=nodes.dtype)
-        scalars, indices = (zeros(()), zeros(())), (jnp.zeros(STEPS, np.int32),) * 2
-        trusted = jnp.zeros((STEPS, *[n] * d), bool)
-        return cls(
-            nodes, zeros((STEPS, d, n)), *scalars, zeros((2, d, n)), nodes, nodes, trusted, zeros(STEPS), *indices
-        )
+        scalars, indices, rows = (zeros(()), zeros(())), (jnp.zeros(steps, np.int32),) * 2, zeros(steps)
+        arrays = zeros((2, d, n)), nodes, nodes, jnp.zeros((steps, *[n] * d), bool)
+        return cls(nodes, rows, rows, zeros((steps, d, n)), *scalars, *arrays, rows, *indices)
 
     @property
     def visits(self) -> Float[Array, "2 d n"]:
@@ -84,10 +87,24 @@ class Survey(NamedTuple):
         return self.visits[0][:, np.array([0, -1])]
 
 
+def pilot_course(functions: Pointwise, horizon: Array) -> tuple[Array, Array, Any]:
+    """Where each step ends, and its length, as shares of the horizon; and the date that it begins by passing."""
+    if functions.calendar is None:
+        covered = graded(np.arange(_STEPS + 1) / _STEPS)
+        return *jnp.asarray(np.stack([1 - covered[1:], np.diff(covered)]), horizon.dtype), None  # type: ignore[return-value]
+    course = Course.of(functions.calendar, horizon, tuple(range(_STEPS + 1)))
+    began, ended = (course.time(a.astype(horizon.dtype) / course.steps.astype(horizon.dtype)) for a in course[3:5])
+    # Unlike the levels, it makes an update at time zero, which may move the start.
+    date = functions.calendar.timetable(horizon, _STEPS, backwards=True).date
+    return ended / horizon, (began - ended) / horizon, where(course.late < horizon, date, -1)
+
+
 def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[Array, "d n"]) -> Survey:
     (d, n), dtype = nodes.shape, nodes.dtype
     stacked = jax.vmap(lambda warp, w: make_axis(warp, w, n, False))(land.warp, nodes)
-    axes = [axis.spread(k, d) for k, axis in enumerate(unstacked(stacked))]
+    reached, (times, lengths, dates) = land.reached(nodes), pilot_course(functions, horizon)
+    axes, steps = walled_axes(functions.domain, unstacked(stacked), reached, False), len(times)
+    updates = bool(functions.calendar and functions.calendar.updates)
     raw = land.form.inner(on_grid(functions.terminal, d, *(axis.x for axis in axes)))
     operator = Operator(functions, land.form, axes, finite(raw))
     gap, low, high = stacked.gap, land.starts[:, :1], land.starts[:, 1:]
@@ -99,13 +116,15 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
 
     def iterate(state: Array, t: Array, h: Array, before: Array) -> tuple[Array, tuple]:
         """A state is `u`, and the influence of the ends on it."""
-        u = state[0]
+        u = operator.walls.imposed(t, state[0]) if operator.walls else state[0]
         linear = operator.linearise(t, u, h)
         factors, moves, exits = operator.factors(linear, h), [], 0 * h
         for k, (axis, down, up) in enumerate(zip(axes, linear.down, linear.up, strict=True)):
             moves.append(h * (where(axis.high_end, 0, down) + where(axis.low_end, 0, up)))
-            exits += moves[-1] * along(where(stacked.end, gap / passage, 0)[k], k, d)
+            moves[-1] = moves[-1] if axis.walled is None else where(axis.walled, 0, moves[-1])
+            exits += moves[-1] * along(where(stacked.end, gap / passage, 0)[k], k, d) * (axis.period is None)
         solved = before + jnp.stack([h * linear.rate - u, exits * stake(u)])
+        solved = where(operator.fixed, 0, solved) if operator.walls else solved
         for k, factor in enumerate(factors):
             solved = jax.tree.map(lambda band: band[None], factor).solve(solved, k + 1)
         u = jnp.clip(u + solved[0], -_CEILING[dtype.itemsize], _CEILING[dtype.itemsize])
@@ -113,69 +132,94 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
             u = jnp.maximum(u, operator.obstacle(t))
         cause = where(linear.defined, where(_antidiffusive(operator, linear), DIFFUSION, OPEN), GENERATOR)
         cause = where(jnp.isfinite(raw), cause, TERMINAL).astype(np.int32)
+        cause = where(operator.fixed, OPEN, cause)
         return jnp.stack([u, solved[1]]), (linear.rate, factors, moves, cause)
 
     def step(before: Array, span: Any) -> tuple[Array, tuple]:
-        t, h = horizon * span[0], horizon * span[1]
+        t, h, nowhere = horizon * span[0], horizon * jnp.maximum(span[1], _INSTANT), jnp.zeros((2, d), dtype)
+        if updates:
+            u, influence = jax.jvp(lambda u: updated_roughly(operator, span[2], u, nowhere, land.limits), (before[0],), (before[1],))
+            before = jnp.stack([u, finite(abs(influence))])
         if not any(functions.nonlinear):
             state, found = iterate(before, t, h, before)
             return state, (state, *found)
         # A shock gains about one node in each of Newton's iterations, and must be able to cross the grid.
         state, found = jax.lax.scan(
-            lambda state, _: iterate(state, t, h, before), before, length=math.ceil(2 * n / STEPS)
+            lambda state, _: iterate(state, t, h, before), before, length=math.ceil(2 * n / _STEPS)
         )
         return state, (state, *jax.tree.map(lambda a: a[-1], found))
 
-    spans = np.stack([1 - TIMES, np.diff(TIMES, prepend=0)], axis=1).astype(dtype)
     start = jnp.stack([operator.g, jnp.zeros_like(operator.g)])
-    _, (states, rates, factors, moves, causes) = jax.lax.scan(step, start, spans)
+    _, (states, rates, factors, moves, causes) = jax.lax.scan(step, start, (times, lengths, dates))
     values, influences = states[:, 0], states[:, 1]
 
-    def carry_law(law: Array, factors: list) -> tuple[Array, Array]:
+    def carry_law(law: Array, row: tuple) -> tuple[Array, tuple[Array, Any]]:
+        """Also gives how far an update takes it past each end."""
+        factors, date, later = row
         for k, factor in reversed(list(enumerate(factors))):
             law = finite(abs(factor.transposed(k).solve(law, k)))
-        return law, law
+        if not updates:
+            return law, (law, None)
+        _, pull_back = jax.vjp(
+            lambda u, beyond: updated_roughly(operator, date, u, beyond, land.limits), later, jnp.zeros((2, d), dtype)
+        )
+        moved, past = (finite(abs(a)) for a in pull_back(law))
+        return moved, (law, (past, where(date >= 0, moved, 0)))
 
     hats = jnp.clip(1 - jnp.maximum((low - nodes) / stacked.above, (nodes - high) / stacked.below), 0, 1)
+    if functions.domain and functions.domain.cycles:  # The last node of a period is the first.
+        hats = hats.at[np.array(functions.domain.cycles), 0].add(hats[np.array(functions.domain.cycles), -1])
     hats /= hats.sum(axis=1, keepdims=True)
     at_start = functools.reduce(jnp.multiply, [along(hats[k], k, d) for k in range(d)])
-    _, laws = jax.lax.scan(carry_law, at_start, factors, reverse=True)
+    laters = jnp.concatenate([start[:1], values[:-1]]) if updates else None
+    _, (laws, leaps) = jax.lax.scan(carry_law, at_start, (factors, dates, laters), reverse=True)
 
     stakes = jax.vmap(stake)(values)
     plain = laws / (laws.sum(axis=range(1, d + 1), keepdims=True) + jnp.finfo(dtype).tiny)
     weighted = laws * stakes
     fields = []
     for k, axis in enumerate(axes):
-        before, after = (shifted - values for shifted in neighbours(values, k + 1, (-1, 1)))
+        before, after = (shifted - values for shifted in axis.neighbours(values, k + 1, (-1, 1)))
         bend = where(axis.end, 0, abs(after / axis.above[None] + before / axis.below[None]))
         # A shock matters wherever it is, since its speed decides which side of it the start is on.
         watched = plain + 1 / n**d if functions.conservative[k] else laws
         rows = jnp.stack([plain, weighted, weighted * moves[k], plain * moves[k], watched * bend])
-        fields.append(jnp.moveaxis(rows, k + 2, 2).reshape(len(rows), STEPS, n, -1))
+        fields.append(jnp.moveaxis(rows, k + 2, 2).reshape(len(rows), steps, n, -1))
     marginals = jnp.stack(fields, axis=2).sum(axis=-1)
-    sums = marginals.sum(axis=1)
-    size = sums[1, 0].sum() / STEPS
+    taken = (lengths > 0).astype(dtype)
+    sums = (marginals * taken[:, None, None]).sum(axis=1)
+    size = sums[1, 0].sum() / taken.sum()
     travel = finite(sums[2:4] / jnp.stack([size, jnp.ones_like(size)])[:, None, None]) * gap[None]
+    if updates:  # A node that an update reads has been visited, even on an axis along which nothing diffuses.
+        read = jnp.stack([jnp.moveaxis(leaps[1], k + 1, 0).reshape(n, -1).sum(axis=1) for k in range(d)])
+        travel += where(stacked.end, 0, read * gap).at[:, np.array([0, -1])].add(leaps[0].sum(axis=0).T)[None]
+    if functions.domain:
+        travel = travel.at[:, :, np.array([0, -1])].multiply(~reached[None])
     # Nodes gather where `u` bends, and to a lesser degree wherever it matters. If it is zero, they follow the paths.
     needs = jnp.stack([sums[4] / gap, where(size > 0, sums[1], sums[0])])
     needs = finite(needs / needs.sum(axis=2, keepdims=True))
+    density = (needs[0] + needs[1] / 3) / gap
+    if functions.domain:
+        density = where(np.isin(np.arange(d), functions.domain.cycles)[:, None], 1, density)
     data = (plain[-1] * (abs(operator.g) + horizon * abs(rates[0]))).sum()
     # A fault that comes as `u` blows up is an effect of that.
     tame = abs(values) <= EXPLOSION * (data + abs(operator.g)[None])
-    faulty, causes = where((causes != OPEN) & tame, plain, 0).reshape(STEPS, -1), causes.reshape(STEPS, -1)
+    faulty, causes = where((causes != OPEN) & tame, plain, 0).reshape(steps, -1), causes.reshape(steps, -1)
     culprits = jax.lax.argmax(faulty, 1, np.int32)
     return Survey(
         nodes=nodes,
+        times=times,
+        lengths=lengths,
         marginals=marginals[0],
         size=size,
         data=data,
         travel=travel,
         passage=passage,
-        density=(needs[0] + needs[1] / 3) / gap,
+        density=density,
         trusted=influences <= _TRUSTED * (stakes + size),
         faulty=faulty.sum(axis=1),
         culprits=culprits,
-        causes=causes[np.arange(STEPS), culprits],
+        causes=causes[np.arange(steps), culprits],
     )
 
 

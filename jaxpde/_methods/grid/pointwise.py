@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpde._methods.grid.arrays import where
-from jaxpde._problem import Equation, Pattern
+from jaxpde._problem import Calendar, Domain, Equation, Pattern
 from jaxpde._tracing import Regularity, Traced, finite, frozen, unrolled
 
 # Steps of the path that sets the frame's velocity. Any velocity is right, and one near the drift's is quicker.
@@ -42,6 +42,8 @@ class Pointwise(eqx.Module):
     at_rest: Traced
     terminal: Traced
     obstacle: Traced | None
+    domain: Domain | None
+    calendar: Calendar | None
     pattern: Pattern = eqx.field(static=True)
     regularity: Regularity = eqx.field(static=True)
     nonlinear: tuple[bool, ...] = eqx.field(static=True)
@@ -54,7 +56,7 @@ class Pointwise(eqx.Module):
     def __init__(self, equation: Equation) -> None:
         d, size = equation.d, equation.pattern.size
 
-        def by_entries(function: Traced, *sizes: int) -> Traced:
+        def by_entries(function: Callable[..., Array], *sizes: int) -> Traced:
             """A size of zero stands for a scalar."""
 
             def joined(*entries: Array) -> Array:
@@ -65,7 +67,8 @@ class Pointwise(eqx.Module):
             return Traced.of(lambda *entries: unrolled(joined, *entries), equation.dtype, *[()] * count)
 
         self.pattern, self.at_rest = equation.pattern, by_entries(equation.generator, 0, d, 0, d, size)
-        self.terminal, self.regularity = by_entries(equation.terminal, d), equation.regularity
+        self.terminal, self.regularity = by_entries(equation.final, d), equation.final_regularity
+        self.domain, self.calendar = equation.domain, equation.calendar
         self.obstacle = equation.obstacle and by_entries(equation.obstacle, 0, d)
         y, z = d + 1, range(d + 2, 2 * d + 2)
         reads = frozen(self.at_rest).slopes_read(range(y, 2 * d + 2 + size))
@@ -76,8 +79,14 @@ class Pointwise(eqx.Module):
         self.scaling = any(a.intersection(z) for a in diffusions)
         read = self.at_rest.depends_on([*range(1, y), *z])
         read |= set() if self.obstacle is None else self.obstacle.depends_on(range(1, y))
-        self.uniform = tuple(1 + k not in read and z[k] in read and not self.nonlinear[k] for k in range(d))
+        free = [not (equation.pinned or nonlinear) for nonlinear in self.nonlinear]
+        self.uniform = tuple(1 + k not in read and z[k] in read and free[k] for k in range(d))
         self.velocity = self._mean_drift(*frozen((self.at_rest, equation.x0, equation.horizon)))
+
+    @property
+    def pinned(self) -> bool:
+        """As in `Equation`."""
+        return self.domain is not None or bool(self.calendar and self.calendar.updates)
 
     def generator(self, *entries: Array) -> Array:
         """G in the frame, which leaves a running average, say, only its departures from the mean to be resolved."""
@@ -108,6 +117,11 @@ class Pointwise(eqx.Module):
 def in_frame(velocity: Array | None, x: Array, left: Array) -> Array:
     """Where `x` is in the frame, with the time `left` to the horizon. Minus that time gives the way back."""
     return x if velocity is None else x + velocity * left
+
+
+def over_nodes(function: Callable[..., Any], x: list[Array], *more: Array) -> Any:
+    """`function(the point as a vector, *more)` at every node."""
+    return on_grid(lambda *own: function(jnp.stack(own[: len(x)]), *own[len(x) :]), len(x), *x, *more)
 
 
 def on_grid(function: Callable[..., Array], d: int, *arguments: Array) -> Array:

@@ -3,7 +3,7 @@
 g stands in for the solution. G is probed beyond an edge only to find it, and no such value reaches the solution.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import Warp
 from jaxpde._methods.grid.operator import Form
 from jaxpde._methods.grid.pointwise import Pointwise
-from jaxpde._problem import Bounds
+from jaxpde._problem import Bounds, Domain
 from jaxpde._tracing import finite
 
 # Distances from x0, in units of |x0|. One of them is 1, so that zero itself is probed.
@@ -38,16 +38,18 @@ _MARGIN, _FARTHEST = 1.3, 30.0
 _SMALL = 2.0**-8
 # G is homogeneous if it then scales to within this many roundings. A power of two causes none by itself.
 _ROUNDINGS = 16
+# A wall that is this near a natural edge, as a share of its distance, is on it.
+_SAME_PLACE = 1e-6
 
-OPEN, TERMINAL, GENERATOR, DIFFUSION = range(4)
+OPEN, TERMINAL, GENERATOR, DIFFUSION, WALL = range(5)
 
 
 class Territory(NamedTuple):
     """Arrays of shape `(d, 2)` hold the low and the high end of each axis, in its variable `w`.
 
     Attributes:
-        limits: The natural edges, or infinity.
-        causes: Why there is an edge: g or G is not finite beyond it, or the diffusion is not positive.
+        limits: The natural edges, the walls across the axes, or infinity.
+        causes: Why there is an edge: g or G is not finite beyond it, the diffusion is not positive, or it is a wall.
         box: A first guess at the domain.
         core: The part of it from which a drift that depends on `u` could bring data. The adjoint cannot rule that out,
             since it describes small changes only.
@@ -63,6 +65,10 @@ class Territory(NamedTuple):
     core: Float[Array, "d 2"]
     starts: Float[Array, "d 2"]
     inviscid: Array
+
+    def reached(self, nodes: Any) -> Array:
+        """Which ends of these nodes are on a wall. One that no path comes near is left out of the grid."""
+        return (jnp.stack([w[np.array([0, -1])] for w in nodes]) == self.limits) & (self.causes == WALL)
 
 
 class _Sight(NamedTuple):
@@ -135,7 +141,8 @@ def _faults(sight: _Sight, outward: Array) -> Array:
 
 
 def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: Bounds) -> Territory:
-    dtype, count = x0.dtype, len(_DISTANCES)
+    dtype, count, domain = x0.dtype, len(_DISTANCES), functions.domain
+    cyclic = np.isin(np.arange(len(x0)), domain.cycles if domain else ())
     scale, origin = where(x0 == 0, 1, jnp.abs(x0)), x0[:, None, None]
     outward = jnp.array([-1, 1], dtype)[:, None]
     far = origin + outward * scale[:, None, None] * _DISTANCES.astype(dtype)
@@ -147,6 +154,8 @@ def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: 
         positions = where(i == 0, far, where(i <= _ROUNDS, between, closing))
         sight = _look(functions, horizon / 2, x0, scale, positions)
         faults = _faults(sight, outward)
+        if domain is not None:  # What G and g do beyond a wall, or round a period, makes no edge.
+            faults = where(_beyond_curves(domain, x0, positions) | cyclic[:, None, None], OPEN, faults)
         first = jnp.argmax(faults != OPEN, axis=2, keepdims=True)
         cause = jnp.take_along_axis(faults, first, 2)
         found = (cause != OPEN) & (i <= _ROUNDS)
@@ -166,6 +175,11 @@ def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: 
     nearest = -column.side * -np.log(_NEAREST[dtype.itemsize]).item()
     limits = where(column.side == -outward.T, nearest, column.inner(edges))
     limits = where(causes != OPEN, limits, jnp.inf * outward.T)
+    if domain is not None:
+        walls = column.inner(domain.box(len(x0)).at[np.array(domain.cycles, int)].set(domain.seams))
+        gaps = outward.T * (limits - column.inner(x0[:, None]))
+        nearer = jnp.isfinite(walls) & (outward.T * (walls - limits) <= _SAME_PLACE * gaps)
+        limits, causes = where(nearer, walls, limits), where(nearer, WALL, causes)
     wanted = jnp.clip(jnp.nan_to_num(column.inner(jnp.stack(starts, axis=1))), limits[:, :1], limits[:, 1:])
 
     line = jax.tree.map(lambda a: a[:, None, None], warp)
@@ -173,10 +187,19 @@ def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: 
     within = distance < outward * (limits[..., None] - line.inner(origin))
     reach, carried = _reach(wide, line, distance, within, horizon, where(warp.side == 0, scale, 1)[:, None])
     carried = where(np.array(functions.nonlinear)[:, None], carried, 0)
+    if domain is not None:
+        chords = where(_beyond_curves(domain, x0, far) & within[..., 1:], distance[..., 1:], jnp.inf).min(axis=2)
+        reach = jnp.minimum(reach, chords.sum(axis=1, keepdims=True))
+        reach, carried = (where(cyclic[:, None], jnp.inf, r) for r in (reach, jnp.minimum(carried, reach)))
     box, core = (jnp.clip(wanted + outward.T * r, limits[:, :1], limits[:, 1:]) for r in (reach, carried))
     form = _form(functions, wide, line, within & (distance <= reach[..., None]))
     inviscid = ((wide.diffusion[_OWN : _DOWN + 1, :, 0, 0] == 0).all(axis=0) & np.array(functions.nonlinear)).any()
     return Territory(warp, form, limits, causes, box, core, wanted, inviscid)
+
+
+def _beyond_curves(domain: Domain, x0: Array, positions: Float[Array, "d 2 n"]) -> Array:
+    x = where(np.eye(len(x0), dtype=bool)[:, None, None], positions[..., None], x0).reshape(-1, len(x0))
+    return ~(jax.vmap(domain.levels)(x)[:, len(domain.faces) :] >= 0).all(axis=1).reshape(positions.shape)
 
 
 def _warp(close: _Sight, x0: Array, edges: Array, exists: Array) -> Warp:
@@ -234,7 +257,7 @@ def _form(functions: Pointwise, wide: _Sight, warp: Warp, boxed: Array) -> Form:
     # A diffusion that only switches takes the same value twice, unless the probe sits on the switch.
     own, up, down = diffusion[_OWN], diffusion[_UP], diffusion[_DOWN]
     curved = ((own != up) & (own != down) & ~(jnp.abs(up + down - 2 * own) <= 1e-4 * jnp.abs(own))).any()
-    if not functions.scaling or functions.obstacle is not None:
+    if not functions.scaling or functions.obstacle is not None or functions.pinned:
         return Form(None, jnp.zeros_like(curved), curved)
     sign, rate = jnp.sign(wide.y[0, 0, 0]), warp.rate(warp.inner(wide.x))
     bend = wide.gamma + warp.side * rate * wide.z

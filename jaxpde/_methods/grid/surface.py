@@ -1,7 +1,7 @@
 """The grid's solution between its nodes and snapshots."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +13,33 @@ from jaxpde._methods.grid.axes import Warp
 from jaxpde._methods.grid.operator import Form
 from jaxpde._methods.grid.pointwise import in_frame
 from jaxpde._methods.interpolation import lagrange
-from jaxpde._problem import times
+from jaxpde._problem import slack, times
 
 # Knots of the polynomials in space, which match the order of the differences, and in time.
 KNOTS, _TIME_KNOTS = 6, 4
 
 
-def _through(knots: Array, count: Any, values: Array, point: Array, size: int) -> Array:
-    """Interpolates along the first axis of `values`, through the nearest `size` of the first `count` knots."""
-    first = jnp.clip((knots <= point).sum() - size // 2, 0, count - size)
-    near, patch = (jax.lax.dynamic_slice_in_dim(a, first, size) for a in (knots, values))
-    weights = jax.lax.expand_dims(lagrange(near, point), range(1, patch.ndim))
-    return patch[0] + (weights * (patch - patch[:1])).sum(axis=0)
+def _first(knots: Array, count: Any, point: Array, size: int) -> Array:
+    """Of the nearest `size` among the first `count` knots."""
+    return jnp.clip((knots <= point).sum() - size // 2, 0, count - size).astype(jnp.int32)
 
 
-def interpolate(knots: Sequence[Array], counts: Any, values: Array, w: Float[Array, " d"]) -> Array:
-    for k, axis in enumerate(knots):
-        values = _through(axis, counts[k], values, w[k], KNOTS)
-    return values
+def _contracted(values: Array, firsts: list[Array], weights: list[Array]) -> Array:
+    """Only the patch around a point is read, so that many points can be mapped at once."""
+    patch = jax.lax.dynamic_slice(values, firsts, [len(own) for own in weights])
+    for own in weights:
+        patch = patch[0] + (jax.lax.expand_dims(own, range(1, patch.ndim)) * (patch - patch[:1])).sum(axis=0)
+    return patch
+
+
+def _around(knots: Sequence[Array], counts: Any, w: Array, size: int) -> tuple[list[Array], list[Array]]:
+    firsts = [_first(axis, counts[k], w[k], size) for k, axis in enumerate(knots)]
+    near = [jax.lax.dynamic_slice_in_dim(axis, first, size) for axis, first in zip(knots, firsts, strict=True)]
+    return firsts, [lagrange(own, w[k]) for k, own in enumerate(near)]
+
+
+def interpolate(knots: Sequence[Array], counts: Any, values: Array, w: Float[Array, " d"], size: int = KNOTS) -> Array:
+    return _contracted(values, *_around(knots, counts, w, size))
 
 
 class GridSurface(Surface):
@@ -39,6 +48,7 @@ class GridSurface(Surface):
     Attributes:
         velocity: That of the frame.
         limits: The natural edges, in `w`.
+        stretches: If there are dates, the first and the last snapshot of the stretch that each is in.
         trusted: Whether the ends have little influence, at each step and node of the last pilot.
         marginals: Those of the state's law there.
     """
@@ -49,12 +59,14 @@ class GridSurface(Surface):
     limits: Float[Array, "d 2"]
     horizon: Float[Array, ""]
     times: Float[Array, " times"]
+    stretches: Array | None
     knots: list[Array]
     values: Float[Array, "times *nodes"]
     pilot_times: Float[Array, " steps"]
     pilot_nodes: Float[Array, "d n"]
     trusted: Bool[Array, "steps *n"]
     marginals: Float[Array, "steps d n"]
+    wraps: ClassVar[bool] = True
 
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
         """Beyond the grid it continues in a straight line."""
@@ -67,14 +79,18 @@ class GridSurface(Surface):
         return self.warp.inner(in_frame(self.velocity, x, self.horizon - t))
 
     def _at(self, left: Array, w: Array) -> Array:
-        sizes = [min(_TIME_KNOTS, len(self.times)), *[KNOTS] * len(w)]
-        knots, point = [self.times, *self.knots], [left, *w]
-        # Only the patch around the point is read, so that many points can be mapped at once.
-        firsts = [jnp.clip((k <= p).sum() - n // 2, 0, len(k) - n) for k, p, n in zip(knots, point, sizes, strict=True)]
-        patch = jax.lax.dynamic_slice(self.values, firsts, sizes)
-        for axis, first, p, n in zip(knots, firsts, point, sizes, strict=True):
-            patch = _through(jax.lax.dynamic_slice_in_dim(axis, first, n), n, patch, p, n)
-        return patch
+        """It interpolates in time between two dates only. On a date it is `u` just after."""
+        size, used = min(_TIME_KNOTS, len(self.times)), None
+        first = _first(self.times, len(self.times), left, size)
+        if self.stretches is not None:
+            row = jnp.minimum((self.times < left - slack(left) * self.horizon).sum(), len(self.times) - 1)
+            start, end = self.stretches[row]
+            first = jnp.clip(jnp.maximum(jnp.minimum(row - size // 2, end + 1 - size), start), 0, len(self.times) - size)
+            rows = first + jnp.arange(size)
+            first, used = first.astype(jnp.int32), (rows >= start) & (rows <= end)
+        firsts, weights = _around(self.knots, [len(axis) for axis in self.knots], w, KNOTS)
+        in_time = lagrange(jax.lax.dynamic_slice_in_dim(self.times, first, size), left, used)
+        return _contracted(self.values, [first, *firsts], [in_time, *weights])
 
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         w, nodes = self._inner(t, x), self.pilot_nodes

@@ -39,13 +39,10 @@ class Doubts(NamedTuple):
 
     @classmethod
     def of(cls, found: pilot.Survey, land: Territory, horizon: Array) -> "Doubts":
-        (d, n), times = found.nodes.shape, pilot.TIMES.astype(horizon.dtype)
-        faulty, step = (
-            (found.faulty * np.diff(times, prepend=times.dtype.type(0))).sum(),
-            jnp.argmax(found.faulty > LARGEST_LEAK),
-        )
+        d, n = found.nodes.shape
+        faulty, step = (found.faulty * found.lengths).sum(), jnp.argmax(found.faulty > LARGEST_LEAK)
         node = found.nodes[np.arange(d), found.culprits[step] // n ** np.arange(d, dtype=np.int32)[::-1] % n]
-        first = Fault(horizon * (1 - jnp.asarray(times)[step]), land.warp.outer(node))
+        first = Fault(horizon * found.times[step], land.warp.outer(node))
 
         leaks, ends = found.leaks, found.nodes[:, np.array([0, -1])]
         worst = (leaks == leaks.max()) & (leaks > LARGEST_LEAK)

@@ -1,0 +1,102 @@
+"""An event's update, at the nodes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpde._methods.grid.arrays import where
+from jaxpde._methods.grid.axes import Axis
+from jaxpde._methods.grid.operator import Operator
+from jaxpde._methods.grid.pointwise import over_nodes
+from jaxpde._methods.grid.surface import KNOTS, interpolate
+from jaxpde._methods.grid.terminal import POINTS, smoothed
+from jaxpde._methods.interpolation import points_for_date
+from jaxpde._problem import Update, taylor
+from jaxpde._tracing import Regularity, finite, frozen
+
+
+def _between_nodes(axes: list[Axis], u: Array, size: int) -> tuple[Callable[[Array], Array], Float[Array, "2 d"]]:
+    """`u` as a function on the grid's box; and that box."""
+    knots, counts = [axis.w.ravel() for axis in axes], [axis.last + 1 for axis in axes]
+
+    def at(x: Array) -> Array:
+        return interpolate(knots, counts, u, jnp.stack([axis.warp.inner(x[k]) for k, axis in enumerate(axes)]), size)
+
+    return at, jnp.stack([axis.x.ravel()[np.array([0, -1])] for axis in axes], axis=1)
+
+
+def _clipped(x: Array, box: Array) -> Array:
+    """Its derivative is one on the box's faces too."""
+    return where(x < box[0], box[0], where(x > box[1], box[1], x))
+
+
+def _later(operator: Operator, t: Array, inside: Callable[[Array], Array], node: Array) -> Callable[[Array], Array]:
+    """What the update at this node reads. A node beyond a curved wall reads the smooth continuation."""
+    if (domain := operator.functions.domain) is None:
+        return inside
+    kept = (domain.levels(node) >= 0).all()
+    return lambda x: where(kept, domain.continued(inside, t, domain.wrapped(x)), inside(domain.wrapped(x)))
+
+
+def updated(operator: Operator, date: Array, u: Array) -> Array:
+    """`u` just before that date. The change is smoothed as g is, since it too may have a kink or a jump."""
+    calendar, axes = operator.functions.calendar, operator.plain
+    assert calendar is not None
+
+    def act(update: Update) -> Array:
+        on_box, box = _between_nodes(axes, operator.extended(update.t, u), KNOTS)
+        nodes = [axis.x for axis in axes]
+
+        def inside(x: Array) -> Array:
+            """Beyond the grid, in a straight line."""
+            near = _clipped(x, box)
+            return sum(jax.jvp(on_box, (near,), (x - near,)))  # type: ignore[return-value]
+
+        if calendar.regularity == Regularity.SMOOTH:
+            return over_nodes(lambda x: update(x, _later(operator, update.t, inside, x)), nodes)
+
+        def expanded(x: Array) -> Any:
+            later = _later(operator, update.t, inside, x)
+            return update.expanded(x, later), taylor(later, x[None])
+
+        flat = jnp.stack(jnp.broadcast_arrays(*nodes), axis=-1).reshape(u.size, -1)
+        known, own = jax.vmap(expanded)(flat)
+
+        def change(x: list[Array]) -> Array:
+            points = jnp.stack(jnp.broadcast_arrays(*x), axis=-1).reshape(flat.shape)
+            found = jax.vmap(lambda x, known, own: update.close_by(x, known) - own(x[None])[0])(points, known, own)
+            return found.reshape(u.shape)
+
+        most = POINTS[calendar.regularity][len(axes) - 1]
+        return u + smoothed(change, axes, points_for_date(len(axes), most, calendar.acting, date, u.dtype))
+
+    def kept(update: Update) -> Array:
+        found = act(update)
+        return operator.closed(where(operator.idle | (operator.fixed & ~jnp.isfinite(found)), u, found))
+
+    return calendar.on(date, kept, u)
+
+
+def updated_roughly(operator: Operator, date: Array, u: Array, beyond: Float[Array, "2 d"], limits: Array) -> Array:
+    """For a pilot. A point beyond an end gets the end's value, plus `beyond` times the distance, short of `limits`."""
+    calendar, axes = operator.functions.calendar, operator.plain
+    assert calendar is not None
+
+    def act(update: Update) -> Array:
+        on_box, box = _between_nodes(axes, u, 2)
+        ends = jnp.stack([axis.w.ravel()[np.array([0, -1])] for axis in axes], axis=1)
+
+        def inside(x: Array) -> Array:
+            w = jnp.stack([axis.warp.inner(x[k]) for k, axis in enumerate(axes)])
+            w = _clipped(where(jnp.isnan(w), where(x < box[0], -jnp.inf, jnp.inf), w), limits.T)
+            past = frozen(finite(jnp.maximum(jnp.stack([ends[0] - w, w - ends[1]]), 0)))
+            return on_box(_clipped(x, box)) + jnp.sum(beyond * past)
+
+        found = over_nodes(lambda x: update(x, _later(operator, update.t, inside, x)), [axis.x for axis in axes])
+        return operator.closed(where(jnp.isfinite(found), found, u))
+
+    return calendar.on(date, act, u)

@@ -1,0 +1,193 @@
+"""The dates as the numerics use them: in order, each with what happens on it, and the steps between them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpde._problem.coordinates import Chart
+from jaxpde._problem.events import Dates, slack
+from jaxpde._tracing import Reading, Regularity, Traced, answered, finite, frozen, placeholder
+
+Function = Callable[[Float[Array, " d"]], Float[Array, ""]]
+
+
+class Taylor(NamedTuple):
+    """A function's quadratics about some points."""
+
+    centre: Float[Array, "n d"]
+    y: Float[Array, " n"]
+    z: Float[Array, "n d"]
+    gamma: Float[Array, "n d d"]
+
+    def __call__(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """Written out by axes, which are few, so that it fuses."""
+        step = list((points - self.centre).T)
+        slopes = [self.z[:, i] + sum(self.gamma[:, i, j] * b for j, b in enumerate(step)) / 2 for i in range(len(step))]
+        return sum((a * slope for a, slope in zip(step, slopes, strict=True)), self.y)
+
+
+def taylor(u: Function, points: Float[Array, "n d"]) -> Taylor:
+    def slope(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        z, y = jax.jacfwd(lambda point: (u(point),) * 2, has_aux=True)(point)
+        return z, (y, z)
+
+    gamma, (y, z) = jax.vmap(jax.jacfwd(slope, has_aux=True))(points)
+    return Taylor(points, y, finite(z), finite(gamma))
+
+
+class Update(eqx.Module):
+    """What happens on one date, as a function of the inner state and of the solution just after."""
+
+    function: Traced
+    t: Float[Array, ""]
+
+    def __call__(self, w: Array, u: Function) -> Float[Array, ""]:
+        return answered(self.function, jax.vmap(u), self.t, w)
+
+    def answered(self, w: Array, answer: Callable[[Array], Array]) -> Float[Array, ""]:
+        """`answer` takes each batch of points that is asked about, in turn."""
+        return answered(self.function, answer, self.t, w)
+
+    def linearised(self, w: Array, u: Function) -> tuple[Array, Float[Array, "n d"], Float[Array, " n"]]:
+        """The value, the points at which it reads `u`, and its slopes in what it read. Those two are frozen."""
+        points, values = [w[None]], [jnp.zeros(1, w.dtype)]
+
+        def record(asked: Array) -> Array:
+            points.append(asked)
+            values.append(jax.vmap(u)(asked))
+            return values[-1]
+
+        def replayed(values: list[Array]) -> Array:
+            rest = iter(values[1:])
+            return frozen(self).answered(frozen(w), lambda _: next(rest))
+
+        value = self.answered(w, record)
+        return value, frozen(jnp.concatenate(points)), jnp.concatenate(jax.grad(replayed)(frozen(values)))
+
+    def expanded(self, w: Array, u: Function) -> list[Taylor]:
+        """`u` about each batch of points that is asked about from `w`."""
+        known: list[Taylor] = []
+
+        def record(asked: Array) -> Array:
+            known.append(taylor(u, asked))
+            return known[-1].y
+
+        self.answered(w, record)
+        return known
+
+    def close_by(self, w: Array, known: list[Taylor]) -> Float[Array, ""]:
+        """The value at a point near the one that was `expanded`, without reading `u` again."""
+        rest = iter(known)
+        return self.answered(w, lambda asked: next(rest)(asked))
+
+
+class Timetable(NamedTuple):
+    """A row for each stretch between two dates, followed by one for each of its steps. Spare rows come last.
+
+    Attributes:
+        early, late: The stretch's ends.
+        count: Its number of steps, which is zero if it is empty.
+        place: 0 in its first row, and then the number of the step. In a spare row it exceeds `count`.
+        date: In a first row, the date that has just been passed; else -1.
+    """
+
+    early: Float[Array, " rows"]
+    late: Float[Array, " rows"]
+    count: Int[Array, " rows"]
+    place: Int[Array, " rows"]
+    date: Int[Array, " rows"]
+
+
+class Calendar(eqx.Module):
+    """Dates in rising order. Of several that are the same, the first has the update.
+
+    Attributes:
+        times: On the equation's clock.
+        told: The same on the user's.
+        kinds: For each, 0 if nothing happens, or else one more than its place among the `updates`.
+        valid: Whether they lie between 0 and the horizon, and each has its update.
+        unlisted: The relative size of the jumps in the coefficients for which there was no room.
+        declared, acting: How many dates the user gave, and how many of those with an update.
+        jumping: Whether coefficients may jump on them.
+        regularity: That of the updates.
+        exercise: Whether every update is an `Exercise`.
+    """
+
+    times: Float[Array, " dates"]
+    told: Float[Array, " dates"]
+    kinds: Int[Array, " dates"]
+    updates: tuple[Traced, ...]
+    valid: Bool[Array, ""]
+    unlisted: Float[Array, ""]
+    declared: int = eqx.field(static=True)
+    acting: int = eqx.field(static=True)
+    jumping: bool = eqx.field(static=True)
+    regularity: Regularity = eqx.field(static=True)
+    exercise: bool = eqx.field(static=True)
+
+    def __init__(
+        self, dates: Dates, chart: Chart, outer: Callable[[Array], Array], horizon: Array, found: Any, d: int
+    ) -> None:
+        """`outer` leads to the user's state. `found` are the dates of undeclared jumps and `unlisted`, or None."""
+        dtype, near = horizon.dtype, slack(horizon, *dates.plain, *dates.times)
+        given = [times.astype(dtype) for times in (*dates.times, *dates.plain)]
+        self.declared, self.acting = sum(map(len, given)), sum(map(len, dates.times))
+        times = jnp.concatenate([*given, *(found or ())[:1]])
+        self.unlisted, self.jumping = found[1] if found else 0 * frozen(horizon), bool(found or dates.plain)
+        order = jnp.argsort(times)
+        times = times[order]
+        inside = ((times >= 0) & (times <= horizon * (1 + near))).all()
+        times = jnp.where(times < horizon * (1 - near), jnp.maximum(times, 0), horizon)
+        first = jnp.concatenate([np.ones(1, bool), jnp.diff(times) > near * times[1:]])
+        run = jax.lax.cummax(jnp.where(first, jnp.arange(len(times)), 0))
+        self.times = self.told = times + frozen(times[run] - times)
+        owners = jnp.asarray(np.repeat(np.arange(len(given) + 1), [*map(len, given), len(times) - self.declared]))[order]
+        present = jnp.zeros((len(times), len(given) + 1), bool).at[run, owners].set(True)[:, : len(dates.times)]
+        members = np.array([[k in group for k in range(len(dates.times))] for group in ((), *dates.groups)], bool)
+        matches = (present[:, None] == members).all(axis=2)
+        self.kinds, self.valid = jnp.argmax(matches, axis=1).astype(jnp.int32), inside & matches.any(axis=1).all()
+        self.updates = tuple(
+            Traced.of(lambda t, w, g=group: _composed([dates.updates[k] for k in g], chart, t, outer(w)), dtype, (), (d,))
+            for group in dates.groups
+        )
+        self.regularity = max((update.regularities[1] for update in dates.updates), default=Regularity.SMOOTH)
+        self.exercise = dates.exercise
+
+    def on(self, date: Array, act: Callable[[Update], Any], otherwise: Any) -> Any:
+        """`act` on that date's update; or `otherwise` if it has none, or is -1."""
+        if not self.updates:
+            return otherwise
+        branches = [lambda f=f: act(Update(f, self.told[date])) for f in self.updates]
+        return jax.lax.switch(jnp.where(date >= 0, self.kinds[date], 0), [lambda: otherwise, *branches])
+
+    def date_at(self, t: Array) -> Array:
+        """The date that this time is, or -1."""
+        same = jnp.abs(self.times - t) <= slack(t) * t
+        return jnp.where(same.any(), jnp.argmax(same), -1)
+
+    def lengths(self, horizon: Array) -> Float[Array, " dates+1"]:
+        return jnp.diff(self.times, prepend=0, append=horizon)
+
+    def timetable(self, horizon: Array, steps: int, *, backwards: bool) -> Timetable:
+        """About so many steps, and at least one in each stretch. After a date `u` moves as the root of the time."""
+        ends, order = jnp.concatenate([jnp.zeros_like(horizon)[None], self.times, horizon[None]]), np.arange(len(self.times) + 1)
+        order = order[::-1] if backwards else order
+        roots = jnp.sqrt(frozen(self.lengths(horizon)))[order]
+        counts = jnp.ceil(steps * roots / roots.sum()).astype(jnp.int32)
+        firsts = jnp.cumsum(counts + 1) - counts - 1
+        row = jnp.arange(steps + 2 * len(order), dtype=jnp.int32)
+        own = jnp.searchsorted(firsts, row, side="right") - 1
+        stretch, place = jnp.asarray(order)[own], row - firsts[own]
+        date = jnp.where((place == 0) & (own > 0), stretch - (not backwards), -1)
+        return Timetable(ends[stretch], ends[stretch + 1], counts[own], place, date.astype(jnp.int32))
+
+
+def _composed(updates: list[Reading], chart: Chart, t: Array, x: Array) -> Array:
+    if not updates:
+        return placeholder(chart.inner(chart.reachable(x)))
+    return answered(updates[0], jax.vmap(lambda x: _composed(updates[1:], chart, t, x)), t, x)
