@@ -56,6 +56,10 @@ class Surface(eqx.Module):
     def at_points(self, t: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
         return jax.vmap(self, (None, 0))(t, x)
 
+    def just_before(self, t: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """The limit from earlier times, if it jumps on dates. Elsewhere a surface is the limit from later ones."""
+        return self.at_points(t, x)
+
     def rows(self) -> dict[str, str]:
         """Lines for a printed solution."""
         return {}
@@ -129,6 +133,12 @@ class Outcome(NamedTuple):
     fault: Any = None
 
 
+def refuse_walls(problem: Problem, name: str) -> None:
+    if problem.boundary:
+        other = "`Grid()`" if problem.dimension <= 3 else "`Learned()`"
+        raise ValueError(f"{name} cannot treat a `boundary`. Use {other}.")
+
+
 class Method(eqx.Module):
     """A way to solve."""
 
@@ -152,6 +162,9 @@ class Method(eqx.Module):
 
     def inspect(self, task: Task) -> Any:
         """Whatever decides which stages `run` needs. Outside `jit` it can be concrete, and spare their compiling."""
+
+    def slots(self, steps: int) -> int | None:
+        """If its steps are equal, into how many parts they all cut the horizon. Dates are moved onto those."""
 
     @abc.abstractmethod
     def default_steps(self, problem: Problem | Equation) -> Any: ...

@@ -1,6 +1,6 @@
 """The dates as the numerics use them: in order, each with what happens on it, and the steps between them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -40,10 +40,40 @@ def taylor(u: Function, points: Float[Array, "n d"]) -> Taylor:
     return Taylor(points, y, finite(z), finite(gamma))
 
 
+class Linear(NamedTuple):
+    """An update's value, the points at which it read `u`, what it read, and its slopes in that.
+
+    The first point is the update's own, with a slope of zero. `replayed` gives the value for other readings.
+    """
+
+    value: Float[Array, ""]
+    points: Float[Array, "n d"]
+    values: Float[Array, " n"]
+    slopes: Float[Array, " n"]
+    replayed: Callable[[Array], Array]
+
+    @property
+    def read(self) -> Float[Array, ""]:
+        """The part of the value that is left to `u`."""
+        return jnp.sum(jnp.where(self.slopes == 0, 0, self.slopes * self.values))
+
+    def leap(self, draw: Array) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+        """One of the points, chosen by its slope and a uniform number, and the weight that makes up for the others."""
+        reached = jnp.cumsum(jnp.abs(self.slopes))
+        k = jnp.sum(reached < draw * reached[-1])
+        return self.points[k], jnp.sign(self.slopes[k]) * reached[-1]
+
+    def bend(self, nudge: Array) -> Float[Array, ""]:
+        """What the linearisation leaves out, if each reading is off by this much, up or down."""
+        signs, read = (-1) ** np.arange(len(self.values)).astype(nudge.dtype), frozen(self.values)
+        return (self.replayed(read + signs * nudge) + self.replayed(read - signs * nudge)) / 2 - self.replayed(read)
+
+
 class Update(eqx.Module):
     """What happens on one date, as a function of the inner state and of the solution just after."""
 
     function: Traced
+    holding: Traced
     t: Float[Array, ""]
 
     def __call__(self, w: Array, u: Function) -> Float[Array, ""]:
@@ -53,8 +83,11 @@ class Update(eqx.Module):
         """`answer` takes each batch of points that is asked about, in turn."""
         return answered(self.function, answer, self.t, w)
 
-    def linearised(self, w: Array, u: Function) -> tuple[Array, Float[Array, "n d"], Float[Array, " n"]]:
-        """The value, the points at which it reads `u`, and its slopes in what it read. Those two are frozen."""
+    def declined(self) -> "Update":
+        """Without any `Exercise`."""
+        return Update(self.holding, self.holding, self.t)
+
+    def linearised(self, w: Array, u: Function) -> Linear:
         points, values = [w[None]], [jnp.zeros(1, w.dtype)]
 
         def record(asked: Array) -> Array:
@@ -62,12 +95,13 @@ class Update(eqx.Module):
             values.append(jax.vmap(u)(asked))
             return values[-1]
 
-        def replayed(values: list[Array]) -> Array:
-            rest = iter(values[1:])
+        def replayed(read: Array) -> Array:
+            rest = iter(jnp.split(read, np.cumsum([len(own) for own in values]))[1:])
             return frozen(self).answered(frozen(w), lambda _: next(rest))
 
         value = self.answered(w, record)
-        return value, frozen(jnp.concatenate(points)), jnp.concatenate(jax.grad(replayed)(frozen(values)))
+        read = jnp.concatenate(values)
+        return Linear(value, jnp.concatenate(points), read, jax.grad(replayed)(frozen(read)), replayed)
 
     def expanded(self, w: Array, u: Function) -> list[Taylor]:
         """`u` about each batch of points that is asked about from `w`."""
@@ -110,18 +144,19 @@ class Calendar(eqx.Module):
         times: On the equation's clock.
         told: The same on the user's.
         kinds: For each, 0 if nothing happens, or else one more than its place among the `updates`.
+        updates: Each as it is, and without any `Exercise`.
         valid: Whether they lie between 0 and the horizon, and each has its update.
         unlisted: The relative size of the jumps in the coefficients for which there was no room.
         declared, acting: How many dates the user gave, and how many of those with an update.
         jumping: Whether coefficients may jump on them.
         regularity: That of the updates.
-        exercise: Whether every update is an `Exercise`.
+        exercise: Whether some update is an `Exercise`.
     """
 
     times: Float[Array, " dates"]
     told: Float[Array, " dates"]
     kinds: Int[Array, " dates"]
-    updates: tuple[Traced, ...]
+    updates: tuple[tuple[Traced, Traced], ...]
     valid: Bool[Array, ""]
     unlisted: Float[Array, ""]
     declared: int = eqx.field(static=True)
@@ -151,24 +186,28 @@ class Calendar(eqx.Module):
         members = np.array([[k in group for k in range(len(dates.times))] for group in ((), *dates.groups)], bool)
         matches = (present[:, None] == members).all(axis=2)
         self.kinds, self.valid = jnp.argmax(matches, axis=1).astype(jnp.int32), inside & matches.any(axis=1).all()
-        self.updates = tuple(
-            Traced.of(lambda t, w, g=group: _composed([dates.updates[k] for k in g], chart, t, outer(w)), dtype, (), (d,))
-            for group in dates.groups
-        )
+
+        def traced(group: Sequence[int]) -> Traced:
+            return Traced.of(lambda t, w: _composed([dates.updates[k] for k in group], chart, t, outer(w)), dtype, (), (d,))
+
+        self.updates = tuple((traced(g), traced([k for k in g if not dates.exercises[k]])) for g in dates.groups)
         self.regularity = max((update.regularities[1] for update in dates.updates), default=Regularity.SMOOTH)
-        self.exercise = dates.exercise
+        self.exercise = any(dates.exercises)
 
     def on(self, date: Array, act: Callable[[Update], Any], otherwise: Any) -> Any:
         """`act` on that date's update; or `otherwise` if it has none, or is -1."""
         if not self.updates:
             return otherwise
-        branches = [lambda f=f: act(Update(f, self.told[date])) for f in self.updates]
+        branches = [lambda f=f: act(Update(*f, self.told[date])) for f in self.updates]
         return jax.lax.switch(jnp.where(date >= 0, self.kinds[date], 0), [lambda: otherwise, *branches])
 
     def date_at(self, t: Array) -> Array:
         """The date that this time is, or -1."""
         same = jnp.abs(self.times - t) <= slack(t) * t
         return jnp.where(same.any(), jnp.argmax(same), -1)
+
+    def acts_at(self, t: Array) -> Bool[Array, ""]:
+        return (self.date_at(t) >= 0) & (self.kinds[self.date_at(t)] > 0)
 
     def lengths(self, horizon: Array) -> Float[Array, " dates+1"]:
         return jnp.diff(self.times, prepend=0, append=horizon)

@@ -178,6 +178,27 @@ class Domain(eqx.Module):
             lengths.append(length[None])
         return w, jnp.concatenate(lengths)
 
+    def passage(self, w: Array, new: Array, variances: Float[Array, " walls"]) -> tuple[Array, Array, Array]:
+        """The chance that a path between two points met no Dirichlet wall; the likeliest wall; and about where.
+
+        Each level is taken as a Brownian bridge with this variance.
+        """
+        before, after = jnp.maximum(self.levels(w), 0), jnp.nan_to_num(self.levels(new), nan=-1)
+        tiny = jnp.finfo(w.dtype).tiny
+        exponents = jnp.where(self.absorbing, -2 * before * after / jnp.maximum(variances, tiny), -jnp.inf)
+        exponents = jnp.where(self.absorbing & (after <= 0), jnp.maximum(finite(exponents), 0), exponents)
+        wall = jnp.argmax(exponents)
+        share = before[wall] / jnp.maximum(before[wall] + jnp.abs(after[wall]), tiny)
+        return jnp.prod(-jnp.expm1(jnp.minimum(exponents, 0))), wall, w + share * (new - w)
+
+    def face_slopes(self, t: Array, w: Float[Array, " d"]) -> Float[Array, "d 2"]:
+        """`du/dw` where the axes through this point meet Neumann faces, and zero at other ends."""
+        points = jnp.where(self._axes[:, None] == np.arange(len(w)), self.places[:, None], w)
+        values = jnp.diag(jax.vmap(self.values, (None, 0))(t, points))
+        paces = jax.jvp(jax.vmap(self.chart.outer), (points,), (jnp.ones_like(points),))[1][np.arange(len(points)), self._axes]
+        slopes = jnp.where(self.absorbing[: len(points)], 0, finite(-self._signs * values * paces))
+        return jnp.zeros((len(w), 2), w.dtype).at[self._axes, (self._signs < 0).astype(int)].set(slopes)
+
     def continued(self, u: Callable[[Array], Array], t: Array, w: Float[Array, " d"]) -> Float[Array, ""]:
         """`u` at a point that may be outside. Beyond a Dirichlet wall it is the wall's value, and at others it reflects."""
         if not self.reflects:

@@ -8,9 +8,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._problem.calendar import Calendar
+from jaxpde._problem.calendar import Calendar, Update
 from jaxpde._problem.clock import Clock, undeclared_dates
 from jaxpde._problem.coordinates import Chart
 from jaxpde._problem.domain import Domain
@@ -122,23 +123,38 @@ class Equation(eqx.Module):
         zero, reached = jnp.zeros(1, self.dtype), frozen(jnp.cumsum(shares).astype(self.dtype))
         told = jnp.concatenate([zero, self.calendar.times, self.horizon[None]])
         clock = Clock(told, self.horizon * jnp.concatenate([zero, jnp.where(reached < reached[-1], reached, 1)]))
+        return self._on_clock(clock.to_user, calendar=replaced(self.calendar, times=clock.own[1:-1]), clock=clock)
+
+    def during(self, early: Array, late: Array, terminal: Callable[[Array], Array]) -> "Equation":
+        """The equation between these times, counted from the first, with no dates and another g."""
+        whole = jnp.stack([0 * self.horizon, self.horizon])
+        clock = self.clock or Clock(whole, whole)
+        return self._on_clock(
+            lambda s: (early + s, 1),
+            terminal=Traced.of(terminal, self.dtype, (self.d,)),
+            horizon=late - early,
+            calendar=None,
+            clock=Clock(clock.told, clock.own - early),
+        )
+
+    def _on_clock(self, to_present: Callable[[Array], Any], **changes: Any) -> "Equation":
+        """`to_present` gives this equation's time, and its derivative, from the new one's."""
 
         def generator(s: Array, *rest: Array) -> Array:
-            t, speed = clock.to_user(s)
+            t, speed = to_present(s)
             return speed * self.generator(t, *rest)
 
-        def on_clock(function: Any) -> Any:
+        def moved(function: Any) -> Any:
             if not callable(function):
                 return function
-            return Traced.of(lambda s, w: function(clock.to_user(s)[0], w), self.dtype, (), (self.d,))
+            return Traced.of(lambda s, w: function(to_present(s)[0], w), self.dtype, (), (self.d,))
 
         return replaced(
             self,
             generator=Traced.of(generator, self.dtype, *(shape.shape for shape in self.generator.shapes)),
-            obstacle=on_clock(self.obstacle),
-            domain=self.domain and replaced(self.domain, data=tuple(map(on_clock, self.domain.data))),
-            calendar=replaced(self.calendar, times=clock.own[1:-1]),
-            clock=clock,
+            obstacle=moved(self.obstacle),
+            domain=self.domain and replaced(self.domain, data=tuple(map(moved, self.domain.data))),
+            **changes,
         )
 
     @property
@@ -269,6 +285,23 @@ class Equation(eqx.Module):
     def variance(self, diffusion: Float[Array, " entries"], pairs: Any) -> Float[Array, " d"]:
         """The diagonal of `2 G_γ`, from G's slopes in the entries."""
         return 2 * jnp.maximum(diffusion[: self.d], 0)
+
+    def level_variances(self, w: Array, diffusion: Float[Array, " entries"], pairs: Any) -> Float[Array, " walls"]:
+        """The rates at which the variances of the walls' levels grow."""
+        assert self.domain is not None
+        axes, slopes = np.array([face.axis for face in self.domain.faces], int), self.domain.gradients(w)
+        entries = self.pattern.outer(slopes, slopes)
+        if pairs is not None:
+            entries = jnp.hstack([entries, (slopes @ pairs[:, 0].T) * (slopes @ pairs[:, 1].T)])
+        return jnp.concatenate([self.variance(diffusion, pairs)[axes], 2 * entries @ diffusion])
+
+    def landmarks(self) -> list[Traced]:
+        """Functions of the state that shape the solution as g does: curved walls, and updates of g."""
+        found = list(self.domain.curves) if self.domain else []
+        for pair in self.calendar.updates if self.calendar else ():
+            update = Update(*pair, self.horizon / 2)
+            found.append(Traced.of(lambda w, update=update: update(w, self.terminal), self.dtype, (self.d,)))
+        return found
 
     def shock(self, diffusion: Float[Array, " entries"], pairs: Any, noise: Array) -> Float[Array, " d"]:
         """A root of `2 G_γ`, times the noise."""

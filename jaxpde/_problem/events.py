@@ -109,14 +109,14 @@ class Dates(eqx.Module):
         plain: The dates of those with no update.
         times, updates: Those of the others.
         groups: The sets of those others that may fall on one date.
-        exercise: Whether they are all `Exercise`s.
+        exercises: Which of them is an `Exercise`.
     """
 
     plain: tuple[Array, ...]
     times: tuple[Array, ...]
     updates: tuple[Reading, ...]
     groups: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    exercise: bool = eqx.field(static=True)
+    exercises: tuple[bool, ...] = eqx.field(static=True)
 
     def __init__(self, events: tuple[Event | Exercise, ...], d: int, dtype: Any) -> None:
         acting, point = [event for event in events if event.update is not None], checks.point_shapes(d, dtype)[:2]
@@ -124,7 +124,7 @@ class Dates(eqx.Module):
         self.times = tuple(event.times for event in acting)
         self.updates = tuple(read(_Updating(event), *point, shape=()) for event in acting)
         self.groups = _groups([checks.concrete(times) for times in self.times], dtype)
-        self.exercise = all(isinstance(event, Exercise) for event in acting)
+        self.exercises = tuple(isinstance(event, Exercise) for event in acting)
         if not all(map(calls_are_plain, self.updates)):
             raise TypeError(
                 "`update` calls `u` inside a loop, a `cond` or a custom derivative. Use jax.vmap(u) for many points, "

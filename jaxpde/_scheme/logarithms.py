@@ -29,7 +29,7 @@ def find_logarithms(equation: Equation, of_value: bool) -> LogCoordinates | None
     factors = jnp.array(_FACTORS, equation.dtype)
     least, half, own, double = jax.vmap(jax.vmap(along, (0, None)), (None, 0))(jnp.arange(d), factors)
     state = (x0 > 0) & (double > 4 ** (2 * _ELASTICITY) * half) & (least < _FACTORS[0] ** (2 * _ELASTICITY) * own)
-    if not of_value or equation.obstacle is not None or equation.kinked:
+    if not of_value or equation.obstacle is not None or equation.kinked or equation.pinned:
         return LogCoordinates(state)
     deviation = jnp.sqrt(2 * own * equation.horizon) / jnp.where(state, x0, 1)
     return LogCoordinates(state, value=_sign_if_exponential(equation, LogCoordinates(state), deviation))

@@ -87,7 +87,7 @@ def look_ahead(
         probes=found.probes,
         cloud=found.cloud,
         starts=box,
-        size=jnp.abs(usable.jet.y).max() + equation.horizon * jnp.abs(source).max(),
+        size=jnp.abs(usable.jet.y).max() + equation.horizon * jnp.abs(source).max() + _other_data(equation, base),
         result=first_failure(*(check[:2] for check in checks)),
         fault=Witness.of(equation, *pick(base, blamed)[:3]),
         reversion=pull,
@@ -98,6 +98,14 @@ def look_ahead(
         ),
     )
     return preview, live
+
+
+def _other_data(equation: Equation, probes: Probes) -> Any:
+    """The magnitude that walls and updates give to `u`."""
+    sizes = [jax.vmap(update)(probes.x) for update in equation.landmarks()[len(getattr(equation.domain, "curves", ())) :]]
+    if equation.domain is not None and equation.domain.data:
+        sizes.append(jax.vmap(equation.domain.values)(probes.t, probes.x))
+    return sum(jnp.abs(finite(size)).max() for size in sizes)
 
 
 def frame_velocity(equation: Equation, found: Survey) -> Float[Array, " d"] | None:

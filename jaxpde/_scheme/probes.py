@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._problem import Bounds, Equation, Jet, Region, fill, times
+from jaxpde._problem import Bounds, Equation, Jet, Region, Update, fill, times
 from jaxpde._support import Stream, merged, pick
 from jaxpde._tracing import finite
 
@@ -30,6 +30,8 @@ _CONSTANT = 1e-3
 # Beyond this dimension, the diagonal of g's Hessian comes from so many products, each of which serves many axes.
 # That is exact if g couples only near neighbours, and otherwise as good a guess at the solution's as g's own.
 _EXACT_DIAGONAL, _PRODUCTS = 128, 16
+# A logarithm that an update lowers by more than this has gone to zero, and says nothing of the cloud.
+_PLUNGE = 10.0
 
 
 class Probes(NamedTuple):
@@ -166,6 +168,22 @@ def largest_diffusion(equation: Equation, t: Array, x: Array) -> Float[Array, " 
     return diffusions(equation, t, x)[0][:, : equation.d].max(axis=0)
 
 
+def _past_dates(equation: Equation, early: Array, late: Array, x: Float[Array, "n d"], stream: Stream) -> Array:
+    """Where the updates from `early` up to `late` move these points, with g for the solution."""
+    calendar = equation.calendar
+    assert calendar is not None
+
+    def one(date: Array, x: Array) -> Array:
+        def act(update: Update) -> Array:
+            draws = stream.child(date).uniform(x.dtype, len(x))
+            new = jax.vmap(lambda x, draw: update.linearised(x, equation.terminal).leap(draw)[0])(x, draws)
+            return equation.confine(late, jnp.where((equation.chart.unit(x) > 0) & (new < x - _PLUNGE), x, new))
+
+        return calendar.on(date, act, x)
+
+    return jax.lax.fori_loop(jnp.sum(calendar.times < early), jnp.sum(calendar.times < late), one, x)
+
+
 def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[Array, "times paths d"], Cloud]:
     """Paths under the drift along g and the largest diffusion found."""
     h, d = equation.horizon / _STEPS, equation.d
@@ -191,6 +209,8 @@ def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[A
     def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         i, half = step
         x, added = jax.vmap(move, (None, 0, 0))(i * h, x, jnp.concatenate([half, -half]))
+        if equation.updated:
+            x = _past_dates(equation, i * h, (i + 1) * h, x, stream.child(2).child(i))
         return x, (x, added.mean(axis=0))
 
     low, high = starts

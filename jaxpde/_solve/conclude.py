@@ -80,8 +80,10 @@ def _with_walls_and_dates(equation: Equation, outcome: Outcome, random: bool) ->
     """What the methods leave: an update at time zero, jumps that had no date, and a start on a Dirichlet wall."""
     (value, own, errors), zero, x0 = outcome[:3], jnp.zeros_like(equation.horizon), equation.x0
     if equation.updated:
-        change = UserSurface(outcome.surface, equation).before(zero, x0) - outcome.surface(zero, x0)
-        value, own = value if random else value + change, own + (frozen(change) if random else change)
+        # A forward pass has made it, but not followed it in x0.
+        surface = frozen(UserSurface(outcome.surface, equation)) if random else UserSurface(outcome.surface, equation)
+        change = surface.before(zero, x0) - surface.surface(zero, x0)
+        value, own = (value + change - frozen(change), own + frozen(change)) if random else (value + change, own + change)
     if equation.calendar is not None:
         steps = getattr(outcome.steps, "count", outcome.steps)
         errors = replaced(errors, time_step=errors.time_step + equation.calendar.unlisted * frozen(abs(value)) / steps)

@@ -4,7 +4,16 @@ from typing import Any, NamedTuple
 
 from jaxpde._methods import Grid, GridTask, Task
 from jaxpde._problem import Bounds, Equation, Problem, Region
-from jaxpde._scheme import STRONG_REVERSION, AnyScheme, Preview, box_of_starts, find_edges, look_ahead, raise_bad_input
+from jaxpde._scheme import (
+    STRONG_REVERSION,
+    AnyScheme,
+    Preview,
+    box_of_starts,
+    find_edges,
+    look_ahead,
+    paced,
+    raise_bad_input,
+)
 from jaxpde._solve.request import Request
 from jaxpde._support import Devices, Stream, checks, replaced
 from jaxpde._tracing import compiled, frozen
@@ -24,7 +33,7 @@ def make_plan(request: Request) -> Plan:
         return Plan(request, GridTask(*_pose(problem, request.starts), request.steps, request.progress), None)
     steps, devices = request.steps or method.default_steps(problem), Devices(getattr(method, "mesh", None))
     preview, equation, stream = _probe(
-        problem, scheme, steps, request.starts, request.probed, request.key, method.confines
+        problem, scheme, steps, request.starts, request.probed, request.key, method.confines, method.slots(steps)
     )
     if request.throw:
         raise_bad_input(preview)
@@ -45,10 +54,17 @@ def _pose(problem: Problem, starts: Region) -> tuple[Equation, Bounds]:
 
 @compiled(optimise=False)
 def _probe(
-    problem: Problem, scheme: AnyScheme | None, steps: int, starts: Region, probed: Region, key: Any, edges: bool
+    problem: Problem,
+    scheme: AnyScheme | None,
+    steps: int,
+    starts: Region,
+    probed: Region,
+    key: Any,
+    edges: bool,
+    slots: int | None,
 ) -> tuple[Preview, Equation, Stream]:
     """The probes have a fixed key, so that the scheme does not vary with the user's."""
-    equation = Equation(problem)
+    equation = paced(Equation(problem), slots, by_diffusion=scheme is None)
     if edges:
         equation = replaced(equation, edges=find_edges(frozen(equation)))
     return *look_ahead(equation, scheme, steps, starts, probed, None, key is not None), Stream.from_key(key)

@@ -60,8 +60,9 @@ class RESULTS(eqx.Enumeration):
         "raise `Grid(nodes=...)`, and check that the generator stays finite along the solution; or use `Tree()`."
     )
     invalid_walls_or_dates = (
-        "`x0` is outside the domain, a `Between` is empty, a date is not between 0 and the horizon, or some of more "
-        "than three events share a traced date. Build the same `Problem` outside `jit` to see which."
+        "`x0` is outside the domain, a `Between` is empty, a date is not between 0 and the horizon, there are "
+        "too few `steps` to land on the dates, or some of more than three events share a traced date. Build the same "
+        "`Problem` outside `jit` to see which."
     )
 
 

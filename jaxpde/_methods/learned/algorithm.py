@@ -20,6 +20,7 @@ from jaxpde._methods.learned.fit import fit
 from jaxpde._methods.learned.links import Graph, Links, seed_links
 from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.network import NetworkLearner, NetworkSlice
+from jaxpde._methods.learned.periods import Periods, fit_periods
 from jaxpde._methods.learned.ridges import Ridges
 from jaxpde._methods.learned.seeding import seed
 from jaxpde._methods.learned.start import add_ridges
@@ -36,6 +37,8 @@ _FORWARD_STEPS = 2
 # A kink takes about three units, and a payoff often has two in each coordinate. In more dimensions than these,
 # each unit has so many weights that the extra ones cost too much.
 _UNITS, _KINKED_UNITS, _KINKED_DIMENSIONS = 32, 48, 9
+# Each period between updates has a fit of its own, so it gets fewer.
+_PERIOD_UNITS = 24
 # Points per unit in the fit to g. The fit to the equation has twice as many, about three for each parameter.
 _POINTS_PER_UNIT = 32
 # The residual falls little after this many rounds of the fit, or steps of L-BFGS from a warm start.
@@ -118,10 +121,13 @@ class Learned(Method):
     def inspect(self, task: Task) -> Candidates | None:
         return candidates(task) if self.model is None else None
 
-    def _sizes(self, d: int, kinked: bool) -> tuple[int, int, int]:
+    def _sizes(self, d: int, kinked: bool, updated: bool = False) -> tuple[int, int, int]:
         """Units, points and iterations, with defaults in place of None."""
         units = self.units or (_KINKED_UNITS if kinked and d <= _KINKED_DIMENSIONS else _UNITS)
         points = self.points or _POINTS_PER_UNIT * max(units, _KINKED_UNITS)
+        if updated:
+            units = self.units or _PERIOD_UNITS
+            points = self.points or _POINTS_PER_UNIT * units
         iterations = _OPTIMISER_STEPS if self.model is not None else _KINKED_ROUNDS if kinked else _ROUNDS
         return units, points, iterations if self.iterations is None else self.iterations
 
@@ -134,6 +140,8 @@ class Learned(Method):
         d, dtype = problem.dimension, problem.x0.dtype
         units, points, _ = self._sizes(d, True)
         if self.model is not None:
+            if problem.boundary or problem._dates(acting=True):
+                raise ValueError("Your own `model` cannot go with walls, or with events that update. Use `Learned()`.")
             checks.returns_scalar("model", self.model, d, jax.ShapeDtypeStruct((d,), dtype))
         # A few copies of the fit's Jacobian and normal equations, and of the values at each point's neighbours.
         parameters = 0 if self.model is not None else units * (min(d, MOST_DIRECTIONS) + 16)
@@ -142,7 +150,7 @@ class Learned(Method):
 
     def refined(self, part: str, excess: float, equation: Equation, steps: int) -> tuple[Method, int]:
         kinked, paths = equation.kinked, self._paths(equation, Graph.of(equation) if self.model is None else None)
-        units, points, iterations = self._sizes(equation.d, kinked)
+        units, points, iterations = self._sizes(equation.d, kinked, equation.updated)
         if part == "time_step":
             return dataclasses.replace(self, paths=2 * paths), 2 * steps
         if part == "sampling":
@@ -156,10 +164,15 @@ class Learned(Method):
     def run(self, task: Task) -> Outcome:
         """The fits see a frozen task. All derivatives come from the forward pass, steadied by the model's tangent."""
         fixed, steps = task.for_sampling(), max(_FORWARD_STEPS * task.steps, _STEPS)
-        units, points, iterations = self._sizes(task.equation.d, task.equation.kinked)
+        units, points, iterations = self._sizes(task.equation.d, task.equation.kinked, task.equation.updated)
         paths = self._paths(task.equation, task.traits and task.traits.graph)
-        surface: Model | Slices
-        if self.model is None:
+        surface: Model | Periods | Slices
+        if task.equation.updated:
+            design, ridges, _, _ = _seed(fixed, units, points)
+            surface = fit_periods(fixed, ridges, design, points, 2 * GROUPS * math.ceil(points / GROUPS), max(iterations, 1))
+            found = _correct_periods(task, surface, paths, steps, self.paths is None)
+            scheme_value, visited = run_scheme(fixed, surface, design)
+        elif self.model is None:
             design, ridges, links, few = _seed(fixed, units, points)
             rows = 2 * GROUPS * math.ceil(points / GROUPS)
             model, rounds, thrifty = solve_backbone(fixed, design, few), max(iterations, 1), self.iterations is None
@@ -184,6 +197,11 @@ def _correct_model(task: Task, model: Model, design: Design, rows: int, *sizes: 
     return correct(
         task.for_model(), with_tangent(task.equation, model, design, rows, task.stream.child(-4)), True, *sizes
     )
+
+
+@compiled()
+def _correct_periods(task: Task, periods: Periods, *sizes: Any) -> Correction:
+    return correct(task.for_model(), periods, True, *sizes)
 
 
 @compiled(optimise=False)

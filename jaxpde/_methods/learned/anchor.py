@@ -4,6 +4,7 @@ At each time the scheme's values at points on the paths are regressed on 1 and o
 functions cannot feed on their own noise, as a rich basis does, and the result has the scheme's own error in the step.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,10 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.base import VISITS, Task
 from jaxpde._methods.learned.model import Model
+from jaxpde._methods.learned.periods import Periods
 from jaxpde._methods.learned.tables import Tables
 from jaxpde._methods.sampling import Design, sampled_step
-from jaxpde._problem import Jet
+from jaxpde._problem import Equation, Jet, slack
 from jaxpde._support import either, merged, pick
 from jaxpde._tracing import compiled, finite
 
@@ -46,7 +48,17 @@ class _State(NamedTuple):
     tries: Array
 
 
-def _step(task: Task, model: Model, design: Design, state: _State, t: Array) -> tuple[Array, Array, Array, Visits]:
+def _at_later_time(equation: Equation, t: Array, phi: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """What a step reads. The scheme sees a wall only at the ends of its steps."""
+    if not equation.pinned:
+        return phi
+    later, calendar = equation.later(lambda x: phi(x[None])[0], t), equation.calendar
+    if calendar is None or not equation.updated:
+        return jax.vmap(later)
+    return jax.vmap(lambda x: calendar.on(calendar.date_at(t), lambda update: update(x, later), later(x)))
+
+
+def _step(task: Task, model: Any, design: Design, state: _State, t: Array) -> tuple[Array, Array, Array, Visits]:
     """What one step back to `t` adds to the level and to the gain, and its mean value: that at `x0`, if `t` is 0."""
     equation, d, horizon = task.equation, task.equation.d, task.equation.horizon
     points, stream = min(max(_COORDINATES // d, _POINTS[0]), _POINTS[1]), task.stream.child(-6).child(state.tries)
@@ -54,8 +66,10 @@ def _step(task: Task, model: Model, design: Design, state: _State, t: Array) -> 
     x = jnp.where(t > 0, x, equation.x0)
     # A kink at the horizon has no Taylor quadratic, so the control variate is the model a little earlier.
     guided = jnp.minimum(state.t, horizon - h / 2) if equation.kinked else state.t
+    if equation.calendar is not None and equation.updated:
+        guided = jnp.where(equation.calendar.acts_at(state.t), state.t - h / 2, guided)
     functions = (
-        lambda x: state.level + state.gain * model.at_points(state.t, x),
+        _at_later_time(equation, state.t, lambda x: state.level + state.gain * model.at_points(state.t, x)),
         lambda x: state.gain * model.at_points(guided, x),
         lambda x, pattern: jax.tree.map(lambda a: state.gain * a, model.jets(guided, x, pattern)[0]),
     )
@@ -70,7 +84,7 @@ def _step(task: Task, model: Model, design: Design, state: _State, t: Array) -> 
         nothing = jnp.zeros((2, *x.shape), x.dtype)
         return state.gain * model.sum(nothing, lambda part: missed(part) if isinstance(part, Tables) else nothing)
 
-    bits, axial = stream.child(1).bits(points, _DRAWS, d), d <= _LARGEST_AXIAL or tables_miss
+    bits, axial = stream.child(1).bits(points, _DRAWS, d), d <= _LARGEST_AXIAL or (not equation.updated and tables_miss)
     stepped, jets = sampled_step(equation, task.scheme, t, x, h, bits, axial, *functions)
     basis = model.at_points(t, x)
     change = stepped - state.level - state.gain * basis
@@ -85,7 +99,7 @@ def _step(task: Task, model: Model, design: Design, state: _State, t: Array) -> 
 
 
 @compiled(optimise="lightly")
-def run_scheme(task: Task, model: Model, design: Design) -> tuple[Float[Array, ""], Visits]:
+def run_scheme(task: Task, model: Model | Periods, design: Design) -> tuple[Float[Array, ""], Visits]:
     """The scheme's value, and a sample of the points at which it called G."""
     equation, whole = task.equation, task.equation.horizon / task.steps
 
@@ -93,6 +107,10 @@ def run_scheme(task: Task, model: Model, design: Design) -> tuple[Float[Array, "
         def attempt(loop: tuple[_State, Array, Visits]) -> tuple[_State, Array, Visits]:
             state, left = loop[0], loop[0].t - i * whole
             t = jnp.where(state.h < _NEARLY * left, state.t - state.h, i * whole)
+            if equation.calendar is not None:
+                dates, near = equation.calendar.times, slack(t) * equation.horizon
+                date = jnp.where(dates < state.t - near, dates, 0).max()
+                t = jnp.where(date > t + near, date, t)
             level, gain, value, visited = _step(task, model, design, state, t)
             excess = jnp.abs(gain) * task.steps / _CHANGE
             h = jnp.clip((state.t - t) * jnp.clip(_SAFETY * excess**-0.5, *_FACTORS), whole / _MOST_PARTS, whole)

@@ -1,5 +1,6 @@
 """The equation's residual for the built-in model, at points scattered over space and time."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.learned.model import Fitted, Model
+from jaxpde._methods.learned.walls import WALL_EVERY, nearest_walls
 from jaxpde._methods.sampling import URGENCY, Design, clock, stopping_gain
 from jaxpde._problem import Equation, Jet
 from jaxpde._support import Stream, merged
@@ -20,10 +22,15 @@ _TERMINAL_EVERY, _TERMINAL_WEIGHT = 4, 10.0
 # Paths spend little time where the drift is strong, as on the side of a steep g, and a residual there counts for that
 # much less. Strong is more than the median, and more than this many standard deviations in one horizon.
 _HASTY = 4.0
+# The weight of a row on a wall, which falls off for a point that was far from it.
+_WALL_WEIGHT = 1.5
 
 
 class Rows(NamedTuple):
-    """Each row is a misfit from g, or else the equation's residual. `known` and `rates` are the earlier parts'."""
+    """Each row is a misfit from g, or else the equation's residual. `known` and `rates` are the earlier parts'.
+
+    With walls, a row may be the misfit from the condition of one of them. Its `wall` is otherwise -1.
+    """
 
     fractions: Float[Array, " n"]
     x: Float[Array, "n d"]
@@ -31,6 +38,8 @@ class Rows(NamedTuple):
     weights: Float[Array, " n"]
     known: Jet
     rates: Float[Array, " n"]
+    wall: Array | None = None
+    normal: Float[Array, "n d"] | None = None
 
 
 def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, count: int, stream: Stream) -> Rows:
@@ -40,6 +49,9 @@ def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, co
     exact = part.holds_g & ~known.in_use
     weights = jnp.where(ends, jnp.where(exact, _TERMINAL_WEIGHT, 1), speeds * equation.horizon)
     x = design.draw(equation, fractions.repeat(each), stream.child(0))
+    walls: Any = ()
+    if equation.domain is not None and equation.domain.data:
+        x, shares, *walls = merged(jax.vmap(partial(_onto_walls, equation, design.scale))(x.reshape(GROUPS, each, -1), ends))
     groups = fractions * equation.horizon, x.reshape(GROUPS, each, -1)
     found = merged(jax.lax.map(lambda group: known.jets(group[0], group[1], equation.pattern_at(*group)), groups))
     fractions, weights = fractions.repeat(each), weights.repeat(each)
@@ -47,7 +59,22 @@ def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, co
         drifts = jax.vmap(equation.linearise)(fractions * equation.horizon, x, found[0])[1].z
         haste = finite(jnp.abs(drifts) * equation.horizon / design.scale).max(axis=1)
         weights /= jnp.maximum(known.in_use * haste / jnp.maximum(jnp.median(haste), _HASTY), 1)
-    return Rows(fractions, x, ends.repeat(each), weights, *found)
+    if walls:
+        weights = jnp.where(walls[0] >= 0, shares * speeds.repeat(each), weights)
+    return Rows(fractions, x, ends.repeat(each), weights, *found, *walls)
+
+
+def _onto_walls(equation: Equation, scale: Array, x: Float[Array, "n d"], at_end: Array) -> tuple[Array, ...]:
+    """Replaces the last points of a group by the feet of those nearest a wall. Also their weights, walls and normals."""
+    assert equation.domain is not None
+    kept = len(x) - max(len(x) // WALL_EVERY, 1)
+    near = nearest_walls(equation, x[:kept], scale, len(x) - kept)
+    # A slope counts for as much as it changes `u` over one standard deviation.
+    lengths = jnp.where(jnp.asarray(equation.domain.reflects)[near.walls], 1 / jnp.linalg.norm(near.normals / scale, axis=1), 1)
+    weights = finite(_WALL_WEIGHT * lengths * jnp.exp(-(near.distances**2) / 2))
+    blank = x, jnp.zeros(len(x), x.dtype), jnp.full(len(x), -1, near.walls.dtype), jnp.zeros_like(x)
+    found = near.feet, weights, near.walls, near.normals
+    return tuple(jnp.where(at_end, a, a.at[kept:].set(b)) for a, b in zip(blank, found, strict=True))
 
 
 def residuals(equation: Equation, rows: Rows, part: Fitted, sites: Any) -> tuple[Array, tuple[Jet, Array]]:
@@ -62,7 +89,15 @@ def residuals(equation: Equation, rows: Rows, part: Fitted, sites: Any) -> tuple
         pressures = jax.vmap(lambda *point: stopping_gain(equation, *point))(t, rows.x, jets.y)
         evolves &= ~(pressures > misses)
         misses, by_value = jnp.maximum(misses, pressures), jnp.where(evolves, by_value, -URGENCY / horizon)
+    if rows.wall is not None:
+        evolves &= rows.wall < 0
     z, gamma = (jnp.where(evolves[:, None], weights[:, None] * slope, 0) for slope in slopes[1:])
+    if rows.wall is not None and equation.domain is not None:
+        on_wall, reflects = rows.wall >= 0, jnp.asarray(equation.domain.reflects)[rows.wall]
+        data = jnp.take_along_axis(jax.vmap(equation.domain.values)(t, rows.x), rows.wall[:, None], 1)[:, 0]
+        misses = jnp.where(on_wall, jnp.where(reflects, -jnp.sum(jets.z * rows.normal, axis=1), jets.y) - data, misses)
+        by_value = jnp.where(on_wall, ~reflects, by_value)
+        z -= (on_wall & reflects)[:, None] * weights[:, None] * rows.normal
     operator = Jet(weights * jnp.where(rows.ends, 1, by_value), z, gamma), jnp.where(evolves, -weights / horizon, 0)
     misses = jnp.where(rows.ends, jets.y - jax.vmap(equation.terminal)(rows.x), misses)
     return weights * misses / part.height, operator

@@ -101,13 +101,15 @@ class Extreme(eqx.Module):
     """A maximum or minimum over coordinates that g takes, as the maximum of `slopes · x + offsets`, softened.
 
     Diffusion softens it by about `√τ`. The first feature is one such softening, and the others are how far two more
-    differ from it. `spreads` are the terms' standard deviations, whose mean is one, and `least` is added to τ.
+    differ from it. `spreads` are the terms' standard deviations, whose mean is one, and τ counts as
+    `least + pace · τ`.
     """
 
     slopes: Float[Array, " d"]
     offsets: Float[Array, " d"]
     spreads: Float[Array, " d"]
     least: Float[Array, ""]
+    pace: Float[Array, ""]
 
     @classmethod
     def of(cls, terminal: Traced, pool: Pool, kinked: bool, x: Float[Array, "n d"], scale: Array) -> "Extreme":
@@ -137,11 +139,11 @@ class Extreme(eqx.Module):
         slopes = jnp.where((slopes != 0).any(), slopes, jnp.where(rising, 1, -1) * present / scale)
         slopes /= jnp.sum(jnp.abs(slopes) * scale) / present.sum()
         offsets = jnp.where(slopes != 0, -slopes * crossing, -(_REACH**2))
-        return cls(slopes, offsets, jnp.abs(slopes) * scale, jnp.asarray(_HARDEST if kinked else 1, x.dtype))
+        return cls(slopes, offsets, jnp.abs(slopes) * scale, *jnp.array([_HARDEST if kinked else 1, 1], x.dtype))
 
     def _softened(self, tau: Array, x: Array) -> tuple[Array, list[tuple[Array, Array, Array, Array]]]:
         """For each softening: the value, the terms' weights, the temperature, and the terms without their bonus."""
-        root, terms, found = jnp.sqrt(jnp.maximum(tau, 0) + self.least), (self.slopes * x + self.offsets).T, []
+        root, terms, found = jnp.sqrt(self.pace * jnp.maximum(tau, 0) + self.least), (self.slopes * x + self.offsets).T, []
         for heat, bonus in _SOFTENINGS:
             raised = terms + bonus * root * (self.spreads[:, None] - 1)
             top = jax.lax.stop_gradient(raised.max(axis=0))
@@ -160,5 +162,6 @@ class Extreme(eqx.Module):
             gradient = weights * self.slopes[:, None]
             hessian = _diagonal(pattern, gradient * self.slopes[:, None]) - entries_of(pattern, gradient, gradient)
             # The value is homogeneous in the terms and `√τ` together, which gives its rate.
-            found.append(Bend(gradient, hessian / temperature, (value - column_sums(weights * terms)) / (2 * root**2)))
+            rate = self.pace * (value - column_sums(weights * terms)) / (2 * root**2)
+            found.append(Bend(gradient, hessian / temperature, rate))
         return [found[0], *(jax.tree.map(jnp.subtract, other, found[0]) for other in found[1:])]

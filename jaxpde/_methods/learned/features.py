@@ -1,18 +1,21 @@
 """What the ridges see of the state, chosen by looking at g and G."""
 
+import itertools
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods.learned.blend import Blend
 from jaxpde._methods.learned.curved import Bend, Extreme, Form, Sum, Whole
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Cloud, terminal_jet
-from jaxpde._support import Stream
+from jaxpde._support import Stream, normalised, replaced
 from jaxpde._tracing import finite, pools_of
 
 # Units see at most this many directions, so that their cost does not grow with the dimension.
@@ -79,6 +82,18 @@ class Features(eqx.Module):
         places = (len(self.projection) + sum(sizes[:k]) for k in range(len(sizes)))
         return [place for place, kind in zip(places, self.curved, strict=True) if isinstance(kind, Sum | Extreme)]
 
+    def within(self, share: Array, after: Array) -> "Features":
+        """For a period that lasts this share of the horizon, and has that share after it.
+
+        Maxima come in twos there. The first is sharp at the period's end, and the second at the horizon.
+        """
+        later = itertools.cycle((0, 1))
+        curved = tuple(
+            replaced(kind, pace=share, least=kind.least + next(later) * after) if isinstance(kind, Extreme) else kind
+            for kind in self.curved
+        )
+        return replaced(self, curved=curved, trends=share * self.trends, offsets=self.offsets + after * self.trends)
+
     def values(self, tau: Array, x: Float[Array, "n d"]) -> Float[Array, "features n"]:
         found = enumerate(value for kind in self.curved for value in kind.values(tau, x))
         curved = [self.gains[k] * (value - self.offsets[k] - self.trends[k] * tau) for k, value in found]
@@ -117,6 +132,28 @@ def _principal(rows: Float[Array, "n d"], stream: Stream) -> tuple[Array, Float[
     return strengths, axes @ basis.T
 
 
+def _marks(equation: Equation) -> Callable[[Array, Array], Array]:
+    """All that walls and updates read of the state."""
+    domain, landmarks = equation.domain, equation.landmarks()
+
+    def marks(t: Array, x: Array) -> Array:
+        walls = [domain.levels(x), domain.values(t, x)] if domain and domain.data else []
+        return jnp.concatenate([x[:0], *walls, *(landmark(x)[None] for landmark in landmarks)])
+
+    return marks
+
+
+def _seamless(equation: Equation, x: Float[Array, "n d"], scale: Array, height: Array) -> Any:
+    """Whether g and its slope go on across each period's seam. If not, it has a kink that its trace does not show."""
+    if equation.domain is None or not equation.domain.cycles:
+        return True
+    on_axes = np.array(equation.domain.cycles)[:, None] == np.arange(equation.d)
+    points = jnp.where(on_axes[:, None], equation.domain.seams.T[:, :, None, None], x[:_HESSIANS])
+    values, slopes = jax.vmap(jax.value_and_grad(equation.terminal))(points.reshape(-1, equation.d))
+    low, high = jnp.split(jnp.column_stack([values, slopes * scale]), 2)
+    return (jnp.abs(low - high) <= jnp.finfo(x.dtype).eps ** 0.5 * height).all()
+
+
 def _directions(
     equation: Equation, cloud: Cloud, probes: tuple[Array, Array, Jet], pulls: Array, height: Array, stream: Stream
 ) -> tuple[Float[Array, "directions d"], Array]:
@@ -128,7 +165,12 @@ def _directions(
     (t, x, jets), d, scale = probes, equation.d, cloud.scale
     eps, mean = float(jnp.finfo(x.dtype).eps), x.mean(axis=0)
     pulls = jnp.where(jnp.abs(pulls).max() > eps**0.5 * height, pulls, 0)  # Else they are rounding.
-    strengths, axes = _principal(jnp.concatenate([_unit(finite(jets.z) * scale), _unit(pulls)]), stream.child(0))
+    rows, marks = [_unit(finite(jets.z) * scale), _unit(pulls)], _marks(equation)
+    if equation.pinned:
+        mixes = stream.child(7).normal(x.dtype, len(x), len(jax.eval_shape(marks, t[0], x[0])))
+        slopes = finite(jax.vmap(jax.grad(lambda x, t, mix: mix @ marks(t, x)))(x, t, mixes)) * scale
+        rows.append(_unit(normalised(slopes)))
+    strengths, axes = _principal(jnp.concatenate(rows), stream.child(0))
     active = axes * (strengths >= 100 * eps * strengths[-1])[:, None]
 
     # g's own Hessian may be zero, which would hide how the diffusion depends on x.
@@ -139,7 +181,8 @@ def _directions(
 
     def seen(t: Array, x: Array, jet: Jet) -> Array:
         obstacle = [] if equation.obstacle is None else [equation.obstacle(t, x)]
-        return jnp.stack([equation.terminal(x), equation.horizon * equation(t, x, jet), *obstacle])
+        found = jnp.stack([equation.terminal(x), equation.horizon * equation(t, x, jet), *obstacle])
+        return jnp.concatenate([found, finite(marks(t, x))])
 
     both = jnp.stack([x, mean + (x - mean) / scale @ active.T @ active * scale])
     whole, projected = jax.vmap(jax.vmap(seen), (None, 0, None))(t, both, jets)
@@ -160,10 +203,15 @@ def _curved(equation: Equation, span: Array, x: Float[Array, "n d"], centre: Arr
         hessian = _unit(finite(jax.vmap(jax.hessian(g))(x[:_HESSIANS])).mean(axis=0) * jnp.outer(scale, scale))
         matrices += [hessian, hessian @ hessian]
     pools, extremes = pools_of(g, not equation.kinked), ("max", "min")
+    found = [(g, pool) for pool in pools] + [(f, pool) for f in equation.landmarks() for pool in pools_of(f, False)]
+    distinct = {(pool.kind, pool.owners): (f, pool) for f, pool in reversed(found) if pool.kind in extremes}
+    chosen = [pair for pair in found if pair[0] is g and pair[1].kind in extremes]
+    chosen += [pair for pair in distinct.values() if pair[0] is not g]
+    softened = [Extreme.of(f, pool, equation.kinked, x, scale) for f, pool in chosen[:_EXTREMES]]
     return (
         *(Form(_unit(matrix) / 2**0.5, centre, scale) for matrix in matrices),
-        *[Sum(g, pool) for pool in pools if pool.kind == "sum"][:_SUMS],
-        *[Extreme.of(g, pool, equation.kinked, x, scale) for pool in pools if pool.kind in extremes][:_EXTREMES],
+        *[Sum(f, pool) for f, pool in found if pool.kind == "sum"][:_SUMS],
+        *[kind for kind in softened for _ in range(1 + equation.updated)],
         *[Blend.of(equation, pool, x, cloud) for pool in pools if pool.kind == "blend" and whole],
         *([Whole(g)] if whole else []),
     )
@@ -191,6 +239,12 @@ def choose_features(
     values = finite(jets.y)
     height = jnp.maximum(values.std(), jnp.median(jnp.abs(sources - jnp.median(sources))) / 4)
     height = jnp.maximum(height, jnp.sqrt(jnp.finfo(dtype).eps) * (jnp.abs(values) + jnp.abs(sources)).mean())
+    if equation.pinned:
+        others = [finite(jax.vmap(f)(x)).std() for f in equation.landmarks()[len(getattr(equation.domain, "curves", ())) :]]
+        if equation.domain and equation.domain.absorbing.any():
+            gaps = finite(jax.vmap(equation.domain.values)(t, x) - values[:, None])
+            others.append(jnp.abs(gaps[:, equation.domain.absorbing]).mean() / 2)
+        height = jnp.stack([height, *others]).max()
     height = jnp.where(height > 0, height, 1)
 
     projection, span = _directions(equation, cloud, (t, x, jets), pulls, height, stream)
@@ -201,7 +255,7 @@ def choose_features(
             last, first = found[: len(x)], found[len(x) :]
             gain, trend = jnp.ones_like(height), first.mean() - last.mean()
             if isinstance(kind, Whole):
-                gain, trend = jnp.where(soon <= _ROUGHER * late, 1 / height, 0), 0 * trend
+                gain, trend = jnp.where((soon <= _ROUGHER * late) & _seamless(equation, x, scale, height), 1 / height, 0), 0 * trend
             elif isinstance(kind, Blend):
                 gain = 1 / height
             elif isinstance(kind, Sum):

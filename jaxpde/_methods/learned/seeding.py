@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.learned.features import Features, choose_features
 from jaxpde._methods.learned.ridges import Motion, Ridges, Shape
+from jaxpde._methods.learned.walls import nearest_walls, with_images
 from jaxpde._methods.sampling import Design
 from jaxpde._problem import Equation
 from jaxpde._scheme import Cloud
-from jaxpde._support import Stream, either, normalised
+from jaxpde._support import Stream, either, normalised, replaced
 from jaxpde._tracing import Regularity, finite
 
 # Segments searched for a kink, and the halvings that leave one kink in each.
@@ -33,13 +34,28 @@ def seed(equation: Equation, cloud: Cloud, design: Design, points: int, units: i
     t, late = stream.child(3).uniform(equation.dtype, points) * equation.horizon, jnp.arange(points + _EARLY) < points
     x, early = jnp.split(design.draw(equation, late.astype(t.dtype), stream.child(4)), [points])
     features, pulls = choose_features(equation, cloud, t, x, early, stream.child(5))
-    f = features.values(jnp.zeros(1, t.dtype), x)
+    return _placed(equation, features, x, pulls, units, stream)
+
+
+def place_units(
+    equation: Equation, features: Features, design: Design, points: int, units: int, stream: Stream, share: Array
+) -> Ridges:
+    """The same on features that are given, for a period that lasts this share of the horizon."""
+    x = design.draw(equation, jnp.ones(points, equation.dtype), stream.child(4))
+    ridges = _placed(equation, features, x, jnp.zeros_like(x), units, stream)
+    return replaced(ridges, motion=ridges.motion._replace(spreading=jnp.sqrt(share) * ridges.motion.spreading))
+
+
+def _placed(equation: Equation, features: Features, x: Array, pulls: Array, units: int, stream: Stream) -> Ridges:
+    f = features.values(jnp.zeros(1, x.dtype), x)
     flat, dtype, rank = len(features.projection), equation.dtype, np.arange(units)
     noise = stream.child(0).normal(dtype, len(f) + 4, units)
     ramps, steps = (math.ceil(units * share) for share in _KINDS[equation.regularity])
     if equation.kinked:
         normals, places = _kinks(equation, features, x)
-        best = _most_useful(equation, normals @ f - places[:, None], f, x, (units + 2) // 3)
+        both, targets = with_images(equation, x, features.scale)
+        seen = features.values(jnp.zeros(1, x.dtype), both) if both is not x else f
+        best = _most_useful(equation, normals @ seen - places[:, None], seen, targets, (units + 2) // 3)
         # A third of the units sit on the kinks. The rest lie beside them, blunter, for what diffusion adds.
         chosen, sharp = best[rank % len(best)], rank < len(best) * (2 if ramps < units / 2 else 1)
         slopes = jnp.where(sharp, _SHARP, 4 * jnp.exp(noise[-1]))
@@ -110,22 +126,28 @@ def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Arra
     bend = b[2] - a[2]
     seen = jnp.linalg.norm(bend, axis=1, keepdims=True) > jnp.abs(a[1] - b[1])[:, None]
     normals = normalised(jnp.where(seen, bend, overall) @ features.projection.T)
-    f = features.values(jnp.zeros(1, x.dtype), (a[0] + b[0]) / 2)
+    points = (a[0] + b[0]) / 2
+    if equation.domain is not None and equation.domain.absorbing.any():  # Those segments all lie inside.
+        near = nearest_walls(equation, x, features.scale, _SEGMENTS // 4, equation.domain.absorbing)
+        across = jax.vmap(jax.grad(lambda w, wall: equation.domain.levels(w)[wall]))(near.feet, near.walls)  # type: ignore[union-attr]
+        points = jnp.concatenate([points, near.feet])
+        normals = jnp.concatenate([normals, normalised(finite(across) * features.scale @ features.projection.T)])
+    f = features.values(jnp.zeros(1, x.dtype), points)
     pooled = [jnp.zeros_like(f.T).at[:, k].set(1) for k in features.pooled]
     normals = jnp.stack([_widened(normals, len(f)), *pooled])
     return normals.reshape(-1, len(f)), jnp.sum(normals * f.T, axis=2).ravel()
 
 
-def _most_useful(equation: Equation, distances: Float[Array, "kinks n"], f: Array, x: Array, count: int) -> Array:
+def _most_useful(equation: Equation, distances: Float[Array, "kinks n"], f: Array, g: Array, count: int) -> Array:
     """Picks kinks one by one, each time the one that best explains what the others leave of g."""
     jumps = equation.regularity == Regularity.JUMPS
-    columns = (distances > 0).astype(x.dtype) if jumps else jnp.maximum(distances, 0)
-    rows = jnp.concatenate([jax.vmap(equation.terminal)(x)[None], columns])
+    columns = (distances > 0).astype(g.dtype) if jumps else jnp.maximum(distances, 0)
+    rows = jnp.concatenate([g[None], columns])
     affine = jnp.linalg.qr(jnp.concatenate([jnp.ones_like(f[:1]), f]).T)[0]
     rows -= rows @ affine @ affine.T
     products = rows @ rows.T
     # Damping keeps a copy of a chosen kink from passing for a new one, by the rounding between them.
-    floor = 1e-4 * jnp.diag(products)[1:].max() + jnp.finfo(x.dtype).tiny
+    floor = 1e-4 * jnp.diag(products)[1:].max() + jnp.finfo(g.dtype).tiny
 
     def pick(products: Array, _: None) -> tuple[Array, Array]:
         best = jnp.argmax(products[0, 1:] ** 2 / (jnp.diag(products)[1:] + floor))

@@ -11,6 +11,7 @@ from jaxpde._methods.learned.fit import Found, fit
 from jaxpde._methods.learned.least_squares import minimise
 from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.ridges import Ridges, Shape
+from jaxpde._methods.learned.walls import with_images
 from jaxpde._methods.sampling import Design
 from jaxpde._support import either, on_every_device, replaced, zeros_of
 from jaxpde._tracing import compiled
@@ -53,10 +54,8 @@ def _with_and_without(task: Task, known: Model, ridges: Ridges, design: Design, 
 @on_every_device
 def _first_ridges(task: Task, known: Model, ridges: Ridges, design: Design, points: int) -> Ridges:
     equation, shard, supported = task.equation, task.devices.shard(points), known.in_use
-    x = shard.of(
-        design.exploring(task, ridges.holds_g).draw(equation, jnp.ones(points, equation.dtype), task.stream.child(0))
-    )
-    tau, targets = jnp.zeros(1, x.dtype), jax.vmap(equation.terminal)(x)
+    x = design.exploring(task, ridges.holds_g).draw(equation, jnp.ones(points, equation.dtype), task.stream.child(0))
+    tau, (x, targets) = jnp.zeros(1, x.dtype), shard.of(with_images(equation, x, design.scale))
     f = ridges.features.values(tau, x)
 
     def shaped(shape: Shape) -> Ridges:

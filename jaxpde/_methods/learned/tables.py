@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods.learned import lines
@@ -77,12 +78,15 @@ class Tables(eqx.Module):
 
 
 def _empty(equation: Equation, centre: Array, width: Array) -> Tables:
-    """Lines that stop at the equation's edges."""
+    """Lines that stop at the equation's edges and walls."""
     low, high = jnp.full_like(centre, -_REACH), jnp.full_like(centre, _REACH)
     if equation.edges is not None:
         ends = (jnp.stack([equation.in_motion(0, edge), edge]) for edge in equation.edges)
         lows, highs = ((end - centre) / width for end in ends)
         low, high = jnp.maximum(low, lows.min(axis=0)), jnp.minimum(high, highs.max(axis=0))
+    if equation.domain is not None:
+        lows, highs = (equation.domain.box(len(centre)).T - centre) / width
+        low, high = jnp.maximum(low, lows), jnp.minimum(high, highs)
     first = _squeezed(low)
     return Tables(centre, centre, centre, width, first, (_squeezed(high) - first) / (NODES - 1))
 
@@ -96,18 +100,25 @@ def solve_tables(equation: Equation, centre: Float[Array, " d"], width: Float[Ar
     gaps = width * jnp.diff(xi, axis=0)
     behind, ahead = jnp.pad(gaps, ((1, 0), (0, 0)), "edge"), jnp.pad(gaps, ((0, 1), (0, 0)), "edge")
     evaluate = one_by_one if d <= _LARGEST_ONE_BY_ONE else all_at_once
-    anchored = functools.partial(lines.anchored, middle=middle)
+    anchored, mirrors = functools.partial(lines.anchored, middle=middle), None
+    if equation.domain is not None and equation.domain.faces:
+        on_face = jnp.abs(equation.domain.box(d).T - x[np.array([0, -1])]) < gaps[np.array([0, -1])] / 2
+        mirrors = jnp.zeros((NODES, d), bool).at[np.array([0, -1])].set(on_face)
 
     def linearise(t: Array, constant: Array, values: Array) -> tuple[Array, Array, Jet]:
         slopes = jnp.diff(values, axis=0) / gaps
         left, right = jnp.pad(slopes, ((1, 0), (0, 0)), "edge"), jnp.pad(slopes, ((0, 1), (0, 0)), "edge")
         z = (ahead * left + behind * right) / (ahead + behind)
         gamma = jnp.pad((2 * (right - left) / (ahead + behind))[1:-1], ((1, 1), (0, 0)), "edge")
+        if mirrors is not None and equation.domain is not None:
+            wanted = equation.domain.face_slopes(t, anchored(x)).T[(np.arange(NODES) > 0).astype(int)]
+            inward = np.where(np.arange(NODES) > 0, -1, 1).astype(dtype)[:, None]
+            z, gamma = jnp.where(mirrors, wanted, z), jnp.where(mirrors, 2 * inward * (right - wanted) / ahead, gamma)
         y = constant + anchored(values).sum() + (values - anchored(values))
         sources, (rate, drift, diffusion) = evaluate(equation, t, Lines(equation.confine(t, x), y, z, gamma, middle))
         # Just enough diffusion is added to make each weight positive.
         needed = jnp.maximum(drift * ahead, -drift * behind) / 2
-        interior = (jnp.arange(NODES) % (NODES - 1) > 0)[:, None]
+        interior = (jnp.arange(NODES) % (NODES - 1) > 0)[:, None] | (False if mirrors is None else mirrors)
         added = jnp.where(interior, jnp.maximum(needed - diffusion, 0), 0)
         return sources, added * gamma, Jet(rate, drift, diffusion + added)
 
@@ -122,6 +133,10 @@ def solve_tables(equation: Equation, centre: Float[Array, " d"], width: Float[Ar
         upper = (2 * diffusion + drift * behind) / (ahead * (ahead + behind))
         lower = h * lower.at[0].set(0).at[-1].set(jnp.maximum(-drift[-1], 0) / behind[-1])
         upper = h * upper.at[-1].set(0).at[0].set(jnp.maximum(drift[0], 0) / ahead[0])
+        if mirrors is not None:
+            stiffness = 2 * h * diffusion / ahead**2
+            lower = lower.at[-1].set(jnp.where(mirrors[-1], stiffness[-1], lower[-1]))
+            upper = upper.at[0].set(jnp.where(mirrors[0], stiffness[0], upper[0]))
         # What all the lines share at the anchor goes to the constant, so that it is counted once.
         shared, growth = anchored(sources)[0], jnp.minimum(h * rate, 1 / 2)
         bands = Bands(lower, 1 + lower + upper - growth, upper)

@@ -11,7 +11,7 @@ from jaxpde._methods.base import Task
 from jaxpde._methods.sampling.dynamics import clock, clock_reading, follow
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Cloud, terminal_jet
-from jaxpde._support import Stream, normalised
+from jaxpde._support import Stream, normalised, replaced
 from jaxpde._tracing import finite, stored
 
 # Noise of up to this share of the cloud's scale is added to each point, so that the Hessian is determined
@@ -60,6 +60,8 @@ class Design(eqx.Module):
     paths: Float[Array, "times paths d"]
     scale: Float[Array, " d"]
     leads: Float[Array, "paths d"] | None
+    # Whether it covers a period only, and so keeps its own starts.
+    partial: bool = eqx.field(static=True, default=False)
 
     @property
     def cloud(self) -> Cloud:
@@ -70,24 +72,34 @@ class Design(eqx.Module):
     def following(self, task: Task, jets_at: Callable[[Array, Array, Pattern], Jet], stream: Stream) -> "Design":
         """Along the dynamics that these jets imply. A path that a poor model sends far astray keeps its old course."""
         times, count, _ = self.paths.shape
-        paths = follow(task.equation, jets_at, start_points(task, count, stream.child(0)), times - 1, stream.child(1))
+        starts = self.paths[0] if self.partial else start_points(task, count, stream.child(0))
+        paths = follow(task.equation, jets_at, starts, times - 1, stream.child(1))
         reach = _ASTRAY * (self.scale + jnp.ptp(self.paths.mean(axis=1), axis=0))
         sane = (jnp.abs(paths - self.paths) < reach).all(axis=(0, 2), keepdims=True)
-        return Design(jnp.where(sane, paths, self.paths), self.scale, self.leads)
+        return replaced(self, paths=jnp.where(sane, paths, self.paths))
+
+    def during(self, early: Array, share: Array) -> "Design":
+        """The part of the paths that starts at this fraction of the horizon, and lasts this share of it."""
+        steps = len(self.paths) - 1
+        position = steps * clock_reading(early + share * clock(jnp.linspace(0, 1, steps + 1, dtype=early.dtype))[0])
+        i = jnp.clip(jnp.floor(position), 0, steps - 1).astype(int)
+        later = (position - i)[:, None, None]
+        leads = None if self.leads is None else jnp.sqrt(share) * self.leads
+        return Design((1 - later) * self.paths[i] + later * self.paths[i + 1], self.scale, leads, True)
 
     def exploring(self, task: Task, wanted: Array | bool = True) -> "Design":
         """If the drift is a control, paths run down g's nearest slope, and may pass a better valley by.
 
         So some of them are replaced by paths that move as if nobody steered.
         """
-        if not task.equation.generator.slopes_read([3])[0]:
+        if self.partial or not task.equation.generator.slopes_read([3])[0]:
             return self
         (times, count, _), cloud, scale = self.paths.shape, task.cloud, free_scale(task)
         fractions = clock(jnp.linspace(0, 1, times, dtype=self.paths.dtype))[0][:, None, None]
         noise, travel = cloud.draw(task.stream.child(-11), count), free_travel(task.equation, cloud)
         free = cloud.mean[0] + fractions * travel + jnp.sqrt(fractions) * scale * noise
         chosen = wanted & (jnp.arange(count)[:, None] % _EXPLORER_EVERY == 0)
-        return Design(jnp.where(chosen, free, self.paths), self.scale, self.leads)
+        return replaced(self, paths=jnp.where(chosen, free, self.paths))
 
     def draw(
         self, equation: Equation, fractions: Float[Array, " n"], stream: Stream, scattered: bool = True

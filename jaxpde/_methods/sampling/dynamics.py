@@ -86,7 +86,8 @@ def follow(
         slopes = jax.vmap(equation.linearise, (None, 0, 0))(t[i], x, jets_at(t[i], x, pattern))[1]
         held = jax.tree.map(finite, Coefficients.of(slopes, pattern.pairs))
         shocks = jax.vmap(Coefficients.shock, (0, None, 0, 0))(held, equation, dt, noise)
-        return moved(equation, t[i + 1], x, held, dt, shocks), x
+        new = moved(equation, t[i + 1], x, held, dt, shocks)
+        return new if equation.domain is None else equation.confine(t[i + 1], new), x
 
     return jax.lax.scan(advance, equation.confine(t[0], starts), jnp.arange(steps + 1))[1]
 

@@ -1,0 +1,87 @@
+"""What the forward pass's paths gather on a date and at a wall: by how much the model misses the condition there."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpde._methods.base import Surface
+from jaxpde._methods.sampling.dynamics import Coefficients
+from jaxpde._problem import Equation, Update
+from jaxpde._tracing import finite, frozen
+
+# An update may send a path out of any model's reach, as a dividend does that takes a price to zero. The logarithm of
+# that is cut off so far below the others'.
+_FARTHEST = 10.0
+
+
+class Leap(NamedTuple):
+    """Each path goes on from `x`, with its discount multiplied by `weight`. `reward` is the gain if it is exercised."""
+
+    x: Float[Array, "n d"]
+    weight: Float[Array, " n"]
+    gain: Float[Array, " n"]
+    reward: Float[Array, " n"]
+    wanted: Array
+    bend: Float[Array, " n"]
+
+
+def on_date(
+    equation: Equation, surface: Surface, date: Array, x: Array, draws: Array, smooth: bool, nudge: Array, dual: bool
+) -> Leap:
+    """The update is linearised about the model, as G is between dates. With `dual`, any `Exercise` is declined."""
+    assert equation.calendar is not None
+    t, nothing = frozen(equation.calendar.times[date]), jnp.zeros(len(x), x.dtype)
+    lowest = jnp.where(equation.chart.unit(x[0]) > 0, x.min(axis=0) - _FARTHEST, -jnp.inf)
+    later = equation.later(lambda w: surface(t, jnp.maximum(w, lowest)), t)
+
+    def act(update: Update) -> Leap:
+        before = surface.just_before(t, x) if smooth else 0
+
+        def one(x: Array, draw: Array) -> tuple[Any, ...]:
+            linear = (update.declined() if dual else update).linearised(x, later)
+            new, weight = linear.leap(draw)
+            reward = update(x, lambda _: -jnp.inf * jnp.ones_like(t)) if dual else linear.value
+            return new, weight, linear.value - (0 if smooth else linear.read), reward, reward > linear.value, linear.bend(nudge)
+
+        new, weight, gain, reward, wanted, bend = jax.vmap(one)(x, draws)
+        new, weight = jnp.maximum(new, lowest), frozen(weight)
+        if (domain := frozen(equation.domain)) is not None and domain.absorbing.any():
+            weight *= ((jax.vmap(domain.levels)(new) >= 0) | ~domain.absorbing).all(axis=1)
+        return Leap(frozen(equation).confine(t, new), weight, gain - before, reward - before, wanted, frozen(bend))
+
+    return equation.calendar.on(date, act, Leap(x, nothing + 1, nothing, nothing - jnp.inf, nothing > 0, nothing))
+
+
+def at_walls(
+    equation: Equation, surface: Surface, times: tuple[Array, ...], x: Array, new: Array, held: Coefficients
+) -> tuple[Float[Array, "n d"], Float[Array, " n"], Float[Array, " n"]]:
+    """For steps from `x` to `new`: where each goes on from, what it gains, and the chance that it met no Dirichlet wall.
+
+    `times` are the step's two ends, and its middle with a derivative. A path that reflects gains the miss in the slope
+    times its local time, which is how far it is moved.
+    """
+    fixed, domain, (start, end, t) = frozen(equation), equation.domain, times
+    assert domain is not None and fixed.domain is not None
+    middle, gain, kept = (start + end) / 2, jnp.zeros(len(x), x.dtype), jnp.ones(len(x), x.dtype)
+    if any(domain.reflects):
+        folded, lengths = jax.vmap(lambda w: domain.folded(w, ~domain.absorbing))(new)
+        feet, push = (new + folded) / 2, folded - new
+        size = jnp.sqrt(jnp.sum(push**2, axis=1, keepdims=True) + jnp.finfo(x.dtype).tiny ** 0.5)
+        slopes = jax.vmap(domain.values, (None, 0))(t, feet)
+        rise = jax.jvp(lambda x: surface.at_points(middle, x), (feet,), (push * (frozen(size) / size),))[1]
+        gain += rise + jnp.sum(jnp.where(lengths > 0, frozen(lengths) * slopes, 0), axis=1)
+        new = frozen(folded)
+    if domain.absorbing.any():
+
+        def passage(x: Array, new: Array, held: Coefficients) -> tuple[Array, Array, Array]:
+            spreads = fixed.level_variances(x, held.diffusion, held.pairs)
+            kept, wall, near = frozen(domain).passage(x, new, (end - start) * spreads)
+            foot = domain.foot(near, wall)[0]
+            return kept, foot, domain.values(t, foot)[wall]
+
+        kept, feet, values = jax.vmap(passage)(x, new, held)
+        gain += (1 - kept) * finite(values - surface.at_points(middle, feet))
+        new = fixed.confine(end, new)
+    return new, gain, kept
