@@ -45,6 +45,25 @@ def _index(name: str, index: Any, size: int) -> int:
     return int(index)
 
 
+def _crossings(solution: Solution, x0: Array, v: np.ndarray, ends: np.ndarray) -> list[float | None]:
+    """Where `x0 + s v` first leaves the domain, as `s` goes from zero to each end."""
+    equation = solution._surface.equation
+    if (domain := equation.domain) is None or not domain.data:
+        return [None] * len(ends)
+    inside = jax.jit(jax.vmap(lambda s: (domain.levels(equation.chart.inner(x0 + s * v)) >= 0).all()))
+    found: list[float | None] = []
+    for end in ends:
+        s, left = np.array([0, end]), False
+        for _ in range(3):
+            s = np.linspace(*s, _POINTS)
+            if (outside := ~np.asarray(inside(s))).any():
+                s, left = s[[max(outside.argmax() - 1, 0), outside.argmax()]], True
+            else:
+                break
+        found.append(float(s[0]) if left else None)
+    return found
+
+
 def slice(
     solution: Solution,
     direction: Any = 0,
@@ -53,7 +72,7 @@ def slice(
     span: tuple[float, float] | None = None,
     ax: Any = None,
 ) -> Any:
-    """`u` along a line through `x0`, wherever the solve covered it.
+    """`u` along a line through `x0`, wherever the solve covered it, and any walls that the line meets.
 
     Args:
         solution: What `solve` returned.
@@ -81,11 +100,19 @@ def slice(
     if span is None:
         distances = np.geomspace(1e-8, 1e8, 1000)
         covered = on_line(solution.covers, np.append(distances, -distances)).any(axis=0).reshape(2, -1)
-        reach = _SHOWN * distances[covered.all(axis=0)].max(initial=distances[0])
-        span = origin - reach, origin + reach
+        reaches = np.array([distances[side].max(initial=distances[0]) for side in covered[::-1]])
+        walls = _crossings(solution, x0, v, 1.1 * reaches * [-1, 1])
+        opened = [reach for reach, wall in zip(reaches, walls, strict=True) if wall is None]
+        reach = _SHOWN * min(opened, default=0)
+        span = tuple(
+            origin + (side * reach if wall is None else wall) for side, wall in zip((-1, 1), walls, strict=True)
+        )  # type: ignore[assignment]
     ax, s = _axes(ax), np.linspace(*span, _POINTS)
     for t, values in zip(times, on_line(solution.evaluate, s - origin), strict=True):
         ax.plot(s, values, label=f"t = {t:.3g}")
+    ends = np.array(span) - origin
+    for k, wall in enumerate(w for w in _crossings(solution, x0, v, 1.01 * ends) if w is not None):
+        ax.axvline(origin + wall, color="0.3", linewidth=2, label=None if k else "wall")
     ax.errorbar(origin, solution.value, solution.error, fmt="ko", ms=4, label=f"u(0, x0) = {solution.value:.6g}")
     ax.set(xlabel=label, ylabel="u(t, x)")
     ax.legend()
@@ -162,4 +189,6 @@ def paths(simulated: Paths, coordinate: int = 0, *, control: int = 0, count: int
     for ax, (label, values) in zip(axes, panels.items(), strict=True):
         ax.plot(simulated.times, np.where(alive, values[:count], np.nan).T, linewidth=0.8)
         ax.set(xlabel="t", title=label)
+    for wall in simulated._walls[coordinate][np.isfinite(simulated._walls[coordinate])]:
+        axes[0].axhline(wall, color="0.3", linewidth=2)
     return axes

@@ -43,8 +43,9 @@ class Surface(eqx.Module):
     # Whether it is linear between equally spaced times. Its residual is then a sawtooth, which only equal steps
     # integrate without bias.
     sliced: ClassVar[bool] = False
-    # Whether it holds one period between the seams. Otherwise it holds the one about `x0`.
-    wraps: ClassVar[bool] = False
+    # Whether `jets` are its true derivatives; and whether they serve the `lean` equation.
+    differentiable: ClassVar[bool] = False
+    lean: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]: ...

@@ -144,6 +144,7 @@ class Calendar(eqx.Module):
         times: On the equation's clock.
         told: The same on the user's.
         kinds: For each, 0 if nothing happens, or else one more than its place among the `updates`.
+        given: Whether the user gave it, or it was found.
         updates: Each as it is, and without any `Exercise`.
         valid: Whether they lie between 0 and the horizon, and each has its update.
         unlisted: The relative size of the jumps in the coefficients for which there was no room.
@@ -156,6 +157,7 @@ class Calendar(eqx.Module):
     times: Float[Array, " dates"]
     told: Float[Array, " dates"]
     kinds: Int[Array, " dates"]
+    given: Bool[Array, " dates"]
     updates: tuple[tuple[Traced, Traced], ...]
     valid: Bool[Array, ""]
     unlisted: Float[Array, ""]
@@ -181,14 +183,19 @@ class Calendar(eqx.Module):
         first = jnp.concatenate([np.ones(1, bool), jnp.diff(times) > near * times[1:]])
         run = jax.lax.cummax(jnp.where(first, jnp.arange(len(times)), 0))
         self.times = self.told = times + frozen(times[run] - times)
-        owners = jnp.asarray(np.repeat(np.arange(len(given) + 1), [*map(len, given), len(times) - self.declared]))[order]
+        owners = jnp.asarray(np.repeat(np.arange(len(given) + 1), [*map(len, given), len(times) - self.declared]))[
+            order
+        ]
+        self.given = owners < len(given)
         present = jnp.zeros((len(times), len(given) + 1), bool).at[run, owners].set(True)[:, : len(dates.times)]
         members = np.array([[k in group for k in range(len(dates.times))] for group in ((), *dates.groups)], bool)
         matches = (present[:, None] == members).all(axis=2)
         self.kinds, self.valid = jnp.argmax(matches, axis=1).astype(jnp.int32), inside & matches.any(axis=1).all()
 
         def traced(group: Sequence[int]) -> Traced:
-            return Traced.of(lambda t, w: _composed([dates.updates[k] for k in group], chart, t, outer(w)), dtype, (), (d,))
+            return Traced.of(
+                lambda t, w: _composed([dates.updates[k] for k in group], chart, t, outer(w)), dtype, (), (d,)
+            )
 
         self.updates = tuple((traced(g), traced([k for k in g if not dates.exercises[k]])) for g in dates.groups)
         self.regularity = max((update.regularities[1] for update in dates.updates), default=Regularity.SMOOTH)
@@ -214,7 +221,10 @@ class Calendar(eqx.Module):
 
     def timetable(self, horizon: Array, steps: int, *, backwards: bool) -> Timetable:
         """About so many steps, and at least one in each stretch. After a date `u` moves as the root of the time."""
-        ends, order = jnp.concatenate([jnp.zeros_like(horizon)[None], self.times, horizon[None]]), np.arange(len(self.times) + 1)
+        ends, order = (
+            jnp.concatenate([jnp.zeros_like(horizon)[None], self.times, horizon[None]]),
+            np.arange(len(self.times) + 1),
+        )
         order = order[::-1] if backwards else order
         roots = jnp.sqrt(frozen(self.lengths(horizon)))[order]
         counts = jnp.ceil(steps * roots / roots.sum()).astype(jnp.int32)

@@ -147,7 +147,11 @@ class Domain(eqx.Module):
             gradient = frozen(finite(gradient))
             normal = self.inward(frozen(point), gradient)
             direction = normal if scale is None else scale**2 * gradient
-            return level, gradient, frozen(direction / jnp.maximum(gradient @ direction, jnp.finfo(w.dtype).tiny ** 0.5))
+            return (
+                level,
+                gradient,
+                frozen(direction / jnp.maximum(gradient @ direction, jnp.finfo(w.dtype).tiny ** 0.5)),
+            )
 
         def closer(_: Array, point: Array) -> Array:
             level, gradient, direction = step(frozen(self), point)
@@ -160,7 +164,7 @@ class Domain(eqx.Module):
         return point, self.inward(point, finite(jax.grad(lambda w: self.levels(w)[wall])(point)))
 
     def folded(self, w: Float[Array, " d"], which: Any = True) -> tuple[Float[Array, " d"], Float[Array, " walls"]]:
-        """The mirror image in each of these walls that the point is beyond, and how far each moved it, as the user sees it."""
+        """The mirror image in each of these walls that the point is beyond, and how far each moved the user's x."""
         which, count, start = np.broadcast_to(which, len(self.reflects)), len(self.faces), w
         lengths = [jnp.zeros(0, w.dtype)]
         if count:
@@ -195,12 +199,14 @@ class Domain(eqx.Module):
         """`du/dw` where the axes through this point meet Neumann faces, and zero at other ends."""
         points = jnp.where(self._axes[:, None] == np.arange(len(w)), self.places[:, None], w)
         values = jnp.diag(jax.vmap(self.values, (None, 0))(t, points))
-        paces = jax.jvp(jax.vmap(self.chart.outer), (points,), (jnp.ones_like(points),))[1][np.arange(len(points)), self._axes]
+        paces = jax.jvp(jax.vmap(self.chart.outer), (points,), (jnp.ones_like(points),))[1][
+            np.arange(len(points)), self._axes
+        ]
         slopes = jnp.where(self.absorbing[: len(points)], 0, finite(-self._signs * values * paces))
         return jnp.zeros((len(w), 2), w.dtype).at[self._axes, (self._signs < 0).astype(int)].set(slopes)
 
     def continued(self, u: Callable[[Array], Array], t: Array, w: Float[Array, " d"]) -> Float[Array, ""]:
-        """`u` at a point that may be outside. Beyond a Dirichlet wall it is the wall's value, and at others it reflects."""
+        """`u` at a point that may be outside. Beyond a Dirichlet wall it is that wall's value. Others reflect."""
         if not self.reflects:
             return u(w)
         added = jnp.zeros((), w.dtype)

@@ -100,7 +100,9 @@ class Equation(eqx.Module):
 
     def _undeclared(self, read: Any) -> Any:
         """The dates on which G or a wall's data jump, though the user has not said so."""
-        generator, terminal, domain, x0, horizon = frozen((self.generator, self.terminal, self.domain, self.x0, self.horizon))
+        generator, terminal, domain, x0, horizon = frozen(
+            (self.generator, self.terminal, self.domain, self.x0, self.horizon)
+        )
 
         def probe(t: Array) -> Array:
             y, z = jax.value_and_grad(terminal)(x0)
@@ -171,7 +173,11 @@ class Equation(eqx.Module):
         """g, after any update at the horizon."""
         if not (self.calendar and self.updated):
             return self.terminal(w)
-        later = self.terminal if self.domain is None else functools.partial(self.domain.continued, self.terminal, self.horizon)
+        later = (
+            self.terminal
+            if self.domain is None
+            else functools.partial(self.domain.continued, self.terminal, self.horizon)
+        )
         return self.calendar.on(self.calendar.date_at(self.horizon), lambda update: update(w, later), self.terminal(w))
 
     @property

@@ -67,8 +67,8 @@ class _Updating(eqx.Module):
             point = jnp.asarray(point, x.dtype)
             if point.ndim > 1 or point.size != len(x):
                 raise ValueError(
-                    f"`u` takes one point of shape {x.shape}, but `update` gave it shape {point.shape}. For many points, "
-                    "use jax.vmap(u)."
+                    f"`u` takes one point of shape {x.shape}, but `update` gave it shape {point.shape}. For many "
+                    "points, use jax.vmap(u)."
                 )
             return placeholder(point.reshape(x.shape))
 
@@ -81,7 +81,8 @@ def as_events(events: Any, x0: Float[Array, " d"], horizon: Array) -> tuple[Even
     for event in found:
         if not isinstance(event, Event | Exercise):
             raise TypeError(
-                f"`events` must be an Event(times, update), an Exercise(times, payoff) or a tuple of them, not {event!r}."
+                f"`events` must be an Event(times, update), an Exercise(times, payoff) or a tuple of them, "
+                f"not {event!r}."
             )
         if isinstance(event, Exercise):
             checks.returns_scalar("payoff", event.payoff, len(x0), *point)

@@ -97,7 +97,9 @@ class Problem(eqx.Module):
         """Walls and updates are stated for `u` itself, and a period for its own axis. The answer is the same."""
         if chart is None or not (self.boundary or self._dates(acting=True)):
             return chart
-        return chart.sparing([wall.between.axis for wall in self.boundary if isinstance(wall, Periodic)], self.dimension)
+        return chart.sparing(
+            [wall.between.axis for wall in self.boundary if isinstance(wall, Periodic)], self.dimension
+        )
 
     def _dates(self, acting: bool = False) -> int:
         """How many there are; or how many with an update."""

@@ -1,4 +1,4 @@
-"""The clock on which the scheme runs when there are dates: its equal steps land on them, and share out the diffusion."""
+"""The scheme's clock when there are dates: its equal steps land on them, and share out the diffusion."""
 
 import jax
 import jax.numpy as jnp
@@ -30,4 +30,6 @@ def paced(equation: Equation, slots: int | None, by_diffusion: bool) -> Equation
     spare = jnp.clip(jax.lax.cummax(jnp.round(jnp.cumsum(shares) * slots) - least), 0, slots - least[-1])
     enough = least[-1] <= slots
     equation = equation.retimed(jnp.where(enough, jnp.diff(least + spare, prepend=0) / slots, shares))
-    return replaced(equation, calendar=replaced(equation.calendar, valid=calendar.valid & (enough | (not fixed.updated))))
+    return replaced(
+        equation, calendar=replaced(equation.calendar, valid=calendar.valid & (enough | (not fixed.updated)))
+    )

@@ -83,14 +83,18 @@ def _with_walls_and_dates(equation: Equation, outcome: Outcome, random: bool) ->
         # A forward pass has made it, but not followed it in x0.
         surface = frozen(UserSurface(outcome.surface, equation)) if random else UserSurface(outcome.surface, equation)
         change = surface.before(zero, x0) - surface.surface(zero, x0)
-        value, own = (value + change - frozen(change), own + frozen(change)) if random else (value + change, own + change)
+        value, own = (
+            (value + change - frozen(change), own + frozen(change)) if random else (value + change, own + change)
+        )
     if equation.calendar is not None:
         steps = getattr(outcome.steps, "count", outcome.steps)
         errors = replaced(errors, time_step=errors.time_step + equation.calendar.unlisted * frozen(abs(value)) / steps)
     if equation.domain is not None and equation.domain.absorbing.any():
         on = equation.domain.touches(frozen(x0))[1] & equation.domain.absorbing
         # The derivatives there are those from inside.
-        value, own = (a + jnp.where(on.any(), frozen(equation.domain.values(zero, x0)[on.argmax()] - a), 0) for a in (value, own))
+        value, own = (
+            a + jnp.where(on.any(), frozen(equation.domain.values(zero, x0)[on.argmax()] - a), 0) for a in (value, own)
+        )
         errors = jax.tree.map(lambda part: jnp.where(on.any(), 0, part), errors)
     return outcome._replace(value=value, scheme_value=own, errors=errors)
 

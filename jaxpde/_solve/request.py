@@ -34,7 +34,9 @@ def check(
 ) -> Request:
     check_arguments(problem, scheme)
     if method is None:
-        on_grid = (bool(problem.boundary) or (steps is None and scheme is None)) and problem.dimension <= LARGEST_DIMENSION
+        on_grid = (
+            bool(problem.boundary) or (steps is None and scheme is None)
+        ) and problem.dimension <= LARGEST_DIMENSION
         method = Grid() if on_grid else default_method(problem, scheme)
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be an instance such as Grid(), Learned() or Regression(basis), not {method!r}.")

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._methods import ErrorParts, FixedSteps, Surface
 from jaxpde._problem import Chart, Equation, Jet, Pattern
 from jaxpde._scheme import Analysis, AnyScheme, Witness
+from jaxpde._solve.bounds import Bounds, find_bounds, has_bounds
 from jaxpde._support import RESULTS, AccuracyWarning, brief, checks, message_of, table
 from jaxpde._tracing import compiled, frozen, refuse_derivative, refuse_second_derivative
 
@@ -53,7 +54,7 @@ class UserSurface(Surface):
 
     def _at_home(self, w: Array) -> Array:
         domain = self.equation.domain
-        return w if domain is None else domain.wrapped(w, None if self.surface.wraps else frozen(self.equation.x0))
+        return w if domain is None else domain.wrapped(w, frozen(self.equation.x0))
 
     def before(self, s: Array, w: Array) -> Float[Array, ""]:
         """In the equation's variables. A method's surface is `u` just after each date, and this makes the update."""
@@ -62,6 +63,9 @@ class UserSurface(Surface):
             return value
         later = equation.later(lambda w: self.surface(s, self._at_home(w)), s)
         return equation.calendar.on(equation.calendar.date_at(s), lambda update: update(w, later), value)
+
+    def after(self, t: Array, x: Array) -> Float[Array, ""]:
+        return self.chart.outer_value(self.surface(*self._inner(t, x)))
 
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
         (s, w), obstacle = self._inner(t, x), self.equation.obstacle
@@ -152,6 +156,15 @@ class Solution(eqx.Module):
     def hessian(self) -> Float[Array, "d d"]:
         """`D²u(0, x0)`."""
         return _derivatives(self._surface, 0 * self._horizon, self._x0, self._trust())[2]
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """With an `Exercise` or an obstacle and a linear G, two bounds on `u(0, x0)`; else None.
+
+        They are simulated each time that this is read, which takes seconds.
+        """
+        equation, trust = self._surface.equation, trust_of(self.result, self.value.dtype)
+        return find_bounds(equation, self._surface.surface, trust) if has_bounds(equation) else None
 
     def covers(self, t: Any, x: Any) -> Bool[Array, ""]:
         """Whether `(t, x)` lies in the region that the solve covered."""

@@ -60,6 +60,11 @@ class Traced(eqx.Module):
     def shapes(self) -> list[Any]:
         return [variable.aval for variable in inputs_of(self.program.jaxpr)[len(self.constants) :]]
 
+    @property
+    def inputs(self) -> list[Any]:
+        """The shapes of its constants, without any batch."""
+        return [variable.aval for variable in inputs_of(self.program.jaxpr)[: len(self.constants)]]
+
     def uses(self, primitive: str) -> bool:
         return any(operation.name == primitive for operation in operations(self.program.jaxpr))
 

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Callable
 from functools import partial
 
-from jaxpde.gallery import _benchmarks, _models, _paper, _structured, _textbook
+from jaxpde.gallery import _benchmarks, _contracts, _models, _paper, _structured, _textbook
 from jaxpde.gallery._entry import Entry
 
 __all__ = ["Entry", "describe", "load", "names"]
@@ -60,6 +60,18 @@ _ENTRIES: dict[str, tuple[str, Callable[[], Entry]]] = {
     "asian-call": ("d=2, a call on the running average", _textbook.asian_call),
     "consumption": ("d=1, Merton's consumption and saving", _textbook.consumption),
     "burgers": ("d=1, Burgers' equation beside its shock", _textbook.burgers),
+    **{
+        f"barrier-call-{d}": (f"d={d}, an up-and-out call on the geometric mean", partial(_contracts.barrier_call, d))
+        for d in (1, 10)
+    },
+    "dividend-call": ("d=1, a call on a share that pays cash", _contracts.dividend_call),
+    **{
+        f"bermudan-max-call-{d}": (
+            f"d={d}, a call on the best asset, with nine dates",
+            partial(_contracts.bermudan_max_call, d),
+        )
+        for d in _contracts.MAX_CALL_INTERVALS
+    },
 }
 
 

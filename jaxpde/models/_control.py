@@ -123,6 +123,8 @@ def control(
     discount: Any = 0.0,
     sense: str = "max",
     obstacle: Callable[..., Any] | None = None,
+    boundary: Any = None,
+    events: Any = None,
 ) -> Problem:
     """The best expected discounted `∫ reward dt + terminal(X_T)`, where `dX = drift dt + diffusion dW`.
 
@@ -139,9 +141,11 @@ def control(
         discount: The discount rate.
         sense: "max" or "min".
         obstacle: As in `Problem`. Whoever may stop seeks the larger value, whatever `sense` is.
+        boundary, events: As in `Problem`.
     """
     signs = (sign_of("sense", sense, ("max", "min")),)
-    return _build((drift, diffusion, reward, discount), {"controls": controls}, signs, terminal, x0, horizon, obstacle)
+    rest = {"x0": x0, "horizon": horizon, "obstacle": obstacle, "boundary": boundary, "events": events}
+    return _build((drift, diffusion, reward, discount), {"controls": controls}, signs, terminal, rest)
 
 
 def game(
@@ -157,6 +161,8 @@ def game(
     discount: Any = 0.0,
     first: str = "maximiser",
     obstacle: Callable[..., Any] | None = None,
+    boundary: Any = None,
+    events: Any = None,
 ) -> Problem:
     """A zero-sum game: as `control`, with coefficients of `(t, x, a, b)`, where `a` maximises and `b` minimises.
 
@@ -165,7 +171,8 @@ def game(
     """
     sign = sign_of("first", first, ("maximiser", "minimiser"))
     sets = {"maximiser": maximiser, "minimiser": minimiser}
-    return _build((drift, diffusion, reward, discount), sets, (sign, -sign), terminal, x0, horizon, obstacle)
+    rest = {"x0": x0, "horizon": horizon, "obstacle": obstacle, "boundary": boundary, "events": events}
+    return _build((drift, diffusion, reward, discount), sets, (sign, -sign), terminal, rest)
 
 
 def _build(
@@ -173,9 +180,7 @@ def _build(
     sets: dict[str, Controls],
     signs: tuple[int, ...],
     terminal: Callable[..., Any],
-    x0: Any,
-    horizon: Any,
-    obstacle: Callable[..., Any] | None,
+    rest: dict[str, Any],
 ) -> Problem:
     for name, controls in sets.items():
         if not isinstance(controls, Controls):
@@ -188,7 +193,7 @@ def _build(
         coefficient(*pair, arguments) for pair in zip(names, coefficients, strict=True)
     )
     generator = Controlled(drift, diffusion, reward, discount, tuple(sets.values()), signs)
-    problem = Problem(generator, terminal, x0=x0, horizon=horizon, obstacle=obstacle)
+    problem = Problem(generator, terminal, **rest)
     if True in separable:
         generator.check_separable(problem.x0, problem.horizon)
     return problem

@@ -139,6 +139,8 @@ def uncertain_volatility(
     dividends: Any = 0.0,
     bound: str = "upper",
     american: bool = False,
+    boundary: Any = None,
+    events: Any = None,
 ) -> Problem:
     """The highest or the lowest price of a claim, over all the ways in which volatility may move within its bounds.
 
@@ -154,6 +156,7 @@ def uncertain_volatility(
         dividends: The dividend yield: a scalar or a vector.
         bound: "upper", the cost of super-hedging, or "lower".
         american: Whether the holder may take the payoff at any time.
+        boundary, events: As in `Problem`: barriers, exercise dates and cash dividends.
     """
     spot, sign = start(spot, "spot"), sign_of("bound", bound, ("upper", "lower"))
     LogCoordinates().check("spot", spot)
@@ -167,12 +170,19 @@ def uncertain_volatility(
         uncertainty, rate, _by_asset("dividends", checks.real_array("dividends", dividends), spot), sign
     )
     payoff = checks.function("payoff", payoff, "x")
-    obstacle = _AtAnyTime(payoff) if american else None
-    return Problem(generator, payoff, x0=spot, horizon=horizon, obstacle=obstacle, coordinates=LogCoordinates())
+    rest = {"obstacle": _AtAnyTime(payoff) if american else None, "boundary": boundary, "events": events}
+    return Problem(generator, payoff, x0=spot, horizon=horizon, coordinates=LogCoordinates(), **rest)
 
 
 def g_expectation(
-    terminal: Callable[..., Any], *, covariance: Any, x0: Any, horizon: Any, bound: str = "upper"
+    terminal: Callable[..., Any],
+    *,
+    covariance: Any,
+    x0: Any,
+    horizon: Any,
+    bound: str = "upper",
+    boundary: Any = None,
+    events: Any = None,
 ) -> Problem:
     """The largest or the least `E g(X_T)` over martingales X whose covariance rate stays between two matrices.
 
@@ -182,9 +192,10 @@ def g_expectation(
         x0: The start.
         horizon: The terminal time.
         bound: "upper" or "lower".
+        boundary, events: As in `Problem`.
     """
     generator = _Sublinear(_between(covariance, start(x0)), sign_of("bound", bound, ("upper", "lower")))
-    return Problem(generator, terminal, x0=x0, horizon=horizon)
+    return Problem(generator, terminal, x0=x0, horizon=horizon, boundary=boundary, events=events)
 
 
 def _root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -84,7 +84,9 @@ class Grid(Method):
             most = math.inf if problem.x0.dtype == jnp.float64 else _FLOAT32_NODES
             counts = [min(table[d - 1], most) for table in (_NODES, _LINEAR_NODES)]
         nodes, linear_nodes = (count if isinstance(count, tuple) else (count,) * d for count in counts)
-        dates = problem._dates() if isinstance(problem, Problem) else problem.calendar.declared if problem.calendar else 0
+        dates = (
+            problem._dates() if isinstance(problem, Problem) else problem.calendar.declared if problem.calendar else 0
+        )
         kept = round(_SNAPSHOTS[d - 1] * min(math.sqrt(dates + 1), _MORE_SNAPSHOTS))
         coarsest = kept if steps is None else math.ceil(steps / 4)
         marks = np.linspace(0, coarsest, min(coarsest, kept) + 1).round().astype(int)
@@ -182,7 +184,9 @@ def _judge(
         times = horizon - late + (late - early) * graded(course.last.astype(x0.dtype) / course.steps.astype(x0.dtype))
         stretches = (np.arange(len(place)) - place)[:, None] + jnp.stack([0 * count, count], axis=1)
     last_pilot = frozen(horizon) * (1 - found.times), found.nodes, found.trusted, found.marginals
-    variables = functions.velocity, land.warp, form
-    surface = GridSurface(*variables, land.limits, horizon, times, stretches, knots, levels.snapshots, *last_pilot)
+    variables, cycles = (functions.velocity, land.warp, form), functions.domain.cycles if functions.domain else ()
+    surface = GridSurface(
+        *variables, land.limits, horizon, times, stretches, knots, levels.snapshots, *last_pilot, cycles
+    )
     fault = fault._replace(x=in_frame(functions.velocity, fault.x, fault.t - frozen(horizon)))
     return Outcome(form.outer(value), form.outer(finest), errors, surface, steps, result, fault=fault)

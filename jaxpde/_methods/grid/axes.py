@@ -80,7 +80,7 @@ class Axis(NamedTuple):
 
     @property
     def arms(self) -> tuple[Array, Array]:
-        """How the three-point slope weighs those behind and ahead. On cut lines it is the secant, which stays bounded."""
+        """How the three-point slope weighs those behind and ahead. On cut lines it is the bounded secant."""
         return (self.above, self.below) if self.crossing is None else (self.below, self.above)
 
     @property
@@ -149,7 +149,8 @@ def stencils(offsets: Float[Array, "offsets *n"], left: Array, right: Array) -> 
     """
     j, room = np.array(OFFSETS).reshape(-1, *[1] * (offsets.ndim - 1)), jnp.minimum(left, right)[None]
     back, forth = (
-        where(room < 2, jnp.minimum(own, jnp.maximum(REACH - other, 1)), room) for own, other in [(left, right), (right, left)]
+        where(room < 2, jnp.minimum(own, jnp.maximum(REACH - other, 1)), room)
+        for own, other in [(left, right), (right, left)]
     )
     used = (j >= -back) & (j <= forth)
     offset = where(used, offsets, 1)

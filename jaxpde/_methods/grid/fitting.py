@@ -87,7 +87,13 @@ def fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) 
 
     shares = np.linspace(0, 1, _NODES[d - 1], dtype=low.dtype)[None]
     nodes = where(shares < 1, low + (high - low) * shares, high)
-    first = _Round(nodes, Survey.blank(nodes, len(pilot_course(functions, horizon)[0])), jnp.zeros_like(horizon), jnp.full_like(land.box, jnp.inf), nodes)
+    first = _Round(
+        nodes,
+        Survey.blank(nodes, len(pilot_course(functions, horizon)[0])),
+        jnp.zeros_like(horizon),
+        jnp.full_like(land.box, jnp.inf),
+        nodes,
+    )
     last = jax.lax.while_loop(lambda last: ~last.done, again, first)
     return last.nodes, last.found._replace(data=last.data)
 

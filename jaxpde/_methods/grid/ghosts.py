@@ -60,7 +60,10 @@ class Ghosts(NamedTuple):
         def ghost(point: Array, cell: Array, wall: Array) -> tuple[Array, ...]:
             foot, normal = domain.foot(point, wall)
             gradient = fixed.gradients(frozen(foot))[wall - faces]
-            unit, beyond = frozen(abs(gradient) @ cell / (gradient @ normal)), (foot - point) @ normal / (normal @ normal)
+            unit, beyond = (
+                frozen(abs(gradient) @ cell / (gradient @ normal)),
+                (foot - point) @ normal / (normal @ normal),
+            )
             lengths = jnp.maximum(frozen(beyond), unit) + _SPACING * unit * np.arange(3, dtype=point.dtype)
             knots = jnp.concatenate([jnp.zeros(1, point.dtype), lengths])
             values, slopes = lagrange(knots, -beyond), jax.jacfwd(lagrange, 1)(knots, knots[0])

@@ -117,7 +117,7 @@ def _space_error(values: Float[Array, " 3"], least: Array | float) -> Array:
 def _without_second_order(values: Float[Array, " 3"], error: Array) -> tuple[Array, Array]:
     """The shift that removes it, if the three grids show such a term, and the error that is then left.
 
-    A jump from g to a wall's value is unresolved at first. A linear G forgets that, but a nonlinear one keeps this term.
+    A jump from g to a wall's value is unresolved at first. A linear G forgets that, but a nonlinear one does not.
     """
     near, far = ((values[0] - value) / (share**-2 - 1) for value, share in zip(values[1:], _COARSER, strict=True))
     clear = abs(near - far) < _CONSISTENT * abs(near)

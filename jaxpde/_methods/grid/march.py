@@ -74,7 +74,9 @@ class Course(NamedTuple):
             ends = np.array([(0, *marks[:-1]), marks, [marks[-1]] * len(marks)], np.int32)
             return cls(None, jnp.broadcast_to(horizon, len(marks)), ends[2], ends[0], ends[1], None)
         early, late, count, place, date = calendar.timetable(horizon, len(marks) - 1, backwards=True)
-        steps = stride(marks) * jnp.stack([jnp.maximum(count, 1), jnp.clip(place - 1, 0, count), jnp.minimum(place, count)])
+        steps = stride(marks) * jnp.stack(
+            [jnp.maximum(count, 1), jnp.clip(place - 1, 0, count), jnp.minimum(place, count)]
+        )
         return cls(early, late, *steps, where((late > 0) & (late < horizon), date, -1))
 
     def time(self, share: Array) -> Array:
@@ -101,9 +103,13 @@ def _step(operator: Operator, row: Course, factor: Array, i: Array, state: _Stat
     def iterate(guess: tuple, _: None) -> tuple[tuple, None]:
         change, push, excess = guess
         if operator.walls:
-            change = where(operator.fixed, operator.closed(operator.walls.imposed(t, state.u + change)) - state.u, change)
+            change = where(
+                operator.fixed, operator.closed(operator.walls.imposed(t, state.u + change)) - state.u, change
+            )
         linear = operator.linearise(t, state.u + change, h, differentiated, excess)
-        correction = operator.solved(linear, h, memory - change + h * (linear.rate if push is None else linear.rate + push))
+        correction = operator.solved(
+            linear, h, memory - change + h * (linear.rate if push is None else linear.rate + push)
+        )
         if push is None:
             return (change + correction, None, linear.excess), None
         free = change + correction - h * push

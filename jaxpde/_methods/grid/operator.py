@@ -140,7 +140,10 @@ class Operator(eqx.Module):
             along_axis(seen[k], k, axis, self.beyond[k], self._tolerance(k), one, walls and walls.slope(t, k))
             for k, axis in enumerate(axes)
         ]
-        crosses = [across(lines[j].z if axes[j].crossing is None else across(u, j, axes[j], one), i, axes[i], one) for i, j in functions.pattern.cross]
+        crosses = [
+            across(lines[j].z if axes[j].crossing is None else across(u, j, axes[j], one), i, axes[i], one)
+            for i, j in functions.pattern.cross
+        ]
         excess = {k: lines[k].gamma - (lines[k].ahead - lines[k].behind) / axes[k].gap for k in lagged}
         unforeseen = {k: stored(excess[k] - lagged[k], one) for k in excess}
         curvatures = [line.gamma - unforeseen[k] if k in excess else line.gamma for k, line in enumerate(lines)]

@@ -138,7 +138,9 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
     def step(before: Array, span: Any) -> tuple[Array, tuple]:
         t, h, nowhere = horizon * span[0], horizon * jnp.maximum(span[1], _INSTANT), jnp.zeros((2, d), dtype)
         if updates:
-            u, influence = jax.jvp(lambda u: updated_roughly(operator, span[2], u, nowhere, land.limits), (before[0],), (before[1],))
+            u, influence = jax.jvp(
+                lambda u: updated_roughly(operator, span[2], u, nowhere, land.limits), (before[0],), (before[1],)
+            )
             before = jnp.stack([u, finite(abs(influence))])
         if not any(functions.nonlinear):
             state, found = iterate(before, t, h, before)

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Surface
@@ -51,6 +53,7 @@ class GridSurface(Surface):
         stretches: If there are dates, the first and the last snapshot of the stretch that each is in.
         trusted: Whether the ends have little influence, at each step and node of the last pilot.
         marginals: Those of the state's law there.
+        cycles: The periodic axes.
     """
 
     velocity: Float[Array, " d"] | None
@@ -66,7 +69,8 @@ class GridSurface(Surface):
     pilot_nodes: Float[Array, "d n"]
     trusted: Bool[Array, "steps *n"]
     marginals: Float[Array, "steps d n"]
-    wraps: ClassVar[bool] = True
+    cycles: tuple[int, ...] = eqx.field(static=True)
+    differentiable: ClassVar[bool] = True
 
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
         """Beyond the grid it continues in a straight line."""
@@ -76,7 +80,15 @@ class GridSurface(Surface):
         return self.form.outer(value + rise)
 
     def _inner(self, t: Array, x: Array) -> Array:
-        return self.warp.inner(in_frame(self.velocity, x, self.horizon - t))
+        w = self.warp.inner(in_frame(self.velocity, x, self.horizon - t))
+        if not self.cycles:
+            return w
+        axes = np.array(self.cycles)
+        low, high = self.limits[axes].T
+        return w.at[axes].add(-(high - low) * jnp.floor((w[axes] - low) / (high - low)))
+
+    def just_before(self, t: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+        return self.at_points(t - 2 * slack(t) * self.horizon, x)
 
     def _at(self, left: Array, w: Array) -> Array:
         """It interpolates in time between two dates only. On a date it is `u` just after."""
@@ -85,7 +97,9 @@ class GridSurface(Surface):
         if self.stretches is not None:
             row = jnp.minimum((self.times < left - slack(left) * self.horizon).sum(), len(self.times) - 1)
             start, end = self.stretches[row]
-            first = jnp.clip(jnp.maximum(jnp.minimum(row - size // 2, end + 1 - size), start), 0, len(self.times) - size)
+            first = jnp.clip(
+                jnp.maximum(jnp.minimum(row - size // 2, end + 1 - size), start), 0, len(self.times) - size
+            )
             rows = first + jnp.arange(size)
             first, used = first.astype(jnp.int32), (rows >= start) & (rows <= end)
         firsts, weights = _around(self.knots, [len(axis) for axis in self.knots], w, KNOTS)

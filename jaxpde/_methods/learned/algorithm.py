@@ -169,7 +169,9 @@ class Learned(Method):
         surface: Model | Periods | Slices
         if task.equation.updated:
             design, ridges, _, _ = _seed(fixed, units, points)
-            surface = fit_periods(fixed, ridges, design, points, 2 * GROUPS * math.ceil(points / GROUPS), max(iterations, 1))
+            surface = fit_periods(
+                fixed, ridges, design, points, 2 * GROUPS * math.ceil(points / GROUPS), max(iterations, 1)
+            )
             found = _correct_periods(task, surface, paths, steps, self.paths is None)
             scheme_value, visited = run_scheme(fixed, surface, design)
         elif self.model is None:

@@ -50,7 +50,9 @@ def candidates(task: Task) -> Candidates:
     blended = any(pool.kind == "blend" for pool in pools_of(equation.terminal, not equation.kinked))
     # Of all walls and updates, only Neumann faces and periods keep a sum a sum.
     domain, graph = equation.domain, None if equation.pinned else Graph.of(equation)
-    free = equation.obstacle is None and not (equation.updated or (domain and (domain.curves or domain.absorbing.any())))
+    free = equation.obstacle is None and not (
+        equation.updated or (domain and (domain.curves or domain.absorbing.any()))
+    )
     free &= graph is not None or not blended  # Near one of its terms, a blend would pass for either.
     possible = [
         free and domain is None and not equation.kinked and equation.d <= _LARGEST_QUADRATIC,

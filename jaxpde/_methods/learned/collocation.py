@@ -51,7 +51,9 @@ def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, co
     x = design.draw(equation, fractions.repeat(each), stream.child(0))
     walls: Any = ()
     if equation.domain is not None and equation.domain.data:
-        x, shares, *walls = merged(jax.vmap(partial(_onto_walls, equation, design.scale))(x.reshape(GROUPS, each, -1), ends))
+        x, shares, *walls = merged(
+            jax.vmap(partial(_onto_walls, equation, design.scale))(x.reshape(GROUPS, each, -1), ends)
+        )
     groups = fractions * equation.horizon, x.reshape(GROUPS, each, -1)
     found = merged(jax.lax.map(lambda group: known.jets(group[0], group[1], equation.pattern_at(*group)), groups))
     fractions, weights = fractions.repeat(each), weights.repeat(each)
@@ -65,12 +67,14 @@ def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, co
 
 
 def _onto_walls(equation: Equation, scale: Array, x: Float[Array, "n d"], at_end: Array) -> tuple[Array, ...]:
-    """Replaces the last points of a group by the feet of those nearest a wall. Also their weights, walls and normals."""
+    """Replaces the last points of a group by the feet of those nearest a wall. Adds weights, walls and normals."""
     assert equation.domain is not None
     kept = len(x) - max(len(x) // WALL_EVERY, 1)
     near = nearest_walls(equation, x[:kept], scale, len(x) - kept)
     # A slope counts for as much as it changes `u` over one standard deviation.
-    lengths = jnp.where(jnp.asarray(equation.domain.reflects)[near.walls], 1 / jnp.linalg.norm(near.normals / scale, axis=1), 1)
+    lengths = jnp.where(
+        jnp.asarray(equation.domain.reflects)[near.walls], 1 / jnp.linalg.norm(near.normals / scale, axis=1), 1
+    )
     weights = finite(_WALL_WEIGHT * lengths * jnp.exp(-(near.distances**2) / 2))
     blank = x, jnp.zeros(len(x), x.dtype), jnp.full(len(x), -1, near.walls.dtype), jnp.zeros_like(x)
     found = near.feet, weights, near.walls, near.normals

@@ -143,7 +143,11 @@ class Extreme(eqx.Module):
 
     def _softened(self, tau: Array, x: Array) -> tuple[Array, list[tuple[Array, Array, Array, Array]]]:
         """For each softening: the value, the terms' weights, the temperature, and the terms without their bonus."""
-        root, terms, found = jnp.sqrt(self.pace * jnp.maximum(tau, 0) + self.least), (self.slopes * x + self.offsets).T, []
+        root, terms, found = (
+            jnp.sqrt(self.pace * jnp.maximum(tau, 0) + self.least),
+            (self.slopes * x + self.offsets).T,
+            [],
+        )
         for heat, bonus in _SOFTENINGS:
             raised = terms + bonus * root * (self.spreads[:, None] - 1)
             top = jax.lax.stop_gradient(raised.max(axis=0))

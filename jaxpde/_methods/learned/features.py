@@ -240,7 +240,9 @@ def choose_features(
     height = jnp.maximum(values.std(), jnp.median(jnp.abs(sources - jnp.median(sources))) / 4)
     height = jnp.maximum(height, jnp.sqrt(jnp.finfo(dtype).eps) * (jnp.abs(values) + jnp.abs(sources)).mean())
     if equation.pinned:
-        others = [finite(jax.vmap(f)(x)).std() for f in equation.landmarks()[len(getattr(equation.domain, "curves", ())) :]]
+        others = [
+            finite(jax.vmap(f)(x)).std() for f in equation.landmarks()[len(getattr(equation.domain, "curves", ())) :]
+        ]
         if equation.domain and equation.domain.absorbing.any():
             gaps = finite(jax.vmap(equation.domain.values)(t, x) - values[:, None])
             others.append(jnp.abs(gaps[:, equation.domain.absorbing]).mean() / 2)
@@ -255,7 +257,10 @@ def choose_features(
             last, first = found[: len(x)], found[len(x) :]
             gain, trend = jnp.ones_like(height), first.mean() - last.mean()
             if isinstance(kind, Whole):
-                gain, trend = jnp.where((soon <= _ROUGHER * late) & _seamless(equation, x, scale, height), 1 / height, 0), 0 * trend
+                gain, trend = (
+                    jnp.where((soon <= _ROUGHER * late) & _seamless(equation, x, scale, height), 1 / height, 0),
+                    0 * trend,
+                )
             elif isinstance(kind, Blend):
                 gain = 1 / height
             elif isinstance(kind, Sum):

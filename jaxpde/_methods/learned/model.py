@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ class Model(Surface):
     parts: tuple[Part, ...]
     used: tuple[Bool[Array, ""] | None, ...]
     coverage: Coverage
+    differentiable: ClassVar[bool] = True
+    lean: ClassVar[bool] = True
 
     def plus(self, part: Part, used: Bool[Array, ""] | None = None) -> "Model":
         return dataclasses.replace(self, parts=(*self.parts, part), used=(*self.used, used))

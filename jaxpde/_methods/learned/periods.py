@@ -1,7 +1,7 @@
 """With updates, the model is one set of ridges for each period between them, fitted from the last to the first."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ class Periods(Surface):
     parameters: Parameters
     ends: Float[Array, " periods+1"]
     coverage: Coverage
+    differentiable: ClassVar[bool] = True
+    lean: ClassVar[bool] = True
 
     def _own(self, t: Array, before: bool = False) -> tuple[Ridges, Array, Array]:
         """The ridges, τ, and the length of the period."""

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxpde._methods.base import VISITS, FixedSteps, Logarithms, Method, Outcome, Task
+from jaxpde._methods.base import VISITS, FixedSteps, Logarithms, Method, Outcome, Task, refuse_walls
 from jaxpde._methods.regression.bases import Basis, Expansion, FunctionBasis, Projection
 from jaxpde._methods.regression.chain import chain_sampler
 from jaxpde._methods.sampling import Coverage, Slice, Slices, correct, sample_moments, scatter, widened
-from jaxpde._problem import Equation, Jet, Pattern, Problem
+from jaxpde._problem import Equation, Jet, Pattern, Problem, Update
 from jaxpde._scheme import AnyScheme, Moments
 from jaxpde._support import RESULTS, Stream, as_mesh, checks, merged, on_every_device, pick, zeros_of
 from jaxpde._tracing import compiled, frozen
@@ -69,10 +69,18 @@ class Regression(Method):
         return "state"
 
     def default_steps(self, problem: Problem | Equation) -> int:
-        return _STEPS
+        return max(_STEPS, 2 * (problem._dates() + 1)) if isinstance(problem, Problem) else _STEPS
+
+    def slots(self, steps: int) -> int:
+        return steps
 
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
         d, dtype = problem.dimension, problem.x0.dtype
+        refuse_walls(problem, "`Regression`")
+        if problem._dates(acting=True) and steps <= problem._dates():
+            raise ValueError(
+                f"To land on {problem._dates()} dates, `Regression` needs more `steps` than that, not {steps}."
+            )
         cells, functions = self.basis.size(d, dtype)
         if self.paths < cells * functions:
             raise ValueError(
@@ -163,7 +171,14 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
         local, bits = jax.vmap(task.scheme.at, (None, 0))(i * h, x), stream.bits(size, 1, d)
 
         def phi(x: Array) -> Array:
-            return value(i + 1, later.moments, x)
+            found, calendar = value(i + 1, later.moments, x), equation.calendar
+            if calendar is None:
+                return found
+
+            def act(update: Update) -> Array:
+                return jax.vmap(lambda x: update(x, lambda x: value(i + 1, later.moments, x[None])[0]))(x)
+
+            return calendar.on(calendar.date_at((i + 1) * h), act, found)
 
         if reduced:
             return _pack(sample_moments(local, phi, later.values, partial(Slice.jets, later), x, h, bits, pattern))

@@ -5,4 +5,3 @@ from jaxpde._methods.sampling.dynamics import URGENCY, clock, stopping_gain
 from jaxpde._methods.sampling.forward import Correction, correct
 from jaxpde._methods.sampling.moments import sample_moments, sampled_step
 from jaxpde._methods.sampling.slices import Coverage, Slice, Slices, TerminalSlice
-from jaxpde._methods.sampling.walk import PAIRS, Plan, walk

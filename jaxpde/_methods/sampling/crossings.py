@@ -43,7 +43,14 @@ def on_date(
             linear = (update.declined() if dual else update).linearised(x, later)
             new, weight = linear.leap(draw)
             reward = update(x, lambda _: -jnp.inf * jnp.ones_like(t)) if dual else linear.value
-            return new, weight, linear.value - (0 if smooth else linear.read), reward, reward > linear.value, linear.bend(nudge)
+            return (
+                new,
+                weight,
+                linear.value - (0 if smooth else linear.read),
+                reward,
+                reward > linear.value,
+                linear.bend(nudge),
+            )
 
         new, weight, gain, reward, wanted, bend = jax.vmap(one)(x, draws)
         new, weight = jnp.maximum(new, lowest), frozen(weight)
@@ -57,7 +64,7 @@ def on_date(
 def at_walls(
     equation: Equation, surface: Surface, times: tuple[Array, ...], x: Array, new: Array, held: Coefficients
 ) -> tuple[Float[Array, "n d"], Float[Array, " n"], Float[Array, " n"]]:
-    """For steps from `x` to `new`: where each goes on from, what it gains, and the chance that it met no Dirichlet wall.
+    """For steps from `x` to `new`: where each goes on from, its gain, and the chance that it met no Dirichlet wall.
 
     `times` are the step's two ends, and its middle with a derivative. A path that reflects gains the miss in the slope
     times its local time, which is how far it is moved.

@@ -35,8 +35,8 @@ from jaxpde._tracing import Regularity, compiled, finite, frozen
 # Chunks run in groups that shift their time grids against each other, which makes the integral over time exact
 # to well within the noise.
 _GROUP, _GOLDEN = 8, (5**0.5 - 1) / 2
-# How far an update bends is seen from a change in `u` of this share of its size. The model's error on a date is taken to
-# be this share of the scatter of the totals.
+# How far an update bends is seen from a change in `u` of this share of its size. The model's error on a date is taken
+# to be this share of the scatter of the totals.
 _NUDGE, _ON_A_DATE = 2e-3, 0.5
 # A standard error below this share of the value, or of the solution's spread, is not worth more paths.
 _NEGLIGIBLE = 1e-5
@@ -92,8 +92,6 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
     usual, devices = _GROUP * math.ceil(paths / (2 * PAIRS * _GROUP)), task.devices
     chunks, stream, tiny = usual * (_EXTRA if thrifty else 1), task.stream.child(-1), jnp.finfo(dtype).tiny
 
-    tilts = smooth
-
     @jax.checkpoint
     def chunk(c: Array) -> _Tally:
         task.progress.report("correcting", jnp.minimum((c + 1) / usual, 1))
@@ -105,8 +103,8 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
         spread, regret = frozen(totals[: 2 * PAIRS]).std(), frozen(hindsight - totals)[: 2 * PAIRS].mean()
         if not smooth:
             visits = visits._replace(residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon)))
-        kappa, doubt = examine(frozen(task), visits, frozen(miss), spread, tilts, stream.child(-1 - c))
-        totals = tilted(totals, 2 * PAIRS, kappa) if tilts else totals
+        kappa, doubt = examine(frozen(task), visits, frozen(miss), spread, smooth, stream.child(-1 - c))
+        totals = tilted(totals, 2 * PAIRS, kappa) if smooth else totals
         fine, coarse = totals[: 2 * PAIRS].reshape(2, PAIRS), totals[2 * PAIRS :].reshape(2, TWINS)
         pairs, gaps = fine.mean(axis=0), (fine[:, :TWINS] - coarse).mean(axis=0)
         noise, gap_noise = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))
@@ -141,7 +139,11 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
     spread, variation = jnp.sqrt(mean.spread), jnp.sqrt(mean.variation)
     misfit = spread / jnp.maximum(variation + spread, task.size / 100 + tiny)
     # Whatever did not happen on n paths has a probability below 3 / n, at 95% confidence.
-    unseen = only_if((mean.payoffs == 0) & (spread == 0 if equation.pinned else True), lambda: 3 / (2 * PAIRS * count) * _payoff_further_out(frozen(task)), start)
+    unseen = only_if(
+        (mean.payoffs == 0) & (spread == 0 if equation.pinned else True),
+        lambda: 3 / (2 * PAIRS * count) * _payoff_further_out(frozen(task)),
+        start,
+    )
     errors = ErrorParts(
         time_step=jnp.abs(mean.gap) + max(16 * float(jnp.finfo(dtype).eps), _FINEST) * task.size,
         model=mean.doubt * (1 + _MISFIT_DOUBT * misfit),

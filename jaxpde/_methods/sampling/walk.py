@@ -188,7 +188,9 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
             late = times[j] + spans[j] * (fractions[j + 1] - fractions[j]) / 2
             inside, gain, kept = at_walls(equation, surface, (start, end, late), x, new, walkers.held)
             total = walkers.total + walkers.discount * jnp.exp(-(end - start) * walkers.held.rate / 2) * gain
-            walkers = walkers._replace(total=total, discount=walkers.discount * kept, origin=walkers.origin + inside - new)
+            walkers = walkers._replace(
+                total=total, discount=walkers.discount * kept, origin=walkers.origin + inside - new
+            )
             new = inside
         return (new, walkers), frozen(jax.tree.map(lambda a: a[:_INSPECTED], visits))
 

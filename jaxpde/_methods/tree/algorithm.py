@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._methods.base import VISITS, ErrorParts, FixedSteps, Method, Outcome, Task
+from jaxpde._methods.base import VISITS, ErrorParts, FixedSteps, Method, Outcome, Task, refuse_walls
+from jaxpde._methods.tree.events import updated
 from jaxpde._methods.tree.lattice import Lattice
 from jaxpde._methods.tree.snapshots import REACH, Extrapolated, Snapshots
 from jaxpde._methods.tree.stencils import Nodal
@@ -29,6 +30,8 @@ _DEVIATIONS = 5.0
 # How many times the work of a default solve may then be spent on more steps: in one dimension, and in more.
 _MOST_WORK = (30, 4)
 _SNAPSHOTS = (128, 32, 16, 8)
+# The coarsest level has one step for so many of the finest.
+_COARSEST = 8
 # Points at which g is averaged around each node. For a kink that costs about as much as the solve.
 _KINK_POINTS, _JUMP_POINTS = (1024, 256, 64), (16384, 1024, 256)
 # Beyond this many steps, float32 loses more to rounding than it gains.
@@ -63,7 +66,12 @@ class Tree(Method):
 
     def default_steps(self, problem: Problem | Equation) -> int:
         steps = _by_dimension(_STEPS, problem.x0.shape[-1])
-        return steps if problem.x0.dtype == jnp.float64 else min(steps, _FLOAT32_STEPS)
+        steps = steps if problem.x0.dtype == jnp.float64 else min(steps, _FLOAT32_STEPS)
+        dates = problem._dates() if isinstance(problem, Problem) and problem._dates(acting=True) else 0
+        return max(steps, 2 * _COARSEST * (dates + 1))
+
+    def slots(self, steps: int) -> int:
+        return _levels(steps)[-1]
 
     def _width(self, d: int) -> float:
         return self.width or _by_dimension(_WIDTHS, d)
@@ -84,9 +92,17 @@ class Tree(Method):
                 "`Tree` needs a `scheme` whose p and sigma0 are constants, or the lattice does not recombine. "
                 "Use `Regression` or `Learned`."
             )
-        d = problem.dimension
+        refuse_walls(problem, "`Tree`")
+        d, snapshots = problem.dimension, _by_dimension(_SNAPSHOTS, problem.dimension)
+        if problem._dates(acting=True):
+            snapshots, least = steps // _COARSEST, _COARSEST * (problem._dates() + 1)
+            if steps % _COARSEST or steps < least:
+                raise ValueError(
+                    f"To land on the dates, `Tree` needs `steps` to be a multiple of {_COARSEST}, and at least "
+                    f"{least}, but it is {steps}. Change it, or use `Grid()`."
+                )
         side = 2 * self._radius(d, _levels(steps)[0]) + 1
-        copies = 8 + d * (d + 3) // 2 + 2 * _by_dimension(_SNAPSHOTS, d) * _KEPT**d
+        copies = 8 + d * (d + 3) // 2 + 2 * snapshots * _KEPT**d
         needed, remedy = (
             side**d * math.ceil(copies * problem.x0.dtype.itemsize),
             "Lower `steps`, raise `Tree(memory=...)`",
@@ -124,11 +140,12 @@ class Tree(Method):
         local = task.scheme.at(0 * equation.horizon, equation.x0)
         counts = _levels(task.steps)
         lattices = {n: Lattice(equation.x0, local, equation.horizon / n, self._radius(d, n)) for n in counts}
-        regularity = equation.regularity
-        levels = [_sweep(task, lattices[n], n, _terminal(task, lattices[n], regularity)) for n in counts]
+        regularity = equation.final_regularity
+        points = _by_dimension(_JUMP_POINTS if regularity == Regularity.JUMPS else _KINK_POINTS, d)
+        levels = [_sweep(task, lattices[n], n, _terminal(task, lattices[n], regularity), points) for n in counts]
         own = levels[counts.index(task.steps)]
         if regularity != Regularity.SMOOTH:
-            own = _sweep(task, own.lattice, task.steps, own.lattice.sample(equation.terminal))
+            own = _sweep(task, own.lattice, task.steps, own.lattice.sample(equation.final), 0)
 
         values = [_at_start(level) for level in levels]
         surface = Extrapolated(tuple(levels[:3]), _richardson(counts[:3]))
@@ -169,7 +186,7 @@ _run_small, _run_large = (compiled(tuned=tuned)(Tree._run) for tuned in (True, F
 def _levels(steps: int) -> tuple[int, ...]:
     """Four step counts, each about half the last, with `steps` the finest unless it is too small for that."""
     finest = steps
-    while finest < 8:
+    while finest < _COARSEST:
         finest *= 2
     return tuple(finest // 2**k for k in range(4))
 
@@ -198,7 +215,7 @@ def _time_error(counts: tuple[int, ...], values: list[Array]) -> Array:
 
 
 def _terminal(task: Task, lattice: Lattice, regularity: Regularity) -> Nodal:
-    g = task.equation.terminal
+    g = task.equation.final
     if regularity == Regularity.SMOOTH:
         return lattice.sample(g)
     if regularity == Regularity.KINKS:
@@ -231,7 +248,8 @@ def _backward(step: Callable[[Any, Array], Any], state: Any, steps: int, blocks:
     return jax.lax.scan(block, state, jnp.arange(0, steps, length), reverse=True)[1]
 
 
-def _sweep(task: Task, lattice: Lattice, steps: int, terminal: Nodal) -> Snapshots:
+def _sweep(task: Task, lattice: Lattice, steps: int, terminal: Nodal, points: int) -> Snapshots:
+    """Updates are averaged over so many points, if any."""
     equation, radius = task.equation, lattice.radius
     kept = max(math.ceil(_KEPT * radius), REACH)
     middle = (slice(radius - kept, radius + kept + 1),) * equation.d
@@ -241,10 +259,19 @@ def _sweep(task: Task, lattice: Lattice, steps: int, terminal: Nodal) -> Snapsho
         return i * lattice.h, u[middle]
 
     def step(u: Nodal, i: Array) -> Nodal:
-        return lattice.step(equation, i * lattice.h, u)
+        return lattice.step(equation, i * lattice.h, _passed(equation, lattice, steps, i, u, points))
 
-    at, values = _backward(step, terminal, steps, _by_dimension(_SNAPSHOTS, equation.d), keep)
-    return Snapshots(lattice, jnp.append(at, equation.horizon), jnp.concatenate([values, terminal[None, *middle]]))
+    blocks, dates = _by_dimension(_SNAPSHOTS, equation.d), None
+    if equation.calendar is not None and equation.updated:  # Then every date has a snapshot.
+        blocks, dates = task.steps // _COARSEST, equation.calendar.times
+    at, values = _backward(step, terminal, steps, blocks, keep)
+    values = jnp.concatenate([values, terminal[None, *middle]])
+    return Snapshots(lattice, jnp.append(at, equation.horizon), values, dates)
+
+
+def _passed(equation: Equation, lattice: Lattice, steps: int, i: Array, u: Nodal, points: int) -> Nodal:
+    """What step `i` reads."""
+    return updated(equation, lattice, jnp.where(i + 1 < steps, (i + 1) * lattice.h, equation.horizon), u, points)
 
 
 def _at_start(level: Snapshots) -> Array:
@@ -258,11 +285,14 @@ def _edge_influence(task: Task, lattice: Lattice, steps: int) -> Array:
     more than the chance of reaching the edge.
     """
     equation = task.equation
-    terminal = lattice.sample(equation.terminal)
+    terminal = lattice.sample(equation.final)
     edge = jnp.pad(jnp.zeros([2 * lattice.radius - 1] * equation.d, bool), 1, constant_values=True)
 
     def step(state: tuple[Nodal, Nodal], i: Array) -> tuple[tuple[Nodal, Nodal], None]:
-        u, tangent = jax.jvp(lambda u: lattice.step(equation, i * lattice.h, u, reversible=False), state[:1], state[1:])
+        def stepped(u: Nodal) -> Nodal:
+            return lattice.step(equation, i * lattice.h, _passed(equation, lattice, steps, i, u, 0), reversible=False)
+
+        u, tangent = jax.jvp(stepped, state[:1], state[1:])
         wrong = 1 + jnp.abs(u - terminal) / jnp.where(task.size > 0, task.size, 1)
         return (u, jnp.where(edge, wrong, tangent)), None
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._methods.base import Surface
 from jaxpde._methods.interpolation import lagrange
 from jaxpde._methods.tree.lattice import Lattice
-from jaxpde._problem import times
+from jaxpde._problem import slack, times
 
 # Nodes on each side of the nearest one. Quartics give Hessians as accurate as the extrapolated values.
 REACH = 2
@@ -17,11 +17,12 @@ _CLEARANCE = 0.8
 
 
 class Snapshots(eqx.Module):
-    """The middle of one lattice, at some of its steps."""
+    """The middle of one lattice, at some of its steps. On each of `dates` it jumps, and is as just after."""
 
     lattice: Lattice
     times: Float[Array, " times"]
     values: Float[Array, "times *nodes"]
+    dates: Float[Array, " dates"] | None
 
     @property
     def radius(self) -> int:
@@ -39,7 +40,11 @@ class Snapshots(eqx.Module):
             self.values, (first, *(node + self.radius - REACH)), (count, *[2 * REACH + 1] * d)
         )
         centre = patch[(0, *[REACH] * d)]
-        patch = jnp.tensordot(lagrange(jax.lax.dynamic_slice(self.times, (first,), (count,)), t), patch - centre, 1)
+        knots, used = jax.lax.dynamic_slice(self.times, (first,), (count,)), None
+        if self.dates is not None:
+            passed = (self.dates <= jnp.append(knots, t)[:, None] * (1 + slack(t))).sum(axis=1)
+            used = passed[:-1] == passed[-1]
+        patch = jnp.tensordot(lagrange(knots, t, used), patch - centre, 1)
         for offset in self.lattice.index(x) - node:
             patch = jnp.tensordot(lagrange(jnp.arange(-REACH, REACH + 1, dtype=x.dtype), offset), patch, 1)
         return centre + patch
