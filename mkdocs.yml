@@ -7,6 +7,7 @@ nav:
   - Guide:
       - Choosing a method: methods.md
       - Models: models.md
+      - Walls and dates: walls.md
       - Gradients and tuning: gradients.md
       - Devices: devices.md
       - Limits: limits.md

@@ -13,6 +13,7 @@ CLAIMS = {
     "3_tuning": "analysis.monotone and jnp.sqrt(jnp.mean(misses**2)) <= 0.0075",
     "4_uncertain_volatility": "abs(bounds / truth - 1).max() < 0.01 and shortfall.std() < wealth.std() / 10",
     "5_control_and_fbsde": "abs(y0 - jnp.sin(0.5)) <= solution.error and jnp.sqrt(jnp.mean(miss**2)) < 1e-2",
+    "6_walls_and_dates": "abs(barrier.value - 3.294087) < 3e-5 and abs(bermudan.value - 13.902) < 2e-3",
 }
 
 

@@ -50,7 +50,8 @@ def test_an_up_and_out_call(spot, price):
 
 @pytest.mark.parametrize("volatility, price", [(0.15, 4.3515), (0.25, 6.1644), (0.35, 7.0373)])
 def test_haugs_double_barriers(volatility, price):
-    assert abs(jp.solve(knock_out(100.0, 150.0, volatility, 0.1, 0.25, 50.0)).value - price) <= 5e-5
+    """To one unit in the last digit that he prints. Some are cut off and not rounded."""
+    assert abs(jp.solve(knock_out(100.0, 150.0, volatility, 0.1, 0.25, 50.0)).value - price) < 1e-4
 
 
 def test_the_solution_stops_at_the_wall():

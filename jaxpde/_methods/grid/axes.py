@@ -48,7 +48,7 @@ class Axis(NamedTuple):
         below, above: The gaps to the neighbours. At an end, both are the gap to the only one.
         first, second, roughness: The weights of `u[i + k] - u[i]`, for `k` in `OFFSETS`, in the two derivatives and
             in the polynomial through the neighbours less `u[i]`. None on the axis of a pilot.
-        crossing: In place of `first` for a cross derivative, on lines that a wall cuts.
+        crossing: In place of `first` for the two slopes in a cross derivative, on lines that a wall cuts.
         walled, mirror: The ends that are on a wall, and on a Neumann wall.
         period: If the axis is periodic, the node that repeats the first. It counts as idle.
     """
@@ -67,7 +67,7 @@ class Axis(NamedTuple):
     first: Float[Array, "offsets n"] | None = None
     second: Float[Array, "offsets n"] | None = None
     roughness: Float[Array, "offsets n"] | None = None
-    crossing: Float[Array, "offsets n"] | None = None
+    crossing: Float[Array, "2 offsets n"] | None = None
     period: Array | None = None
 
     @property

@@ -110,7 +110,7 @@ def damping(u: Array, k: int, axis: Axis, viscosity: Array) -> Array:
 def across(slope: Array, k: int, axis: Axis, one: Array) -> Array:
     """The derivative along axis `k` of a slope along another."""
     if axis.first is not None:
-        weights = axis.first if axis.crossing is None else axis.crossing
+        weights = axis.first if axis.crossing is None else axis.crossing[1]
         return stored(weighted(weights, axis.differences(slope, k), k), one)
     before, after = axis.neighbours(slope, k, (-1, 1))
     return (where(axis.high_end, slope, after) - where(axis.low_end, slope, before)) / (2 * axis.gap)

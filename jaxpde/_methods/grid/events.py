@@ -63,7 +63,7 @@ def updated(operator: Operator, date: Array, u: Array) -> Array:
             later = _later(operator, update.t, inside, x)
             return update.expanded(x, later), taylor(later, x[None])
 
-        flat = jnp.stack(jnp.broadcast_arrays(*nodes), axis=-1).reshape(u.size, -1)
+        flat = jnp.stack(jnp.broadcast_arrays(*frozen(nodes)), axis=-1).reshape(u.size, -1)
         known, own = jax.vmap(expanded)(flat)
 
         def change(x: list[Array]) -> Array:

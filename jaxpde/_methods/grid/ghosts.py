@@ -19,8 +19,8 @@ from jaxpde._methods.interpolation import lagrange
 from jaxpde._problem import Domain
 from jaxpde._tracing import finite, frozen
 
-# There is room for as many as lie in so many layers across each axis. A sphere needs about four.
-_LAYERS = 6
+# There is room for as many as lie in so many layers across each axis, by dimension. A sphere needs seven or six.
+_LAYERS = (16, 16, 8)
 # The three values are so many cells apart. Each is interpolated through so many knots on each axis.
 _SPACING, _KNOTS = 0.8, 4
 
@@ -50,7 +50,9 @@ class Ghosts(NamedTuple):
         depths, walls = over_nodes(depth, x, *cells)
         idle = functools.reduce(jnp.logical_or, [axis.idle for axis in axes])
         depths = where((depths >= 0) & (depths <= REACH + 1 / 2) & ~idle, depths, jnp.inf).ravel()
-        nodes = jnp.argsort(depths)[: _LAYERS * sum(math.prod(shape) // n for n in shape)].astype(np.int32)
+        nodes = jnp.argsort(depths)[: _LAYERS[len(axes) - 1] * sum(math.prod(shape) // n for n in shape)].astype(
+            np.int32
+        )
         real = jnp.isfinite(depths[nodes])
         # A spare one repeats the first, so that nothing is worked out far from a wall.
         own = where(real, nodes, nodes[0])

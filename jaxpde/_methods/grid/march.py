@@ -20,7 +20,8 @@ from jaxpde._methods.grid.operator import Operator
 from jaxpde._problem import Calendar, slack
 from jaxpde._tracing import frozen
 
-_ITERATIONS = 2
+# The factors see a curved Neumann wall as a staircase, which takes more to make up for.
+_ITERATIONS, _WITH_GHOSTS = 2, 4
 # Where they cannot overshoot a shock, they start this share of the last change ahead. That leaves less for the factors
 # to get wrong. At 1, the stiffest modes would no longer decay.
 _LEAD = 2 / 3
@@ -116,8 +117,9 @@ def _step(operator: Operator, row: Course, factor: Array, i: Array, state: _Stat
         held = jnp.maximum(free, operator.obstacle(t) - state.u)
         return (held, (held - free) / h, linear.excess), None
 
+    iterations = _ITERATIONS if operator.walls is None or operator.walls.behind is None else _WITH_GHOSTS
     lead = 0 if any(operator.functions.nonlinear) else _LEAD * jnp.minimum(ratio, 1)
-    (change, *rest), _ = jax.lax.scan(iterate, (lead * state.change, state.push, state.excess), length=_ITERATIONS)
+    (change, *rest), _ = jax.lax.scan(iterate, (lead * state.change, state.push, state.excess), length=iterations)
     return _State(operator.closed(state.u + change), change, *rest)
 
 

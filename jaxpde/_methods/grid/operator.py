@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpde._methods.grid.arrays import stored, where
+from jaxpde._methods.grid.arrays import stored, weighted, where
 from jaxpde._methods.grid.axes import Axis
 from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, damping, steepness
 from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid
@@ -24,6 +24,8 @@ _SHOCK_VISCOSITY, _SHOCK_TOLERANCE = 2.5, 0.2
 _EVENNESS = 1 / 4
 # The four-point curvature beside a curved wall is this many times as stiff as the three-point one.
 _BESIDE_WALL = 3 / 2
+# Beside a curved Neumann wall a factor has no ghost to lean on, so it leans this many times as hard on the inner side.
+_BESIDE_MIRROR = 2.0
 
 
 class Form(NamedTuple):
@@ -72,6 +74,10 @@ class Linearised(NamedTuple):
     growth: Array
     defined: Array
     excess: dict[int, Array]
+
+
+def _slope_to_cross(u: Array, k: int, axis: Axis, line: Line, one: Array) -> Array:
+    return line.z if axis.crossing is None else stored(weighted(axis.crossing[0], axis.differences(u, k), k), one)
 
 
 class Operator(eqx.Module):
@@ -141,7 +147,7 @@ class Operator(eqx.Module):
             for k, axis in enumerate(axes)
         ]
         crosses = [
-            across(lines[j].z if axes[j].crossing is None else across(u, j, axes[j], one), i, axes[i], one)
+            across(_slope_to_cross(seen[j], j, axes[j], lines[j], one), i, axes[i], one)
             for i, j in functions.pattern.cross
         ]
         excess = {k: lines[k].gamma - (lines[k].ahead - lines[k].behind) / axes[k].gap for k in lagged}
@@ -164,6 +170,7 @@ class Operator(eqx.Module):
         rate = jax.lax.cond((sound | self.fixed).all(), lambda: rate, mended)
 
         downs, ups, lost, carried = [], [], 0 * one, 0 * one
+        axes = frozen(axes) if functions.domain else axes  # A wall that moves gives the gaps a derivative.
         for k, (axis, line, a, b) in enumerate(zip(axes, lines, diffusions, slopes.z, strict=True)):
             # The least diffusion that makes central differences of this drift monotone.
             gap, needed = axis.gap, jnp.maximum(b * (axis.below / 2), b * (axis.above / -2))
@@ -193,8 +200,13 @@ class Operator(eqx.Module):
             downs.append((a + lower - b * (axis.arms[0] / 2)) / (gap * axis.below))
             ups.append((a + upper + b * (axis.arms[1] / 2)) / (gap * axis.above))
             if walls:
-                shut = [walls.fixed | blocked for blocked in walls.blocked(k) or (False, False)]
-                downs[k], ups[k] = where(shut[0], 0, downs[k]), where(shut[1], 0, ups[k])
+                downs[k], ups[k] = (where(walls.fixed, 0, own) for own in (downs[k], ups[k]))
+            if walls and (blocked := walls.blocked(k)):
+                gain = 1 if axis.first is None else _BESIDE_MIRROR
+                downs[k], ups[k] = (
+                    where(blocked[j], 0, where(blocked[1 - j], gain, 1) * own)
+                    for j, own in enumerate((downs[k], ups[k]))
+                )
         lost = stored(lost, one)
         # Growth is implicit only as far as the drift can carry it away, lest a step jump over a blow-up.
         growth = jnp.minimum(slopes.y - lost, (1 / h + carried) / 2)
@@ -222,7 +234,7 @@ class Operator(eqx.Module):
 
     def factors(self, linear: Linearised, h: Array) -> list[Bands | Cycle]:
         """One for each axis. Their product is `I - h · Jacobian`, to first order."""
-        linear = frozen(linear) if self.functions.domain else linear  # A wall that moves gives the gaps a derivative.
+        linear = frozen(linear) if self.functions.domain else linear
         speeds = [h * (down + up) + 1 for down, up in zip(linear.down, linear.up, strict=True)]
         share = h * linear.growth / sum(speeds[1:], speeds[0])
         factors: list[Bands | Cycle] = []

@@ -12,7 +12,7 @@ from jaxpde._methods.grid.axes import Axis
 from jaxpde._methods.grid.operator import Form
 from jaxpde._methods.grid.pointwise import Pointwise, on_grid
 from jaxpde._methods.interpolation import hat_points
-from jaxpde._tracing import Regularity, finite
+from jaxpde._tracing import Regularity, finite, frozen
 
 # Points at which g is averaged around each node, by dimension. They place a jump to within their inverse, in cells.
 POINTS = {Regularity.KINKS: (128, 128, 64), Regularity.JUMPS: (4096, 2048, 512)}
@@ -35,7 +35,7 @@ def smoothed(sample: Callable[[list[Array]], Array], axes: list[Axis], offsets: 
 
     This is Kreiss, Thomée and Widlund's smoothing: the values that result weigh a smooth density as the function does.
     """
-    d, nodes, points = len(axes), [], []
+    d, nodes, points, live, axes = len(axes), [], [], axes, frozen(axes)
     sides = [[where(axis.end | axis.idle, 0, gap) for gap in (axis.below, axis.above)] for axis in axes]
     for axis, (below, above), offset in zip(axes, sides, offsets.T.reshape(d, -1, *[1] * d), strict=True):
         w = axis.w
@@ -57,4 +57,7 @@ def smoothed(sample: Callable[[list[Array]], Array], axes: list[Axis], offsets: 
             for power in (1, 2)
         )
         u -= weighted(mean * axis.first + square / 2 * axis.second, axis.differences(u, k), k)
+    for k, (axis, moving) in enumerate(zip(axes, live, strict=True)):
+        if axis.walled is not None or axis.period is not None:  # Autodiff cannot see a jump cross nodes that move.
+            u += (moving.w - axis.w) * weighted(axis.first, axis.differences(u, k), k)
     return u

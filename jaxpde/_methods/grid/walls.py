@@ -22,13 +22,14 @@ _HALVINGS, _NEAREST = 10, 1e-3
 
 
 def pinned_nodes(domain: Domain | None, k: int, axis: Axis, reached: Bool[Array, " 2"]) -> Array:
-    """The nodes, of which those on a face follow it under differentiation. Moving only them is exact to third order."""
+    """The nodes, which under differentiation stretch with the faces that they end on."""
     if domain is None:
         return axis.w
     ends = domain.seams[domain.cycles.index(k)] if k in domain.cycles else domain.box(LARGEST_DIMENSION)[k]
     ends = axis.warp.inner(where(reached, ends, axis.x[0]))
     moves = where(reached, ends - frozen(ends), 0)
-    return axis.w + where(axis.low_end, moves[0], where(axis.high_end | axis.idle, moves[1], 0))
+    w = frozen(axis.w)
+    return w + moves[0] + (moves[1] - moves[0]) * (w - w[0]) / (w[-1] - w[0])
 
 
 def walled_axes(domain: Domain | None, axes: list[Axis], reached: Bool[Array, "d 2"], moving: bool) -> list[Axis]:
@@ -106,7 +107,7 @@ class Walls(eqx.Module):
         if not callable(datum):
             return datum
         x = [self.domain.places[i] if k == axis else own.x for k, own in enumerate(self.plain)]
-        found = on_grid(lambda *x: datum(t, jnp.stack(x)), len(x), *x) if len(x) > 1 else datum(t, x[0][None])
+        found = on_grid(lambda *x: datum(t, jnp.stack(x)), len(x), *x)
         return finite(jax.lax.expand_dims(found, [axis]))
 
     def _on_curves(self, t: Array, x: list[Array], wall: Array) -> Array:
@@ -191,7 +192,11 @@ def _cut(domain: Domain, walls: list[int], axes: list[Axis], k: int, outside: Ar
     # Only its own neighbour reads the wall. Any other would weigh the small gap between those two by its inverse.
     within = reach(left & inner_before, -1), reach(right & inner_after, 1)
     first, second, roughness = stencils(offsets, jnp.maximum(within[0], left), jnp.maximum(within[1], right))
-    crossing = stencils(offsets, *within)[0]
+    # A cross derivative is a slope of a slope. Beside the wall the inner one leaves the node itself out, and the outer
+    # one has two points. More would feed the node back into itself faster than diffusion drains it.
+    beside = (left & ~inner_before) | (right & ~inner_after)
+    short = (where(beside, jnp.minimum(own, 1), own) for own in within)
+    crossing = jnp.stack([where(beside, second * offsets / 2, first), stencils(offsets, *short)[0]])
     fields = {"first": first, "second": second, "roughness": roughness, "crossing": crossing}
     below, above = where(axis.low_end, gaps[1], gaps[0]), where(axis.high_end, gaps[0], gaps[1])
     return axis._replace(below=below, above=above, **fields), _Cut(moved, axis.warp.outer(w), wall)
