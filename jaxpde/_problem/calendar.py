@@ -84,7 +84,7 @@ class Update(eqx.Module):
         return answered(self.function, answer, self.t, w)
 
     def declined(self) -> "Update":
-        """Without any `Exercise`."""
+        """Without any `Exercise` or obstacle."""
         return Update(self.holding, self.holding, self.t)
 
     def linearised(self, w: Array, u: Function) -> Linear:
@@ -145,7 +145,7 @@ class Calendar(eqx.Module):
         told: The same on the user's.
         kinds: For each, 0 if nothing happens, or else one more than its place among the `updates`.
         given: Whether the user gave it, or it was found.
-        updates: Each as it is, and without any `Exercise`.
+        updates: Each as it is, and without any `Exercise` or obstacle.
         valid: Whether they lie between 0 and the horizon, and each has its update.
         unlisted: The relative size of the jumps in the coefficients for which there was no room.
         declared, acting: How many dates the user gave, and how many of those with an update.
@@ -168,9 +168,12 @@ class Calendar(eqx.Module):
     exercise: bool = eqx.field(static=True)
 
     def __init__(
-        self, dates: Dates, chart: Chart, outer: Callable[[Array], Array], horizon: Array, found: Any, d: int
+        self, dates: Dates, chart: Chart, outer: Function, floor: Reading | None, horizon: Array, found: Any, d: int
     ) -> None:
-        """`outer` leads to the user's state. `found` are the dates of undeclared jumps and `unlisted`, or None."""
+        """`outer` leads to the user's state. `found` are the dates of undeclared jumps and `unlisted`, or None.
+
+        `floor` is the obstacle, which a path can take just before an update.
+        """
         dtype, near = horizon.dtype, slack(horizon, *dates.plain, *dates.times)
         given = [times.astype(dtype) for times in (*dates.times, *dates.plain)]
         self.declared, self.acting = sum(map(len, given)), sum(map(len, dates.times))
@@ -192,13 +195,19 @@ class Calendar(eqx.Module):
         matches = (present[:, None] == members).all(axis=2)
         self.kinds, self.valid = jnp.argmax(matches, axis=1).astype(jnp.int32), inside & matches.any(axis=1).all()
 
-        def traced(group: Sequence[int]) -> Traced:
-            return Traced.of(
-                lambda t, w: _composed([dates.updates[k] for k in group], chart, t, outer(w)), dtype, (), (d,)
-            )
+        def traced(group: Sequence[int], floored: bool) -> Traced:
+            def update(t: Array, w: Array) -> Array:
+                value = _composed([dates.updates[k] for k in group], chart, t, outer(w))
+                return jnp.maximum(value, floor(t, outer(w))) if floor and floored else value
 
-        self.updates = tuple((traced(g), traced([k for k in g if not dates.exercises[k]])) for g in dates.groups)
-        self.regularity = max((update.regularities[1] for update in dates.updates), default=Regularity.SMOOTH)
+            return Traced.of(update, dtype, (), (d,))
+
+        self.updates = tuple(
+            (traced(group, True), traced([k for k in group if not dates.exercises[k]], False)) for group in dates.groups
+        )
+        own = [update.regularities[1] for update in dates.updates]
+        own += [Regularity.KINKS, floor.regularities[1]] if floor and own else []
+        self.regularity = max(own, default=Regularity.SMOOTH)
         self.exercise = any(dates.exercises)
 
     def on(self, date: Array, act: Callable[[Update], Any], otherwise: Any) -> Any:

@@ -88,7 +88,7 @@ class Equation(eqx.Module):
         self.terminal = Traced.of(payoff, dtype, (d,))
         found = self._undeclared(read)
         calendar = self.calendar = (
-            Calendar(dates, chart, outer, self.horizon, found, d) if found or read._dates() else None
+            Calendar(dates, chart, outer, floor, self.horizon, found, d) if found or read._dates() else None
         )
 
         own = max(g.regularity, *([Regularity.KINKS, floor.regularities[1]] if floor else [Regularity.SMOOTH]))

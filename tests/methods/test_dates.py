@@ -112,6 +112,18 @@ def test_the_gallerys_dividend_in_both_precisions(dtype):
     )
 
 
+def test_an_american_call_is_exercised_only_just_before_a_dividend():
+    def call(x):
+        return jnp.maximum(x[0], 0)
+
+    drop, dates = lambda t, x, u: u(x - 0.4), [0.25, 0.75]
+    problem = jp.Problem(heat, call, x0=0, horizon=1, obstacle=lambda t, x: call(x), events=jp.Event(dates, drop))
+    reference = swept(lambda x: x.clip(0), lambda x, u: np.maximum(np.interp(x - 0.4, x, u), x), dates)
+    solution = jp.solve(problem)
+    assert abs(solution.value - reference) <= min(solution.error + 1e-7, 1e-5)
+    assert max(abs(solution.bounds.lower - reference), abs(solution.bounds.upper - reference)) < 5e-4
+
+
 def test_a_barrier_that_is_watched_on_2520_dates():
     """Broadie, Glasserman and Kou: it is like one that is always watched, 0.5826 of a step's deviation further out."""
     watched = jp.Event(np.arange(1, 2521) / 2520, lambda t, x, u: jnp.where(x[0] < 1, u(x), 0))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import KEY, heat, normal_cdf
 from matplotlib import pyplot
-from scipy import optimize, special
+from scipy import integrate, optimize, special
 
 import jaxpde as jp
 
@@ -50,8 +50,19 @@ def test_an_up_and_out_call(spot, price):
 
 @pytest.mark.parametrize("volatility, price", [(0.15, 4.3515), (0.25, 6.1644), (0.35, 7.0373)])
 def test_haugs_double_barriers(volatility, price):
-    """To one unit in the last digit that he prints. Some are cut off and not rounded."""
-    assert abs(jp.solve(knock_out(100.0, 150.0, volatility, 0.1, 0.25, 50.0)).value - price) < 1e-4
+    """The series of images gives more digits than he prints."""
+    variance, drift = volatility**2 / 4, (0.1 - volatility**2 / 2) / 4
+    shifts, top = 2 * math.log(3) * np.arange(-3, 4), math.log(1.5)
+
+    def paid(s):
+        density = np.exp(-((s - shifts) ** 2) / (2 * variance)) - np.exp(
+            -((s - 2 * top - shifts) ** 2) / (2 * variance)
+        )
+        return math.expm1(s) * math.exp(drift * (s - drift / 2) / variance) * density.sum()
+
+    reference = 100 * math.exp(-0.025) * integrate.quad(paid, 0, top)[0] / math.sqrt(2 * math.pi * variance)
+    assert abs(reference - price) < 1e-4
+    assert_solves(knock_out(100.0, 150.0, volatility, 0.1, 0.25, 50.0), reference, 1e-5 * price)
 
 
 def test_the_solution_stops_at_the_wall():
@@ -125,6 +136,13 @@ def test_curved_walls_of_both_kinds_under_correlation():
     assert_solves(problem, exact(0, start), 1e-4)
 
 
+def test_a_wall_steers_a_state_that_has_no_noise():
+    """The least time in which to leave an interval. g gives no hint of the way out."""
+    wall = jp.Dirichlet(jp.Between(0, -1, 1))
+    problem = jp.Problem(lambda t, x, y, z, gamma: 1 - abs(z[0]), lambda x: 0.0, x0=0.3, horizon=2, boundary=wall)
+    assert_solves(problem, 0.7, 1e-4, jp.Grid(64))
+
+
 def stays_in_ball(d, radius, horizon):
     """The chance, for a Brownian path from this distance to the centre of the unit ball."""
     order, scan = d / 2 - 1, np.arange(0.5, 200, 0.5)
@@ -135,6 +153,7 @@ def stays_in_ball(d, radius, horizon):
 
 
 @pytest.mark.parametrize("d, tolerance", [(2, 5e-5), (6, 1e-3)])
+@pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 def test_steering_to_stay_in_a_ball(d, tolerance):
     def generator(t, x, y, z, gamma):
         return (jnp.trace(gamma) - z @ z) / 2

@@ -16,12 +16,13 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.events import updated
+from jaxpde._methods.grid.mixing import mixed
 from jaxpde._methods.grid.operator import Operator
 from jaxpde._problem import Calendar, slack
 from jaxpde._tracing import frozen
 
-# The factors see a curved Neumann wall as a staircase, which takes more to make up for.
-_ITERATIONS, _WITH_GHOSTS = 2, 4
+# The factors see a curved Neumann wall as a staircase, beside which plain iterations diverge. So those are mixed.
+_ITERATIONS, _MIXED_ITERATIONS = 2, 6
 # Where they cannot overshoot a shock, they start this share of the last change ahead. That leaves less for the factors
 # to get wrong. At 1, the stiffest modes would no longer decay.
 _LEAD = 2 / 3
@@ -117,9 +118,12 @@ def _step(operator: Operator, row: Course, factor: Array, i: Array, state: _Stat
         held = jnp.maximum(free, operator.obstacle(t) - state.u)
         return (held, (held - free) / h, linear.excess), None
 
-    iterations = _ITERATIONS if operator.walls is None or operator.walls.behind is None else _WITH_GHOSTS
     lead = 0 if any(operator.functions.nonlinear) else _LEAD * jnp.minimum(ratio, 1)
-    (change, *rest), _ = jax.lax.scan(iterate, (lead * state.change, state.push, state.excess), length=iterations)
+    guess = lead * state.change, state.push, state.excess
+    if operator.walls is None or operator.walls.behind is None:
+        (change, *rest), _ = jax.lax.scan(iterate, guess, length=_ITERATIONS)
+    else:
+        change, *rest = mixed(lambda guess: iterate(guess, None)[0], guess, ~operator.fixed, _MIXED_ITERATIONS)
     return _State(operator.closed(state.u + change), change, *rest)
 
 

@@ -24,8 +24,6 @@ _SHOCK_VISCOSITY, _SHOCK_TOLERANCE = 2.5, 0.2
 _EVENNESS = 1 / 4
 # The four-point curvature beside a curved wall is this many times as stiff as the three-point one.
 _BESIDE_WALL = 3 / 2
-# Beside a curved Neumann wall a factor has no ghost to lean on, so it leans this many times as hard on the inner side.
-_BESIDE_MIRROR = 2.0
 
 
 class Form(NamedTuple):
@@ -200,13 +198,8 @@ class Operator(eqx.Module):
             downs.append((a + lower - b * (axis.arms[0] / 2)) / (gap * axis.below))
             ups.append((a + upper + b * (axis.arms[1] / 2)) / (gap * axis.above))
             if walls:
-                downs[k], ups[k] = (where(walls.fixed, 0, own) for own in (downs[k], ups[k]))
-            if walls and (blocked := walls.blocked(k)):
-                gain = 1 if axis.first is None else _BESIDE_MIRROR
-                downs[k], ups[k] = (
-                    where(blocked[j], 0, where(blocked[1 - j], gain, 1) * own)
-                    for j, own in enumerate((downs[k], ups[k]))
-                )
+                shut = [walls.fixed | blocked for blocked in walls.blocked(k) or (False, False)]
+                downs[k], ups[k] = where(shut[0], 0, downs[k]), where(shut[1], 0, ups[k])
         lost = stored(lost, one)
         # Growth is implicit only as far as the drift can carry it away, lest a step jump over a blow-up.
         growth = jnp.minimum(slopes.y - lost, (1 / h + carried) / 2)
@@ -275,7 +268,7 @@ class Operator(eqx.Module):
         """G and its slopes, with zero for what is not finite; and where G is finite."""
         x = [axis.x for axis in self.axes]
         fixed, at, of = frozen((self, t, jets)) if differentiated else (self, t, jets)
-        value, pull_back = jax.vjp(functools.partial(fixed._generator, at, x), of)
+        value, pull_back = jax.vjp(functools.partial(fixed._generator, at, [a.x for a in fixed.axes]), of)
         value = stored(value, one)
         defined = jax.lax.is_finite(value) & ~self.walls.fixed if self.walls else jax.lax.is_finite(value)
         (slopes,) = pull_back(jnp.ones_like(value))

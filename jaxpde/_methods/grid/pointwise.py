@@ -31,6 +31,7 @@ class Pointwise(eqx.Module):
     Attributes:
         regularity: That of g.
         nonlinear: For each axis, whether its drift or its diffusion depends on `u`.
+        steered: For each axis, whether its drift does.
         conservative: For each axis, whether its drift depends on `u` but not on its derivatives, as in a
             conservation law.
         switching: For each axis, whether its diffusion depends on `D²u`.
@@ -47,6 +48,7 @@ class Pointwise(eqx.Module):
     pattern: Pattern = eqx.field(static=True)
     regularity: Regularity = eqx.field(static=True)
     nonlinear: tuple[bool, ...] = eqx.field(static=True)
+    steered: tuple[bool, ...] = eqx.field(static=True)
     conservative: tuple[bool, ...] = eqx.field(static=True)
     switching: tuple[bool, ...] = eqx.field(static=True)
     scaling: bool = eqx.field(static=True)
@@ -74,6 +76,7 @@ class Pointwise(eqx.Module):
         reads = frozen(self.at_rest).slopes_read(range(y, 2 * d + 2 + size))
         drifts, diffusions = reads[1 : d + 1], reads[d + 1 : 2 * d + 1]
         self.nonlinear = tuple(bool(b | a) for b, a in zip(drifts, diffusions, strict=True))
+        self.steered = tuple(map(bool, drifts))
         self.conservative = tuple(b == {y} for b in drifts)
         self.switching = tuple(max(a, default=y) > z[-1] for a in diffusions)
         self.scaling = any(a.intersection(z) for a in diffusions)

@@ -185,10 +185,15 @@ def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: 
     line = jax.tree.map(lambda a: a[:, None, None], warp)
     distance = outward * (line.inner(wide.x) - line.inner(origin))
     within = distance < outward * (limits[..., None] - line.inner(origin))
-    reach, carried = _reach(wide, line, distance, within, horizon, where(warp.side == 0, scale, 1)[:, None])
+    unit = where(warp.side == 0, scale, 1)[:, None]
+    reach, carried = _reach(wide, line, distance, within, horizon, unit)
     carried = where(np.array(functions.nonlinear)[:, None], carried, 0)
     if domain is not None:
         chords = where(_beyond_curves(domain, x0, far) & within[..., 1:], distance[..., 1:], jnp.inf).min(axis=2)
+        # A wall's data may steer the drift towards itself, though g shows no sign of that.
+        ends = jnp.minimum(chords, where(causes == WALL, outward.T * (limits - column.inner(x0[:, None])), jnp.inf))
+        near = np.array(functions.steered)[:, None] & (ends < _FARTHEST * (reach + unit))
+        reach, carried = (jnp.maximum(r, where(near, ends, 0)) for r in (reach, carried))
         reach = jnp.minimum(reach, chords.sum(axis=1, keepdims=True))
         reach, carried = (where(cyclic[:, None], jnp.inf, r) for r in (reach, jnp.minimum(carried, reach)))
     box, core = (jnp.clip(wanted + outward.T * r, limits[:, :1], limits[:, 1:]) for r in (reach, carried))

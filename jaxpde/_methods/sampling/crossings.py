@@ -4,16 +4,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods.base import Surface
 from jaxpde._methods.sampling.dynamics import Coefficients
 from jaxpde._problem import Equation, Update
+from jaxpde._support import merged
 from jaxpde._tracing import finite, frozen
 
 # An update may send a path out of any model's reach, as a dividend does that takes a price to zero. The logarithm of
 # that is cut off so far below the others'.
 _FARTHEST = 10.0
+# The miss at a wall changes fast near the horizon. So the paths share out so many moments of a step to meet it at.
+_MOMENTS = 4
 
 
 class Leap(NamedTuple):
@@ -66,18 +70,37 @@ def at_walls(
 ) -> tuple[Float[Array, "n d"], Float[Array, " n"], Float[Array, " n"]]:
     """For steps from `x` to `new`: where each goes on from, its gain, and the chance that it met no Dirichlet wall.
 
-    `times` are the step's two ends, and its middle with a derivative. A path that reflects gains the miss in the slope
-    times its local time, which is how far it is moved.
+    `times` are the step's two ends, first frozen and then with a derivative.
     """
-    fixed, domain, (start, end, t) = frozen(equation), equation.domain, times
+    shares, groups = (np.arange(_MOMENTS, dtype=x.dtype) + 0.5) / _MOMENTS, (x, new, held)
+    groups = jax.tree.map(lambda a: a.reshape(len(x) // _MOMENTS, _MOMENTS, *a.shape[1:]), groups)
+    found = jax.vmap(lambda share, group: _met(equation, surface, times, share, *group), (0, 1), 1)(shares, groups)
+    return merged(found)
+
+
+def _met(
+    equation: Equation,
+    surface: Surface,
+    times: tuple[Array, ...],
+    share: Array,
+    x: Array,
+    new: Array,
+    held: Coefficients,
+) -> tuple[Array, Array, Array]:
+    """If it happens after this share of the step.
+
+    A path that reflects gains the miss in the slope times its local time, which is how far it is moved.
+    """
+    fixed, domain, (start, end, early, late) = frozen(equation), equation.domain, times
     assert domain is not None and fixed.domain is not None
-    middle, gain, kept = (start + end) / 2, jnp.zeros(len(x), x.dtype), jnp.ones(len(x), x.dtype)
+    moment, t = start + share * (end - start), early + share * (late - early)
+    gain, kept = jnp.zeros(len(x), x.dtype), jnp.ones(len(x), x.dtype)
     if any(domain.reflects):
         folded, lengths = jax.vmap(lambda w: domain.folded(w, ~domain.absorbing))(new)
         feet, push = (new + folded) / 2, folded - new
         size = jnp.sqrt(jnp.sum(push**2, axis=1, keepdims=True) + jnp.finfo(x.dtype).tiny ** 0.5)
         slopes = jax.vmap(domain.values, (None, 0))(t, feet)
-        rise = jax.jvp(lambda x: surface.at_points(middle, x), (feet,), (push * (frozen(size) / size),))[1]
+        rise = jax.jvp(lambda x: surface.at_points(moment, x), (feet,), (push * (frozen(size) / size),))[1]
         gain += rise + jnp.sum(jnp.where(lengths > 0, frozen(lengths) * slopes, 0), axis=1)
         new = frozen(folded)
     if domain.absorbing.any():
@@ -89,6 +112,6 @@ def at_walls(
             return kept, foot, domain.values(t, foot)[wall]
 
         kept, feet, values = jax.vmap(passage)(x, new, held)
-        gain += (1 - kept) * finite(values - surface.at_points(middle, feet))
+        gain += (1 - kept) * finite(values - surface.at_points(moment, feet))
         new = fixed.confine(end, new)
     return new, gain, kept

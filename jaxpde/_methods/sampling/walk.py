@@ -185,8 +185,8 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
         walkers, visits = stepped(j, x, walkers, jets, rates, mirrored(half, -half), is_twin)
         new = moved(fixed, end, walkers.origin, walkers.held, walkers.elapsed, walkers.shock)
         if equation.domain is not None and equation.domain.data:
-            late = times[j] + spans[j] * (fractions[j + 1] - fractions[j]) / 2
-            inside, gain, kept = at_walls(equation, surface, (start, end, late), x, new, walkers.held)
+            late = times[j] + spans[j] * (fractions[j + 1] - fractions[j])
+            inside, gain, kept = at_walls(equation, surface, (start, end, times[j], late), x, new, walkers.held)
             total = walkers.total + walkers.discount * jnp.exp(-(end - start) * walkers.held.rate / 2) * gain
             walkers = walkers._replace(
                 total=total, discount=walkers.discount * kept, origin=walkers.origin + inside - new
