@@ -117,7 +117,7 @@ class Grid(Method):
         equation, sizes = task.equation, self.sizes(task.equation, task.steps)
         functions, land = _scout(equation, task.starts)
         fineness = math.prod(sizes.nodes) ** (1 / equation.d) / _NODES[equation.d - 1]
-        nodes, found = (_fit_small if equation.d < 3 else _fit_large)(functions, land, equation.horizon, fineness)
+        land, nodes, found = (_fit_small if equation.d < 3 else _fit_large)(functions, land, equation.horizon, fineness)
         sizes = sizes if any(functions.nonlinear) else sizes._replace(nodes=sizes.linear_nodes)
         levels = _run_levels(functions, land, nodes, found, equation.x0, equation.horizon, sizes, task.progress)
         outcome = _judge(functions, land, found, levels, equation.x0, equation.horizon, sizes)
@@ -132,8 +132,11 @@ def _scout(equation: Equation, starts: Bounds) -> tuple[Pointwise, Territory]:
     return functions, scout(*frozen((functions, x0, equation.horizon, (low, high))))
 
 
-def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Array, Survey]:
-    return fit(frozen(functions), frozen(land), frozen(horizon), fineness)
+def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Territory, Array, Survey]:
+    functions, land, horizon = frozen((functions, land, horizon))
+    nodes, found = fit(functions, land, horizon, fineness)
+    form = land.form.straightened(functions, horizon, land.warp.outer(nodes.T).T, found.extremes)
+    return land._replace(form=form), nodes, found
 
 
 _fit_small, _fit_large = compiled(optimise=False)(_fit), compiled(optimise="lightly")(_fit)

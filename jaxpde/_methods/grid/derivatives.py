@@ -59,7 +59,7 @@ class Line(NamedTuple):
 
 
 def along_axis(
-    u: Array, k: int, axis: Axis, beyond: Beyond, tolerance: float | None, one: Array, slope: Array | None
+    u: Array, k: int, axis: Axis, beyond: Beyond, tolerance: Array | float | None, one: Array, slope: Array | None
 ) -> Line:
     """`slope` is that on the axis's Neumann walls."""
     if axis.first is None:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxpde._methods.grid.arrays import stored, weighted, where
 from jaxpde._methods.grid.axes import Axis
 from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, damping, steepness
+from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid
 from jaxpde._methods.grid.walls import Walls
 from jaxpde._methods.tridiagonal import Bands, Cycle
@@ -19,38 +20,13 @@ from jaxpde._tracing import frozen
 # A conservation law's G is not in conservation form, so its shocks move at the right speed only if they span several
 # nodes. They get this many times the monotone scheme's viscosity, from this share of the guard's usual threshold on.
 _SHOCK_VISCOSITY, _SHOCK_TOLERANCE = 2.5, 0.2
+# So many times that threshold is never reached.
+_UNGUARDED = 1e6
 # Factors whose diffusions jump from one line to the next are far from commuting, and their product is unstable. So
 # where the curvature picks the diffusion, a factor's is never less than this share of the largest across the lines.
 _EVENNESS = 1 / 4
 # The four-point curvature beside a curved wall is this many times as stiff as the three-point one.
 _BESIDE_WALL = 3 / 2
-
-
-class Form(NamedTuple):
-    """How the unknown is held.
-
-    Attributes:
-        sign: 1 to solve for `log u`, -1 for `-log(-u)`, or 0 for `u`. None if only the last is possible.
-        homogeneous: Whether G scales with `u`. It is then called with `|u| = 1`, where nothing can underflow.
-        curved: Whether an end keeps g's curvature, in place of g's slope. The slope makes the end reflect, which is
-            monotone; but a G that divides by the curvature cannot bear the layer that this leaves.
-    """
-
-    sign: Array | None
-    homogeneous: Array
-    curved: Array
-
-    def inner(self, u: Array) -> Array:
-        if self.sign is None:
-            return u
-        return where(self.sign == 0, u, self.sign * jnp.log(where(self.sign == 0, 1, self.sign * u)))
-
-    def outer(self, v: Array) -> Array:
-        return v if self.sign is None else where(self.sign == 0, v, self.sign * self.stretch(v))
-
-    def stretch(self, v: Array) -> Array:
-        """`du/dv`."""
-        return jnp.ones_like(v) if self.sign is None else jnp.exp(self.sign * v)
 
 
 class Linearised(NamedTuple):
@@ -90,7 +66,7 @@ class Operator(eqx.Module):
 
     def __init__(self, functions: Pointwise, form: Form, axes: list[Axis], g: Array) -> None:
         self.functions, self.form = functions, form
-        self.walls = Walls(functions.domain, axes) if functions.domain and functions.domain.data else None
+        self.walls = Walls(form.walled(functions.domain), axes) if functions.domain and functions.domain.data else None
         self.axes = self.walls.axes if self.walls else axes
         self.g = self.closed(g)
         self.beyond = [Beyond.of(g, k, axis, form.curved) for k, axis in enumerate(axes)]
@@ -243,9 +219,13 @@ class Operator(eqx.Module):
             factors.append(Bands(*bands) if axis.period is None else Cycle(*bands, axis.period))
         return factors
 
-    def _tolerance(self, k: int) -> float | None:
-        """A linear equation has one weak solution, and needs no guard."""
-        return None if not self.functions.nonlinear[k] else _SHOCK_TOLERANCE if self.functions.conservative[k] else 1
+    def _tolerance(self, k: int) -> Array | float | None:
+        """A linear equation has one weak solution, and needs no guard. Nor does one in which diffusion dominates."""
+        functions = self.functions
+        usual = None if not functions.nonlinear[k] else _SHOCK_TOLERANCE if functions.conservative[k] else 1
+        if usual is None or self.form.kappa is None or functions.switching[k] or functions.scaling:
+            return usual
+        return where(self.form.kappa == 0, usual, _UNGUARDED).astype(self.g.dtype)
 
     def _viscous(self, k: int, line: Line, drift: Array, viscosity: Array) -> tuple[Array, Array, Array]:
         """What the monotone scheme adds to G along one axis, and its viscosities below and above a node."""
@@ -292,10 +272,14 @@ class Operator(eqx.Module):
             stretch = self.form.stretch(where(self.form.homogeneous, 0, y))
             gamma = [stretch * (entry + sign * z[i] * z[j]) for entry, (i, j) in zip(gamma, pairs, strict=True)]
             y, z = where(sign == 0, y, sign * stretch), [stretch * entry for entry in z]
+        if (kappa := self.form.kappa) is not None:
+            stretch = self.form.stretch(y)
+            gamma = [stretch * (a - kappa * stretch * z[i] * z[j]) for a, (i, j) in zip(gamma, pairs, strict=True)]
+            y, z = self.form.outer(y), [stretch * entry for entry in z]
         gamma = [
             (entry - axes[i].warp.side * z[i] if i == j else entry) * (axes[i].rate * axes[j].rate)
             for entry, (i, j) in zip(gamma, pairs, strict=True)
         ]
         z = [entry * axis.rate for entry, axis in zip(z, axes, strict=True)]
         value = on_grid(self.functions.generator, len(x), t, *x, y, *z, *gamma)
-        return value if sign is None else value / stretch
+        return value if sign is None and kappa is None else value / stretch

@@ -45,6 +45,7 @@ class Survey(NamedTuple):
         marginals: Of the law, at each time.
         size: The mean of the stake under the law.
         data: The same of `|g| + horizon · |G|`, at the horizon.
+        extremes: The least and the greatest `u`, over all nodes and times.
         travel: How far paths go while at a node; at an end, how far they would have gone past it. The first is
             weighted by the stake, as a share of `size`, and the second is not.
         passage: The length over which such travel amounts to one visit.
@@ -61,6 +62,7 @@ class Survey(NamedTuple):
     marginals: Float[Array, "steps d n"]
     size: Float[Array, ""]
     data: Float[Array, ""]
+    extremes: Float[Array, " 2"]
     travel: Float[Array, "2 d n"]
     passage: Float[Array, "d n"]
     density: Float[Array, "d n"]
@@ -72,7 +74,7 @@ class Survey(NamedTuple):
     @classmethod
     def blank(cls, nodes: Float[Array, "d n"], steps: int) -> "Survey":
         (d, n), zeros = nodes.shape, functools.partial(jnp.zeros, dtype=nodes.dtype)
-        scalars, indices, rows = (zeros(()), zeros(())), (jnp.zeros(steps, np.int32),) * 2, zeros(steps)
+        scalars, indices, rows = (zeros(()), zeros(()), zeros(2)), (jnp.zeros(steps, np.int32),) * 2, zeros(steps)
         arrays = zeros((2, d, n)), nodes, nodes, jnp.zeros((steps, *[n] * d), bool)
         return cls(nodes, rows, rows, zeros((steps, d, n)), *scalars, *arrays, rows, *indices)
 
@@ -215,6 +217,7 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
         marginals=marginals[0],
         size=size,
         data=data,
+        extremes=jnp.stack([jnp.minimum(values, operator.g).min(), jnp.maximum(values, operator.g).max()]),
         travel=travel,
         passage=passage,
         density=density,

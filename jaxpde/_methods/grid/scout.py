@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import Warp
-from jaxpde._methods.grid.operator import Form
+from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._problem import Bounds, Domain
 from jaxpde._tracing import finite
@@ -193,8 +193,7 @@ def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: 
         # A wall's data may steer the drift towards itself, though g shows no sign of that.
         ends = jnp.minimum(chords, where(causes == WALL, outward.T * (limits - column.inner(x0[:, None])), jnp.inf))
         near = np.array(functions.steered)[:, None] & (ends < _FARTHEST * (reach + unit))
-        reach, carried = (jnp.maximum(r, where(near, ends, 0)) for r in (reach, carried))
-        reach = jnp.minimum(reach, chords.sum(axis=1, keepdims=True))
+        reach = jnp.minimum(jnp.maximum(reach, where(near, ends, 0)), chords.sum(axis=1, keepdims=True))
         reach, carried = (where(cyclic[:, None], jnp.inf, r) for r in (reach, jnp.minimum(carried, reach)))
     box, core = (jnp.clip(wanted + outward.T * r, limits[:, :1], limits[:, 1:]) for r in (reach, carried))
     form = _form(functions, wide, line, within & (distance <= reach[..., None]))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._methods.base import Surface
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import Warp
-from jaxpde._methods.grid.operator import Form
+from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.pointwise import in_frame
 from jaxpde._methods.interpolation import lagrange
 from jaxpde._problem import slack, times

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxpde._methods.grid.arrays import weighted, where
 from jaxpde._methods.grid.axes import Axis
-from jaxpde._methods.grid.operator import Form
+from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.pointwise import Pointwise, on_grid
 from jaxpde._methods.interpolation import hat_points
 from jaxpde._tracing import Regularity, finite, frozen
