@@ -24,7 +24,7 @@ def undeclared_dates(
     If there are too many, those at which `probe(t)` changes most are kept. The second result is the root of the sum of
     the squares of the others' relative changes.
     """
-    switches = [found for f in functions if f.regularities[0] == Regularity.JUMPS and (found := switches_of(f))]
+    switches = [found for f in functions if f.regularities[0] != Regularity.SMOOTH and (found := switches_of(f))]
     if not switches:
         return None
     signature = jax.vmap(lambda t: sum(switch(t) * (2 * k + 1) for k, switch in enumerate(switches)))
@@ -44,9 +44,12 @@ def undeclared_dates(
     found = jnp.sort(jnp.where(real, jnp.maximum(*ends), horizon))
     new = (jnp.diff(found, prepend=0) > near) & (found < horizon - near)
     new &= (jnp.abs(found[:, None] - declared) > near).all(axis=1)
-    before, after = (finite(jax.vmap(probe)(found + side * near)) for side in (-1, 1))
+    # A table that is interpolated has ramps in place of jumps, so each time is also looked at from a cell away.
+    gaps = jnp.stack([near, times[1]])[:, None]
+    around = jnp.clip(found + jnp.stack([-gaps, gaps]), 0, horizon)
+    before, after = finite(jax.vmap(probe)(around.ravel())).reshape(*around.shape, -1)
     typical = jnp.abs(finite(jax.vmap(probe)(times[:: _CELLS // _SWITCHING]))).mean(axis=0)
-    sizes = finite(jnp.abs(after - before) / typical).max(axis=1)
+    sizes = finite(jnp.abs(after - before) / typical).max(axis=(0, 2))
     order = jnp.argsort(-jnp.where(new, sizes, -1))
     kept, rest = order[:_ROOM], order[_ROOM:]
     left = jnp.sum(jnp.where(new, sizes, 0)[rest] ** 2) * jnp.maximum(changes.sum() / _SWITCHING, 1)

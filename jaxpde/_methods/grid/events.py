@@ -1,5 +1,6 @@
 """An event's update, at the nodes."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,15 +17,26 @@ from jaxpde._methods.grid.surface import KNOTS, interpolate
 from jaxpde._methods.grid.terminal import POINTS, smoothed
 from jaxpde._methods.interpolation import points_for_date
 from jaxpde._problem import Update, taylor
+from jaxpde._support import merged
 from jaxpde._tracing import Regularity, finite, frozen
 
+# Nodes that read their patches of the grid at once.
+_BATCH = 2**11
 
-def _between_nodes(axes: list[Axis], u: Array, size: int) -> tuple[Callable[[Array], Array], Float[Array, "2 d"]]:
+
+def _in_batches(function: Callable[[Array], Any], points: Float[Array, "n d"]) -> Any:
+    count = math.ceil(len(points) / _BATCH)
+    padded = jnp.pad(points, ((0, -len(points) % count), (0, 0)), "edge").reshape(count, -1, points.shape[1])
+    return jax.tree.map(lambda a: a[: len(points)], merged(jax.lax.map(jax.checkpoint(jax.vmap(function)), padded)))
+
+
+def _between_nodes(axes: list[Axis], u: Array, size: int, twice: bool) -> tuple[Callable[[Array], Array], Array]:
     """`u` as a function on the grid's box; and that box."""
     knots, counts = [axis.w.ravel() for axis in axes], [axis.last + 1 for axis in axes]
 
     def at(x: Array) -> Array:
-        return interpolate(knots, counts, u, jnp.stack([axis.warp.inner(x[k]) for k, axis in enumerate(axes)]), size)
+        w = jnp.stack([axis.warp.inner(x[k]) for k, axis in enumerate(axes)])
+        return interpolate(knots, counts, u, w, size, twice)
 
     return at, jnp.stack([axis.x.ravel()[np.array([0, -1])] for axis in axes], axis=1)
 
@@ -46,9 +58,10 @@ def updated(operator: Operator, date: Array, u: Array) -> Array:
     """`u` just before that date. The change is smoothed as g is, since it too may have a kink or a jump."""
     calendar, axes = operator.functions.calendar, operator.plain
     assert calendar is not None
+    smooth = calendar.regularity == Regularity.SMOOTH
 
     def act(update: Update) -> Array:
-        on_box, box = _between_nodes(axes, operator.extended(update.t, u), KNOTS)
+        on_box, box = _between_nodes(axes, operator.extended(update.t, u), KNOTS, not smooth)
         nodes = [axis.x for axis in axes]
 
         def inside(x: Array) -> Array:
@@ -56,15 +69,15 @@ def updated(operator: Operator, date: Array, u: Array) -> Array:
             near = _clipped(x, box)
             return sum(jax.jvp(on_box, (near,), (x - near,)))  # type: ignore[return-value]
 
-        if calendar.regularity == Regularity.SMOOTH:
-            return over_nodes(lambda x: update(x, _later(operator, update.t, inside, x)), nodes)
+        flat = jnp.stack(jnp.broadcast_arrays(*nodes), axis=-1).reshape(u.size, -1)
+        if smooth:
+            return _in_batches(lambda x: update(x, _later(operator, update.t, inside, x)), flat).reshape(u.shape)
 
         def expanded(x: Array) -> Any:
             later = _later(operator, update.t, inside, x)
             return update.expanded(x, later), taylor(later, x[None])
 
-        flat = jnp.stack(jnp.broadcast_arrays(*frozen(nodes)), axis=-1).reshape(u.size, -1)
-        known, own = jax.vmap(expanded)(flat)
+        known, own = _in_batches(expanded, frozen(flat))
 
         def change(x: list[Array]) -> Array:
             points = jnp.stack(jnp.broadcast_arrays(*x), axis=-1).reshape(flat.shape)
@@ -87,7 +100,7 @@ def updated_roughly(operator: Operator, date: Array, u: Array, beyond: Float[Arr
     assert calendar is not None
 
     def act(update: Update) -> Array:
-        on_box, box = _between_nodes(axes, u, 2)
+        on_box, box = _between_nodes(axes, u, 2, False)
         ends = jnp.stack([axis.w.ravel()[np.array([0, -1])] for axis in axes], axis=1)
 
         def inside(x: Array) -> Array:

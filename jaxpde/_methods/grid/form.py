@@ -13,9 +13,9 @@ from jaxpde._support import replaced
 from jaxpde._tracing import finite
 
 # `|κ|` times the range of `u` is at most this, at every node. Beyond, the exponential needs more nodes than `u` does.
-_STEEPEST = 3.0
+_STEEPEST = 8.0
 # Where the exponential overshoots towards zero, it counts as this.
-_LEAST = 1e-2
+_LEAST = 1e-3
 
 
 class Form(NamedTuple):

@@ -41,7 +41,7 @@ _TINY, _SMALLEST = 1e-3, 0.05
 _SMOOTH, _SWITCHING, _FANNING = 0.1, 0.5, 1 / (2**0.5 - 1)
 # Gaps between the grids are of second order if two extrapolations agree to this share; and then this share of what is
 # removed stays in doubt.
-_CONSISTENT, _LEFT = 0.35, 0.25
+_CONSISTENT, _LEFT = 0.35, 0.5
 # Runs that blow up within this share of the horizon of each other have found the solution's own blow-up.
 _SAME_TIME = 0.02
 
@@ -174,6 +174,9 @@ def run_levels(
             scale = jnp.maximum(abs(values[0]), smallest * target.size)
             if land.form.sign is not None:
                 scale = where(land.form.sign == 0, scale, 1)
+            if land.form.kappa is not None:
+                scale = jnp.maximum(abs(land.form.outer(values[0])), smallest * target.size)
+                scale /= land.form.stretch(values[0])
             settled = _time_error(values) <= tolerance * scale
             if any(functions.nonlinear):
                 settled &= _disagreement(runs, values[0])[0] <= _AGREEMENT * _STRAGGLERS

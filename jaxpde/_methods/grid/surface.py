@@ -1,7 +1,7 @@
 """The grid's solution between its nodes and snapshots."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,9 @@ from jaxpde._methods.grid.axes import Warp
 from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.pointwise import in_frame
 from jaxpde._methods.interpolation import lagrange
-from jaxpde._problem import slack, times
+from jaxpde._problem import Jet, Pattern, slack
+from jaxpde._support import replaced
+from jaxpde._tracing import frozen
 
 # Knots of the polynomials in space, which match the order of the differences, and in time.
 KNOTS, _TIME_KNOTS = 6, 4
@@ -26,22 +28,52 @@ def _first(knots: Array, count: Any, point: Array, size: int) -> Array:
     return jnp.clip((knots <= point).sum() - size // 2, 0, count - size).astype(jnp.int32)
 
 
-def _contracted(values: Array, firsts: list[Array], weights: list[Array]) -> Array:
-    """Only the patch around a point is read, so that many points can be mapped at once."""
-    patch = jax.lax.dynamic_slice(values, firsts, [len(own) for own in weights])
-    for own in weights:
-        patch = patch[0] + (jax.lax.expand_dims(own, range(1, patch.ndim)) * (patch - patch[:1])).sum(axis=0)
-    return patch
+class _Line(NamedTuple):
+    """Along one axis: the knots near a point, the index of the first, and which of them to use."""
+
+    knots: Array
+    first: Array
+    point: Array
+    used: Array | None = None
+
+    @classmethod
+    def near(cls, knots: Array, first: Array, size: int, point: Array, used: Array | None = None) -> "_Line":
+        return cls(jax.lax.dynamic_slice_in_dim(knots, first, size), first, point, used)
+
+    def weights(self, point: Array) -> Array:
+        return lagrange(self.knots, point, self.used)
 
 
-def _around(knots: Sequence[Array], counts: Any, w: Array, size: int) -> tuple[list[Array], list[Array]]:
-    firsts = [_first(axis, counts[k], w[k], size) for k, axis in enumerate(knots)]
-    near = [jax.lax.dynamic_slice_in_dim(axis, first, size) for axis, first in zip(knots, firsts, strict=True)]
-    return firsts, [lagrange(own, w[k]) for k, own in enumerate(near)]
+def _lines(knots: Sequence[Array], counts: Any, w: Array, size: int) -> list[_Line]:
+    return [_Line.near(axis, _first(axis, counts[k], w[k], size), size, w[k]) for k, axis in enumerate(knots)]
 
 
-def interpolate(knots: Sequence[Array], counts: Any, values: Array, w: Float[Array, " d"], size: int = KNOTS) -> Array:
-    return _contracted(values, *_around(knots, counts, w, size))
+def _contracted(values: Array, lines: list[_Line], twice: bool) -> Array:
+    """Only the patch around a point is read, so that many points can be mapped at once.
+
+    With `twice`, only the first two derivatives in the point are right. They are then far cheaper, since autodiff sees
+    a quadratic in each coordinate, and not the whole patch.
+    """
+    patch = jax.lax.dynamic_slice(values, [line.first for line in lines], [len(line.knots) for line in lines])
+    if not twice:
+        for own in (line.weights(line.point) for line in lines):
+            patch = patch[0] + (jax.lax.expand_dims(own, range(1, patch.ndim)) * (patch - patch[:1])).sum(axis=0)
+        return patch
+    corner = patch[(0,) * patch.ndim]
+    patch -= corner
+    for line in lines:
+        slopes = jax.jacfwd(line.weights)
+        rows = jnp.stack([f(frozen(line.point)) for f in (line.weights, slopes, jax.jacfwd(slopes))], axis=1)
+        patch = jnp.tensordot(patch, rows, (0, 0))
+    for step in (line.point - frozen(line.point) for line in lines):
+        patch = patch[0] + step * (patch[1] + step / 2 * patch[2])
+    return corner + patch
+
+
+def interpolate(
+    knots: Sequence[Array], counts: Any, values: Array, w: Float[Array, " d"], size: int = KNOTS, twice: bool = False
+) -> Array:
+    return _contracted(values, _lines(knots, counts, w, size), twice)
 
 
 class GridSurface(Surface):
@@ -54,6 +86,7 @@ class GridSurface(Surface):
         trusted: Whether the ends have little influence, at each step and node of the last pilot.
         marginals: Those of the state's law there.
         cycles: The periodic axes.
+        twice: As in `_contracted`.
     """
 
     velocity: Float[Array, " d"] | None
@@ -70,6 +103,7 @@ class GridSurface(Surface):
     trusted: Bool[Array, "steps *n"]
     marginals: Float[Array, "steps d n"]
     cycles: tuple[int, ...] = eqx.field(static=True)
+    twice: bool = eqx.field(static=True, default=False)
     differentiable: ClassVar[bool] = True
 
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
@@ -102,9 +136,12 @@ class GridSurface(Surface):
             )
             rows = first + jnp.arange(size)
             first, used = first.astype(jnp.int32), (rows >= start) & (rows <= end)
-        firsts, weights = _around(self.knots, [len(axis) for axis in self.knots], w, KNOTS)
-        in_time = lagrange(jax.lax.dynamic_slice_in_dim(self.times, first, size), left, used)
-        return _contracted(self.values, [first, *firsts], [in_time, *weights])
+        lines = _lines(self.knots, [len(axis) for axis in self.knots], w, KNOTS)
+        return _contracted(self.values, [_Line.near(self.times, first, size, left, used), *lines], self.twice)
+
+    def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
+        """Those at one point may be differentiated again. Those along paths never are."""
+        return Surface.jets(replaced(self, twice=len(x) > 1), t, x, pattern)
 
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         w, nodes = self._inner(t, x), self.pilot_nodes
