@@ -134,10 +134,10 @@ class Outcome(NamedTuple):
     fault: Any = None
 
 
-def refuse_walls(problem: Problem, name: str) -> None:
-    if problem.boundary:
+def refuse_walls_and_jumps(problem: Problem, name: str) -> None:
+    if problem.boundary or problem.jumps:
         other = "`Grid()`" if problem.dimension <= 3 else "`Learned()`"
-        raise ValueError(f"{name} cannot treat a `boundary`. Use {other}.")
+        raise ValueError(f"{name} cannot treat {'a `boundary`' if problem.boundary else '`jumps`'}. Use {other}.")
 
 
 class Method(eqx.Module):

@@ -205,15 +205,20 @@ class Domain(eqx.Module):
         slopes = jnp.where(self.absorbing[: len(points)], 0, finite(-self._signs * values * paces))
         return jnp.zeros((len(w), 2), w.dtype).at[self._axes, (self._signs < 0).astype(int)].set(slopes)
 
-    def continued(self, u: Callable[[Array], Array], t: Array, w: Float[Array, " d"]) -> Float[Array, ""]:
-        """`u` at a point that may be outside. Beyond a Dirichlet wall it is that wall's value. Others reflect."""
-        if not self.reflects:
-            return u(w)
+    def landed(self, t: Array, w: Float[Array, " d"]) -> tuple[Array, Any, Array]:
+        """For a point that may be outside: where to read `u`, whether to, and what to add.
+
+        Beyond a Dirichlet wall `u` is that wall's value. Others reflect.
+        """
         added = jnp.zeros((), w.dtype)
         if any(self.reflects):
             folded, lengths = self.folded(w, ~self.absorbing)
             w, added = folded, jnp.sum(jnp.where(lengths > 0, lengths * self.values(t, (w + folded) / 2), 0))
         if all(self.reflects):
-            return u(w) + added
+            return w, True, added
         levels = jnp.where(self.absorbing, jnp.nan_to_num(self.levels(w), nan=-1), jnp.inf)
-        return jnp.where(levels.min() < 0, self.values(t, w)[jnp.argmin(levels)], u(w)) + added
+        return w, levels.min() >= 0, added + jnp.where(levels.min() < 0, self.values(t, w)[jnp.argmin(levels)], 0)
+
+    def continued(self, u: Callable[[Array], Array], t: Array, w: Float[Array, " d"]) -> Float[Array, ""]:
+        w, kept, added = self.landed(t, w)
+        return jnp.where(kept, u(w), 0) + added

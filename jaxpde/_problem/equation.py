@@ -15,6 +15,7 @@ from jaxpde._problem.calendar import Calendar, Update
 from jaxpde._problem.clock import Clock, undeclared_dates
 from jaxpde._problem.coordinates import Chart
 from jaxpde._problem.domain import Domain
+from jaxpde._problem.jumps import Source
 from jaxpde._problem.pattern import Jet, Pattern
 from jaxpde._problem.problem import Problem
 from jaxpde._problem.region import Bounds
@@ -22,7 +23,7 @@ from jaxpde._support import linalg, replaced
 from jaxpde._tracing import Reading, Regularity, Traced, frozen, refuse_derivative, total, with_own_reductions
 
 _MOVING_JUMP = (
-    "A payoff or an update compares a parameter that is being differentiated, such as the strike of a digital "
+    "A payoff, an update or a move compares a parameter that is being differentiated, such as the strike of a digital "
     "option, and autodiff cannot see a jump move. If the function is continuous, write it with jnp.maximum, "
     "jnp.minimum or jnp.clip. If not, smooth it, or write it in terms of x0 and differentiate in that."
 )
@@ -50,6 +51,7 @@ class Equation(eqx.Module):
     domain: Domain | None
     calendar: Calendar | None
     clock: Clock | None
+    jumps: tuple[Source, ...]
     x0: Float[Array, " d"]
     horizon: Float[Array, ""]
     pattern: Pattern = eqx.field(static=True)
@@ -65,7 +67,8 @@ class Equation(eqx.Module):
         self.forms = None if chart.inner_pattern(Pattern(d)).cross else read.generator.forms
         self.x0, self.horizon = chart.inner(problem.x0), jnp.asarray(problem.horizon, dtype)
         g, floor, end = _guarded(read.terminal), read.obstacle and _guarded(read.obstacle), self.horizon
-        walls, dates = jax.tree.map(_guarded, (read.boundary, read.events), is_leaf=lambda f: isinstance(f, Reading))
+        stated = read.boundary, read.events, read.jumps
+        walls, dates, jumps = jax.tree.map(_guarded, stated, is_leaf=lambda f: isinstance(f, Reading))
         domain = self.domain = Domain(walls, chart, problem.x0, floor) if walls else None
 
         def outer(w: Array) -> Array:
@@ -86,6 +89,7 @@ class Equation(eqx.Module):
         self.generator = Traced.of(generator, dtype, (), (d,), (), (d,), (pattern.size,))
         self.obstacle = floor and Traced.of(lambda t, w: floor(t, outer(w)), dtype, (), (d,))
         self.terminal = Traced.of(payoff, dtype, (d,))
+        self.jumps = tuple(Source.of(own, chart, domain.wrapped if domain else jnp.asarray, self.x0) for own in jumps)
         found = self._undeclared(read)
         calendar = self.calendar = (
             Calendar(dates, chart, outer, floor, self.horizon, found, d) if found or read._dates() else None
@@ -96,10 +100,10 @@ class Equation(eqx.Module):
         walled = Regularity.JUMPS if domain and domain.absorbing.any() else Regularity.SMOOTH
         self.regularity = max(own, walled, calendar.regularity if calendar else own)
         rough = own or read.generator.regularity or read.generator.uses("stop_gradient")
-        self.smooth = not (rough or domain or calendar)
+        self.smooth = not (rough or domain or calendar or jumps)
 
     def _undeclared(self, read: Any) -> Any:
-        """The dates on which G or a wall's data jump, though the user has not said so."""
+        """The dates on which G, a wall's data or the jumps change abruptly, though the user has not said so."""
         generator, terminal, domain, x0, horizon = frozen(
             (self.generator, self.terminal, self.domain, self.x0, self.horizon)
         )
@@ -109,10 +113,11 @@ class Equation(eqx.Module):
             gamma = (jnp.arange(self.pattern.size) < self.d) * (jnp.abs(y) + 1) / (x0 @ x0 + 1)
             value, slopes = jax.value_and_grad(generator, (2, 3, 4))(t, x0, y, z, gamma)
             data = [jnp.abs(domain.values(t, x0)).sum()] if domain and domain.data else []
+            data += [source.stated(t, x0) for source in frozen(self.jumps)]
             return jnp.stack([value, *(jnp.abs(slope).sum() for slope in slopes), *data])
 
-        leaves = jax.tree.leaves(read.boundary, lambda f: isinstance(f, Reading))
-        functions = [read.generator, *(f for f in leaves if isinstance(f, Reading) and len(f.shapes) == 2)]
+        leaves = jax.tree.leaves((read.boundary, read.jumps), lambda f: isinstance(f, Reading))
+        functions = [read.generator, *(f for f in leaves if isinstance(f, Reading) and len(f.shapes) >= 2)]
         declared = jnp.concatenate([horizon[None], *read.events.plain, *read.events.times]).astype(self.dtype)
         return undeclared_dates(frozen(functions), probe, frozen(declared), horizon)
 
@@ -156,6 +161,7 @@ class Equation(eqx.Module):
             generator=Traced.of(generator, self.dtype, *(shape.shape for shape in self.generator.shapes)),
             obstacle=moved(self.obstacle),
             domain=self.domain and replaced(self.domain, data=tuple(map(moved, self.domain.data))),
+            jumps=tuple(source.on_clock(to_present) for source in self.jumps),
             **changes,
         )
 
@@ -166,8 +172,12 @@ class Equation(eqx.Module):
 
     @property
     def pinned(self) -> bool:
-        """Whether walls or updates tie it to its place, so that it cannot be put in a moving frame."""
-        return self.domain is not None or self.updated
+        """Whether walls, updates or jumps tie it to its place, so that it cannot be put in a moving frame."""
+        return self.domain is not None or self.updated or bool(self.jumps)
+
+    def landed(self, t: Array, w: Float[Array, " d"]) -> tuple[Array, Any, Array]:
+        """As in `Domain`."""
+        return (w, True, jnp.zeros((), w.dtype)) if self.domain is None else self.domain.landed(t, w)
 
     def final(self, w: Array) -> Float[Array, ""]:
         """g, after any update at the horizon."""
@@ -197,7 +207,7 @@ class Equation(eqx.Module):
         if velocity is None:
             return self
         if self.pinned:
-            raise ValueError("A scheme's `drift` cannot go with walls, or with events that update. Leave it out.")
+            raise ValueError("A scheme's `drift` cannot go with walls, jumps or events that update. Leave it out.")
         if velocity.shape not in ((), self.x0.shape):
             raise ValueError(
                 f"The scheme's `drift` must be a scalar or have shape {self.x0.shape}, not {velocity.shape}."

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._problem.coordinates import Chart, LogCoordinates, as_chart
 from jaxpde._problem.events import Dates, Event, Exercise, as_events
+from jaxpde._problem.jumps import Jumps, as_jumps
 from jaxpde._problem.pattern import Pattern
 from jaxpde._problem.walls import Periodic, Wall, as_walls, read_wall
 from jaxpde._support import brief, checks, replaced
@@ -31,6 +32,7 @@ class Problem(eqx.Module):
             logarithms where the diffusion calls for them. Results are in `x` either way.
         boundary: A `Dirichlet`, `Neumann` or `Periodic` wall, or a tuple of them. The domain is inside them all.
         events: An `Event` or an `Exercise`, or a tuple of them.
+        jumps: A `Jumps`, or a tuple of independent ones.
     """
 
     generator: Callable[..., Any]
@@ -41,6 +43,7 @@ class Problem(eqx.Module):
     coordinates: Chart | None
     boundary: tuple[Wall, ...]
     events: tuple[Event | Exercise, ...] | Dates
+    jumps: tuple[Jumps, ...]
 
     def __init__(
         self,
@@ -53,6 +56,7 @@ class Problem(eqx.Module):
         coordinates: Chart | None = None,
         boundary: Any = None,
         events: Any = None,
+        jumps: Any = None,
     ) -> None:
         self.generator = checks.function("generator", generator, "t, x, y, z, gamma")
         self.terminal = checks.function("terminal", terminal, "x")
@@ -67,6 +71,7 @@ class Problem(eqx.Module):
             checks.returns_scalar("obstacle", self.obstacle, d, *point[:2])
         self._check(self.coordinates)
         self.boundary, self.events = as_walls(boundary, self.x0), as_events(events, self.x0, self.horizon)
+        self.jumps = as_jumps(jumps, self.x0)
 
     def _check(self, chart: Chart | None) -> None:
         if chart is not None:
@@ -91,11 +96,12 @@ class Problem(eqx.Module):
             coordinates=chart and chart.traced(d, dtype),
             boundary=tuple(read_wall(wall, d, dtype) for wall in self.boundary),
             events=self.events if isinstance(self.events, Dates) else Dates(self.events, d, dtype),
+            jumps=tuple(source._read(d, dtype) for source in self.jumps),
         )
 
     def _spared(self, chart: Chart | None) -> Chart | None:
-        """Walls and updates are stated for `u` itself, and a period for its own axis. The answer is the same."""
-        if chart is None or not (self.boundary or self._dates(acting=True)):
+        """Walls, updates and jumps are stated for `u` itself, and a period for its own axis. The answer is the same."""
+        if chart is None or not (self.boundary or self.jumps or self._dates(acting=True)):
             return chart
         return chart.sparing(
             [wall.between.axis for wall in self.boundary if isinstance(wall, Periodic)], self.dimension
@@ -128,6 +134,7 @@ class Problem(eqx.Module):
         more = "" if self.obstacle is None else ", with an obstacle"
         for count, name in ((len(self.boundary), "wall"), (self._dates(), "date")):
             more += f", with {count} {name}{'s' * (count > 1)}" if count else ""
+        more += ", with jumps" if self.jumps else ""
         more += "" if self.coordinates is None else f", in {self.coordinates!r}"
         return f"Problem(d={self.dimension}, x0={brief(self.x0)}, horizon={brief(self.horizon)}{more})"
 

@@ -102,10 +102,12 @@ def _with_walls_and_dates(equation: Equation, outcome: Outcome, random: bool) ->
 def _judge(equation: Equation, scheme: AnyScheme, preview: Preview, outcome: Any, error: Any) -> tuple[Any, Code]:
     """Whether the scheme was monotone where it went, and whether it blew up."""
     probes = probes_at(equation, *outcome.visited)
+    rates = [jax.vmap(source.stated)(*outcome.visited[:2]) for source in equation.jumps]
     doubt = jnp.maximum(error - outcome.unseen, jnp.abs(outcome.scheme_value - outcome.value))
     blown_up = (doubt > _BLOW_UP * preview.size) & (doubt > jnp.abs(outcome.value) / 2)
     return assess(equation, scheme, probes.finite(), equation.horizon / outcome.steps.count), first_failure(
         (preview.result != RESULTS.successful, preview.result),
+        *((~(rate >= 0).all(), RESULTS.negative_rate) for rate in rates),
         (~all_finite(outcome.value, outcome.scheme_value, error) | blown_up, preview.suspect),
         (outcome.result != RESULTS.successful, outcome.result),
     )

@@ -34,9 +34,8 @@ def check(
 ) -> Request:
     check_arguments(problem, scheme)
     if method is None:
-        on_grid = (
-            bool(problem.boundary) or (steps is None and scheme is None)
-        ) and problem.dimension <= LARGEST_DIMENSION
+        stated = problem.boundary or problem.jumps
+        on_grid = (stated or (steps is None and scheme is None)) and Grid.suits(problem)
         method = Grid() if on_grid else default_method(problem, scheme)
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be an instance such as Grid(), Learned() or Regression(basis), not {method!r}.")
@@ -65,7 +64,7 @@ def check_arguments(problem: Any, scheme: Any) -> None:
 def default_method(problem: Problem, scheme: AnyScheme | None) -> Method:
     """The one that runs the paper's scheme."""
     recombines = scheme is None or (isinstance(scheme, Scheme) and scheme.constant)
-    return Tree() if recombines and problem.dimension <= LARGEST_DIMENSION else Learned()
+    return Tree() if recombines and not problem.jumps and problem.dimension <= LARGEST_DIMENSION else Learned()
 
 
 def read_functions(

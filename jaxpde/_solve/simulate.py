@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._methods import stopping_gain
+from jaxpde._methods import jumped, stopping_gain
 from jaxpde._problem import Chart, Dynamics, Equation, Jet, Model, Problem, Update, times
 from jaxpde._solve.request import check_arguments
 from jaxpde._solve.solution import Solution, UserSurface, trust_of
@@ -192,6 +192,14 @@ def _within_walls(
     return state._replace(x=jax.vmap(domain.wrapped)(new))
 
 
+def _after_jumps(equation: Equation, chart: Chart, t: Array, h: Array, state: _State, stream: Stream) -> _State:
+    """A path that lands beyond a Dirichlet wall stays there."""
+    x, kept, added = jax.vmap(equation.landed, (None, 0))(t, jumped(equation, t - h / 2, h, state.x, stream))
+    x = jax.vmap(chart.reachable)(x if equation.domain is None else jax.vmap(equation.domain.wrapped)(x))
+    x = jnp.where(state.parked[:, None], state.x, x)
+    return state.paid(added, ~kept, t)._replace(x=x, parked=state.parked | ~kept)
+
+
 @compiled()
 def _simulate(
     problem: Problem, dynamics: Reading | None, solution: Solution, key: Array, paths: int, steps: int
@@ -227,6 +235,8 @@ def _simulate(
         )
         if equation.domain is not None:
             state = _within_walls(equation, t + h, h, x, local.diffusion, state, stream.child(i).child(1))
+        if equation.jumps:
+            state = _after_jumps(equation, chart, t + h, h, state, stream.child(i).child(2))
         # It stops at a natural edge, such as a variance of zero, if the solve found one.
         state = state._replace(x=jax.vmap(lambda x: chart.outer(surface.surface.confine(chart.inner(x))))(state.x))
         return state, (x, y, z, noise, jets.z, local.drift, local.diffusion, local.control)

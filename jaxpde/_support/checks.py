@@ -105,9 +105,9 @@ def point_shapes(d: int, dtype: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
     return tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in [(), (d,), (), (d,), (d, d)])
 
 
-def returns_scalar(name: str, function: Callable[..., Any], d: int, *arguments: Any) -> None:
+def output_of(name: str, function: Callable[..., Any], d: int, *arguments: Any) -> Any:
     try:
-        output = jax.eval_shape(lambda *values: function(*values), *arguments)
+        return jax.eval_shape(lambda *values: function(*values), *arguments)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             f"`{name}` cannot be traced by JAX. Use jax.numpy in place of numpy and math, and jnp.where or "
@@ -116,6 +116,10 @@ def returns_scalar(name: str, function: Callable[..., Any], d: int, *arguments: 
     except Exception as error:
         error.add_note(f"Raised by `{name}`, called at one point of dimension {d}, the length of `x0`.")
         raise
+
+
+def returns_scalar(name: str, function: Callable[..., Any], d: int, *arguments: Any) -> None:
+    output = output_of(name, function, d, *arguments)
     if not isinstance(output, jax.ShapeDtypeStruct) or jnp.issubdtype(output.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` must return one real scalar, but returned {output!r}.")
     if output.size != 1:

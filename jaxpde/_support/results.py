@@ -59,6 +59,7 @@ class RESULTS(eqx.Enumeration):
         "The computation on the grid blew up, though the solution does not seem to. Leave `steps` out or raise it, "
         "raise `Grid(nodes=...)`, and check that the generator stays finite along the solution; or use `Tree()`."
     )
+    negative_rate = "The `rate` of some jumps is negative where the state goes. Write it as jnp.maximum(rate, 0)."
     invalid_walls_or_dates = (
         "`x0` is outside the domain, a `Between` is empty, a date is not between 0 and the horizon, there are "
         "too few `steps` to land on the dates, or some of more than three events share a traced date. Build the same "

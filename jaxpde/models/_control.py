@@ -125,6 +125,7 @@ def control(
     obstacle: Callable[..., Any] | None = None,
     boundary: Any = None,
     events: Any = None,
+    jumps: Any = None,
 ) -> Problem:
     """The best expected discounted `∫ reward dt + terminal(X_T)`, where `dX = drift dt + diffusion dW`.
 
@@ -141,10 +142,10 @@ def control(
         discount: The discount rate.
         sense: "max" or "min".
         obstacle: As in `Problem`. Whoever may stop seeks the larger value, whatever `sense` is.
-        boundary, events: As in `Problem`.
+        boundary, events, jumps: As in `Problem`.
     """
     signs = (sign_of("sense", sense, ("max", "min")),)
-    rest = {"x0": x0, "horizon": horizon, "obstacle": obstacle, "boundary": boundary, "events": events}
+    rest = {"x0": x0, "horizon": horizon, "obstacle": obstacle, "boundary": boundary, "events": events, "jumps": jumps}
     return _build((drift, diffusion, reward, discount), {"controls": controls}, signs, terminal, rest)
 
 
@@ -163,6 +164,7 @@ def game(
     obstacle: Callable[..., Any] | None = None,
     boundary: Any = None,
     events: Any = None,
+    jumps: Any = None,
 ) -> Problem:
     """A zero-sum game: as `control`, with coefficients of `(t, x, a, b)`, where `a` maximises and `b` minimises.
 
@@ -171,7 +173,7 @@ def game(
     """
     sign = sign_of("first", first, ("maximiser", "minimiser"))
     sets = {"maximiser": maximiser, "minimiser": minimiser}
-    rest = {"x0": x0, "horizon": horizon, "obstacle": obstacle, "boundary": boundary, "events": events}
+    rest = {"x0": x0, "horizon": horizon, "obstacle": obstacle, "boundary": boundary, "events": events, "jumps": jumps}
     return _build((drift, diffusion, reward, discount), sets, (sign, -sign), terminal, rest)
 
 

@@ -34,6 +34,7 @@ def fbsde(
     obstacle: Callable[..., Any] | None = None,
     boundary: Any = None,
     events: Any = None,
+    jumps: Any = None,
 ) -> Problem:
     """`dX = b dt + σ dW` and `dY = -f dt + Z·dW`, with `X_0 = x0` and `Y_T = g(X_T)`. Z is as in `Paths`.
 
@@ -45,11 +46,13 @@ def fbsde(
         x0: The start.
         horizon: The terminal time.
         obstacle: A barrier `ψ(t, x)` at which Y is reflected upwards.
-        boundary, events: As in `Problem`.
+        boundary, events, jumps: As in `Problem`.
     """
     generator = ForwardBackward(
         coefficient("drift", drift, "t, x, y, z"),
         coefficient("diffusion", diffusion, "t, x, y"),
         coefficient("driver", driver, "t, x, y, z"),
     )
-    return Problem(generator, terminal, x0=x0, horizon=horizon, obstacle=obstacle, boundary=boundary, events=events)
+    return Problem(
+        generator, terminal, x0=x0, horizon=horizon, obstacle=obstacle, boundary=boundary, events=events, jumps=jumps
+    )

@@ -141,6 +141,7 @@ def uncertain_volatility(
     american: bool = False,
     boundary: Any = None,
     events: Any = None,
+    jumps: Any = None,
 ) -> Problem:
     """The highest or the lowest price of a claim, over all the ways in which volatility may move within its bounds.
 
@@ -157,6 +158,7 @@ def uncertain_volatility(
         bound: "upper", the cost of super-hedging, or "lower".
         american: Whether the holder may take the payoff at any time.
         boundary, events: As in `Problem`: barriers, exercise dates and cash dividends.
+        jumps: As in `Problem`. Nothing compensates their mean, so add that to `dividends`.
     """
     spot, sign = start(spot, "spot"), sign_of("bound", bound, ("upper", "lower"))
     LogCoordinates().check("spot", spot)
@@ -170,7 +172,12 @@ def uncertain_volatility(
         uncertainty, rate, _by_asset("dividends", checks.real_array("dividends", dividends), spot), sign
     )
     payoff = checks.function("payoff", payoff, "x")
-    rest = {"obstacle": _AtAnyTime(payoff) if american else None, "boundary": boundary, "events": events}
+    rest = {
+        "obstacle": _AtAnyTime(payoff) if american else None,
+        "boundary": boundary,
+        "events": events,
+        "jumps": jumps,
+    }
     return Problem(generator, payoff, x0=spot, horizon=horizon, coordinates=LogCoordinates(), **rest)
 
 
@@ -183,6 +190,7 @@ def g_expectation(
     bound: str = "upper",
     boundary: Any = None,
     events: Any = None,
+    jumps: Any = None,
 ) -> Problem:
     """The largest or the least `E g(X_T)` over martingales X whose covariance rate stays between two matrices.
 
@@ -192,10 +200,10 @@ def g_expectation(
         x0: The start.
         horizon: The terminal time.
         bound: "upper" or "lower".
-        boundary, events: As in `Problem`.
+        boundary, events, jumps: As in `Problem`.
     """
     generator = _Sublinear(_between(covariance, start(x0)), sign_of("bound", bound, ("upper", "lower")))
-    return Problem(generator, terminal, x0=x0, horizon=horizon, boundary=boundary, events=events)
+    return Problem(generator, terminal, x0=x0, horizon=horizon, boundary=boundary, events=events, jumps=jumps)
 
 
 def _root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:

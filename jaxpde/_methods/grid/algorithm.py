@@ -13,6 +13,7 @@ from jaxpde._methods.base import ErrorParts, FixedSteps, Method, Outcome
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import LARGEST_DIMENSION
 from jaxpde._methods.grid.fitting import LARGEST_LEAK, fit
+from jaxpde._methods.grid.jumps import MOST_MARKS
 from jaxpde._methods.grid.levels import Levels, Sizes, Target, run_levels
 from jaxpde._methods.grid.march import Course, graded
 from jaxpde._methods.grid.pilot import Survey
@@ -74,6 +75,10 @@ class Grid(Method):
     def logarithms(self) -> None:
         """It takes its own."""
 
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        return problem.dimension <= LARGEST_DIMENSION and all(source.marks <= MOST_MARKS for source in problem.jumps)
+
     def default_steps(self, problem: Problem | Equation) -> None:
         """It finds them as it runs."""
 
@@ -98,6 +103,8 @@ class Grid(Method):
         d = problem.dimension
         if d > LARGEST_DIMENSION:
             raise ValueError(f"`Grid` works in up to three dimensions, but `x0` has {d}. Use `Learned`.")
+        if not self.suits(problem):
+            raise ValueError(f"`Grid` integrates jumps over at most {MOST_MARKS} `marks`. Use `Learned()`.")
         nodes, marks, *_ = self.sizes(problem, steps)
         if len(nodes) != d:
             raise ValueError(f"`nodes` must be one count, or one for each of the {d} axes, but is {self.nodes}.")

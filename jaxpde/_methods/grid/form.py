@@ -12,10 +12,9 @@ from jaxpde._problem import Domain
 from jaxpde._support import replaced
 from jaxpde._tracing import finite
 
-# `|κ|` times the range of `u` is at most this, at every node. Beyond, the exponential needs more nodes than `u` does.
+# The exponential may be at most e to this power times its value at the start, or it needs more nodes than `u` does.
+# What it leaves of the term in `|Du|²` must be as small, over the whole range of `u`.
 _STEEPEST = 8.0
-# Where the exponential overshoots towards zero, it counts as this.
-_LEAST = 1e-3
 
 
 class Form(NamedTuple):
@@ -55,7 +54,8 @@ class Form(NamedTuple):
         return jnp.ones_like(v) if self.sign is None else jnp.exp(self.sign * v)
 
     def _growth(self, v: Array) -> Array:
-        return jnp.maximum((v - self.centre) * self.kappa, _LEAST - 1)
+        """High-order differences can overshoot a zero of the exponential."""
+        return jnp.maximum((v - self.centre) * self.kappa, float(jnp.finfo(v.dtype).eps) ** 0.5 - 1)
 
     def walled(self, domain: Domain) -> Domain:
         """With the walls' values in this variable."""
@@ -65,16 +65,17 @@ class Form(NamedTuple):
         return replaced(domain, data=tuple(data))
 
     def straightened(self, functions: Pointwise, t: Array, nodes: Array, extremes: Array) -> "Form":
-        """Cole and Hopf's variable, which takes a term in `|Du|²` out of G, for a `u` between these extremes.
+        """Cole and Hopf's variable, which takes a term in `|Du|²` out of G, for a pilot's `extremes`.
 
         No grid resolves the jump from g to a wall's value at first. A linear G forgets that, but such a term does not.
         """
         domain, d = functions.domain, len(nodes)
         pushed = any(a and not b for a, b in zip(functions.steered, functions.conservative, strict=True))
         held = domain and domain.data and domain.absorbing.all()
-        if not (pushed and held) or functions.obstacle or (functions.calendar and functions.calendar.updates):
+        others = functions.obstacle or functions.jumps or (functions.calendar and functions.calendar.updates)
+        if others or not (pushed and held):
             return self
-        centre, span = finite(extremes.mean()), jnp.ptp(extremes)
+        centre = finite(extremes[1])
 
         def ratios(x: Array) -> Array:
             def generator(z: Array, gamma: Array) -> Array:
@@ -85,7 +86,10 @@ class Form(NamedTuple):
 
         found = over_nodes(ratios, [along(x, k, d) for k, x in enumerate(nodes)])
         common = jnp.maximum(jnp.nanmin(found), 0) + jnp.minimum(jnp.nanmax(found), 0)
-        return self._replace(kappa=where(jnp.nanmax(abs(found)) * span <= _STEEPEST, common, 0), centre=centre)
+        steepness = jnp.maximum(
+            (common * (extremes - centre)).max(), jnp.nanmax(abs(found - common)) * jnp.ptp(extremes)
+        )
+        return self._replace(kappa=where(steepness <= _STEEPEST, common, 0), centre=centre)
 
 
 def _held(form: Form, datum: jax.tree_util.Partial, t: Array, x: Array) -> Array:

@@ -201,7 +201,7 @@ def run_levels(
     blank = Levels(axes, snapshots, jnp.int32(0), snapshots[0], *[zero] * 5)
     order = np.arange(len(counts))
     found, (values, times) = jax.lax.scan(on_one_grid, blank, (counts, order == 0, order == order[-1]))
-    unaligned = functions.obstacle or (functions.domain and functions.domain.curves)
+    unaligned = functions.obstacle or (functions.domain and (functions.domain.curves or functions.jumps))
     least: Any = _SWITCHING if unaligned or any(functions.nonlinear) else _SMOOTH
     if functions.regularity != Regularity.SMOOTH:
         least = where(land.inviscid, _FANNING, least).astype(zero.dtype)

@@ -12,7 +12,8 @@ from jaxpde._methods.grid.arrays import stored, weighted, where
 from jaxpde._methods.grid.axes import Axis
 from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, damping, steepness
 from jaxpde._methods.grid.form import Form
-from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid
+from jaxpde._methods.grid.jumps import Expectation
+from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid, over_nodes
 from jaxpde._methods.grid.walls import Walls
 from jaxpde._methods.tridiagonal import Bands, Cycle
 from jaxpde._tracing import frozen
@@ -63,6 +64,7 @@ class Operator(eqx.Module):
     g: Array
     beyond: list[Beyond]
     walls: Walls | None
+    expectations: list[Expectation | None]
 
     def __init__(self, functions: Pointwise, form: Form, axes: list[Axis], g: Array) -> None:
         self.functions, self.form = functions, form
@@ -70,6 +72,8 @@ class Operator(eqx.Module):
         self.axes = self.walls.axes if self.walls else axes
         self.g = self.closed(g)
         self.beyond = [Beyond.of(g, k, axis, form.curved) for k, axis in enumerate(axes)]
+        zero = jnp.zeros((), g.dtype)
+        self.expectations = [None if own.timed else Expectation(functions, own, axes, zero) for own in functions.jumps]
 
     @property
     def plain(self) -> list[Axis]:
@@ -99,6 +103,17 @@ class Operator(eqx.Module):
     def obstacle(self, t: Array) -> Array:
         assert self.functions.obstacle is not None
         return on_grid(self.functions.obstacle, len(self.axes), t, *(axis.x for axis in self.axes))
+
+    def jumps(self, t: Array, h: Array, u: Array) -> tuple[Array, Array]:
+        """What they add to G, and their total rate. A pilot makes at most one in a step, so that it stays monotone."""
+        sources, nodes, seen = self.functions.jumps, [axis.x for axis in self.plain], self.extended(t, u)
+        rates = [over_nodes(functools.partial(own.source.rate, t), nodes) for own in sources]
+        total, gain = sum(rates[1:], rates[0]), jnp.zeros_like(u)
+        for own, rate, known in zip(sources, rates, self.expectations, strict=True):
+            expectation = known or Expectation(self.functions, own, self.plain, t)
+            gain += rate * (expectation.linear(seen) + expectation.added - u)
+        slower = 1 if self.axes[0].first is not None else jnp.maximum(h * total, 1)
+        return where(self.idle | self.fixed, 0, gain / slower), frozen(total / slower)
 
     def linearise(
         self, t: Array, u: Array, h: Array, differentiated: bool = False, lagged: dict[int, Array] | None = None
@@ -179,6 +194,9 @@ class Operator(eqx.Module):
         lost = stored(lost, one)
         # Growth is implicit only as far as the drift can carry it away, lest a step jump over a blow-up.
         growth = jnp.minimum(slopes.y - lost, (1 / h + carried) / 2)
+        if functions.jumps:  # They are left out of the factors, as far as that is stable.
+            gain, total = self.jumps(t, h, u)
+            rate, growth = rate + gain, growth - jnp.maximum(total - 1 / h, 0)
         growth = where(walls.fixed, 0, growth) if walls else growth
         return Linearised(where(idle, 0, rate - lost * (u - self.g)), slopes, downs, ups, growth, defined, excess)
 

@@ -18,8 +18,8 @@ from jaxpde._methods.grid.axes import make_axis
 from jaxpde._methods.grid.events import updated_roughly
 from jaxpde._methods.grid.march import EXPLOSION, Course, graded
 from jaxpde._methods.grid.operator import Linearised, Operator
-from jaxpde._methods.grid.pointwise import Pointwise, on_grid
-from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, TERMINAL, Territory
+from jaxpde._methods.grid.pointwise import Pointwise, on_grid, over_nodes
+from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, RATE, TERMINAL, Territory
 from jaxpde._methods.grid.walls import walled_axes
 from jaxpde._support import unstacked
 from jaxpde._tracing import finite
@@ -45,7 +45,7 @@ class Survey(NamedTuple):
         marginals: Of the law, at each time.
         size: The mean of the stake under the law.
         data: The same of `|g| + horizon · |G|`, at the horizon.
-        extremes: The least and the greatest `u`, over all nodes and times.
+        extremes: The least `u` over all nodes and times, that at the start, and the greatest.
         travel: How far paths go while at a node; at an end, how far they would have gone past it. The first is
             weighted by the stake, as a share of `size`, and the second is not.
         passage: The length over which such travel amounts to one visit.
@@ -62,7 +62,7 @@ class Survey(NamedTuple):
     marginals: Float[Array, "steps d n"]
     size: Float[Array, ""]
     data: Float[Array, ""]
-    extremes: Float[Array, " 2"]
+    extremes: Float[Array, " 3"]
     travel: Float[Array, "2 d n"]
     passage: Float[Array, "d n"]
     density: Float[Array, "d n"]
@@ -74,7 +74,7 @@ class Survey(NamedTuple):
     @classmethod
     def blank(cls, nodes: Float[Array, "d n"], steps: int) -> "Survey":
         (d, n), zeros = nodes.shape, functools.partial(jnp.zeros, dtype=nodes.dtype)
-        scalars, indices, rows = (zeros(()), zeros(()), zeros(2)), (jnp.zeros(steps, np.int32),) * 2, zeros(steps)
+        scalars, indices, rows = (zeros(()), zeros(()), zeros(3)), (jnp.zeros(steps, np.int32),) * 2, zeros(steps)
         arrays = zeros((2, d, n)), nodes, nodes, jnp.zeros((steps, *[n] * d), bool)
         return cls(nodes, rows, rows, zeros((steps, d, n)), *scalars, *arrays, rows, *indices)
 
@@ -121,8 +121,16 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
         u = operator.walls.imposed(t, state[0]) if operator.walls else state[0]
         linear = operator.linearise(t, u, h)
         factors, moves, exits = operator.factors(linear, h), [], 0 * h
+        leaps: Any = 0
+        if functions.jumps:
+            (_, leaps), (carried, _) = jax.jvp(lambda u: operator.jumps(t, h, u), (u,), (before[1],))
+            before = before.at[1].add(h * carried)
         for k, (axis, down, up) in enumerate(zip(axes, linear.down, linear.up, strict=True)):
             moves.append(h * (where(axis.high_end, 0, down) + where(axis.low_end, 0, up)))
+            if functions.jumps:  # Paths may land on a natural edge, and it decides only as much as `u` varies there.
+                on_edge = (axis.w == land.limits[k, 0]) | (axis.w == land.limits[k, 1])
+                change = abs(where(axis.high_end, *axis.neighbours(u, k, (-1, 1))) - u)
+                moves[-1] = where(on_edge, moves[-1] * jnp.minimum(finite(change / stake(u)), 1), moves[-1] + h * leaps)
             moves[-1] = moves[-1] if axis.walled is None else where(axis.walled, 0, moves[-1])
             exits += moves[-1] * along(where(stacked.end, gap / passage, 0)[k], k, d) * (axis.period is None)
         solved = before + jnp.stack([h * linear.rate - u, exits * stake(u)])
@@ -133,6 +141,8 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
         if functions.obstacle is not None:
             u = jnp.maximum(u, operator.obstacle(t))
         cause = where(linear.defined, where(_antidiffusive(operator, linear), DIFFUSION, OPEN), GENERATOR)
+        for source in (each.source for each in functions.jumps):
+            cause = where(over_nodes(functools.partial(source.stated, t), [a.x for a in axes]) >= 0, cause, RATE)
         cause = where(jnp.isfinite(raw), cause, TERMINAL).astype(np.int32)
         cause = where(operator.fixed, OPEN, cause)
         return jnp.stack([u, solved[1]]), (linear.rate, factors, moves, cause)
@@ -159,15 +169,18 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
 
     def carry_law(law: Array, row: tuple) -> tuple[Array, tuple[Array, Any]]:
         """Also gives how far an update takes it past each end."""
-        factors, date, later = row
+        factors, date, later, (t, h) = row
         for k, factor in reversed(list(enumerate(factors))):
             law = finite(abs(factor.transposed(k).solve(law, k)))
+        moved = law
+        if functions.jumps:
+            moved += h * jax.vjp(lambda u: operator.jumps(t, h, u)[0], operator.g)[1](law)[0]
         if not updates:
-            return law, (law, None)
+            return moved, (law, None)
         _, pull_back = jax.vjp(
             lambda u, beyond: updated_roughly(operator, date, u, beyond, land.limits), later, jnp.zeros((2, d), dtype)
         )
-        moved, past = (finite(abs(a)) for a in pull_back(law))
+        moved, past = (finite(abs(a)) for a in pull_back(moved))
         return moved, (law, (past, where(date >= 0, moved, 0)))
 
     hats = jnp.clip(1 - jnp.maximum((low - nodes) / stacked.above, (nodes - high) / stacked.below), 0, 1)
@@ -176,7 +189,8 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
     hats /= hats.sum(axis=1, keepdims=True)
     at_start = functools.reduce(jnp.multiply, [along(hats[k], k, d) for k in range(d)])
     laters = jnp.concatenate([start[:1], values[:-1]]) if updates else None
-    _, (laws, leaps) = jax.lax.scan(carry_law, at_start, (factors, dates, laters), reverse=True)
+    rows = factors, dates, laters, (horizon * times, horizon * lengths)
+    _, (laws, leaps) = jax.lax.scan(carry_law, at_start, rows, reverse=True)
 
     stakes = jax.vmap(stake)(values)
     plain = laws / (laws.sum(axis=range(1, d + 1), keepdims=True) + jnp.finfo(dtype).tiny)
@@ -187,8 +201,8 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
         bend = where(axis.end, 0, abs(after / axis.above[None] + before / axis.below[None]))
         # A shock matters wherever it is, since its speed decides which side of it the start is on.
         watched = plain + 1 / n**d if functions.conservative[k] else laws
-        rows = jnp.stack([plain, weighted, weighted * moves[k], plain * moves[k], watched * bend])
-        fields.append(jnp.moveaxis(rows, k + 2, 2).reshape(len(rows), steps, n, -1))
+        own = jnp.stack([plain, weighted, weighted * moves[k], plain * moves[k], watched * bend])
+        fields.append(jnp.moveaxis(own, k + 2, 2).reshape(len(own), steps, n, -1))
     marginals = jnp.stack(fields, axis=2).sum(axis=-1)
     taken = (lengths > 0).astype(dtype)
     sums = (marginals * taken[:, None, None]).sum(axis=1)
@@ -210,6 +224,7 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
     tame = abs(values) <= EXPLOSION * (data + abs(operator.g)[None])
     faulty, causes = where((causes != OPEN) & tame, plain, 0).reshape(steps, -1), causes.reshape(steps, -1)
     culprits = jax.lax.argmax(faulty, 1, np.int32)
+    seen = jnp.concatenate([start[:1], values])
     return Survey(
         nodes=nodes,
         times=times,
@@ -217,7 +232,7 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
         marginals=marginals[0],
         size=size,
         data=data,
-        extremes=jnp.stack([jnp.minimum(values, operator.g).min(), jnp.maximum(values, operator.g).max()]),
+        extremes=jnp.stack([seen.min(), (at_start * values[-1]).sum(), seen.max()]),
         travel=travel,
         passage=passage,
         density=density,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpde._methods.grid.arrays import where
-from jaxpde._problem import Calendar, Domain, Equation, Pattern
+from jaxpde._problem import Calendar, Domain, Equation, Pattern, Source
 from jaxpde._tracing import Regularity, Traced, finite, frozen, unrolled
 
 # Steps of the path that sets the frame's velocity. Any velocity is right, and one near the drift's is quicker.
@@ -23,6 +23,21 @@ class Jets(NamedTuple):
     y: Array
     z: list[Array]
     gamma: list[Array]
+
+
+class Leaps(eqx.Module):
+    """A source of jumps, and what its landings depend on.
+
+    Attributes:
+        apart: Whether each coordinate of the landing reads no other coordinate.
+        random: For each coordinate, whether it reads the marks.
+        timed: Whether the landing, or what a wall gives there, changes with time.
+    """
+
+    source: Source
+    apart: bool = eqx.field(static=True)
+    random: tuple[bool, ...] = eqx.field(static=True)
+    timed: bool = eqx.field(static=True)
 
 
 class Pointwise(eqx.Module):
@@ -45,6 +60,7 @@ class Pointwise(eqx.Module):
     obstacle: Traced | None
     domain: Domain | None
     calendar: Calendar | None
+    jumps: tuple[Leaps, ...]
     pattern: Pattern = eqx.field(static=True)
     regularity: Regularity = eqx.field(static=True)
     nonlinear: tuple[bool, ...] = eqx.field(static=True)
@@ -68,6 +84,15 @@ class Pointwise(eqx.Module):
             count = sum(max(n, 1) for n in sizes)
             return Traced.of(lambda *entries: unrolled(joined, *entries), equation.dtype, *[()] * count)
 
+        def leaps(source: Source) -> Leaps:
+            own = [by_entries(lambda *point, k=k: source.landing(*point)[k], 0, d, source.marks) for k in range(d)]
+            reads = [landing.depends_on(range(1 + d + source.marks)) for landing in own]
+            apart = all(read.intersection(range(1, 1 + d)) <= {1 + k} for k, read in enumerate(reads))
+            data = filter(callable, equation.domain.data if equation.domain else ())
+            timed = any(0 in read for read in reads) or any(datum.depends_on([0]) for datum in data)
+            return Leaps(source, apart, tuple(max(read, default=0) > d for read in reads), timed)
+
+        self.jumps = tuple(map(leaps, equation.jumps))
         self.pattern, self.at_rest = equation.pattern, by_entries(equation.generator, 0, d, 0, d, size)
         self.terminal, self.regularity = by_entries(equation.final, d), equation.final_regularity
         self.domain, self.calendar = equation.domain, equation.calendar
@@ -89,7 +114,7 @@ class Pointwise(eqx.Module):
     @property
     def pinned(self) -> bool:
         """As in `Equation`."""
-        return self.domain is not None or bool(self.calendar and self.calendar.updates)
+        return self.domain is not None or bool(self.jumps or (self.calendar and self.calendar.updates))
 
     def generator(self, *entries: Array) -> Array:
         """G in the frame, which leaves a running average, say, only its departures from the mean to be resolved."""

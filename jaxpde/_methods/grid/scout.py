@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import Warp
 from jaxpde._methods.grid.form import Form
+from jaxpde._methods.grid.jumps import rule
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._problem import Bounds, Domain
 from jaxpde._tracing import finite
@@ -40,8 +41,10 @@ _SMALL = 2.0**-8
 _ROUNDINGS = 16
 # A wall that is this near a natural edge, as a share of its distance, is on it.
 _SAME_PLACE = 1e-6
+# Jumps are tried at so many marks. A pilot can follow about so many of them, so with more it may not trim the box.
+_MARKS, _FOLLOWED = 64, 32
 
-OPEN, TERMINAL, GENERATOR, DIFFUSION, WALL = range(5)
+OPEN, TERMINAL, GENERATOR, DIFFUSION, WALL, RATE = range(6)
 
 
 class Territory(NamedTuple):
@@ -188,6 +191,9 @@ def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: 
     unit = where(warp.side == 0, scale, 1)[:, None]
     reach, carried = _reach(wide, line, distance, within, horizon, unit)
     carried = where(np.array(functions.nonlinear)[:, None], carried, 0)
+    if functions.jumps:
+        spread, count = _jump_reach(functions, horizon, x0, warp, limits)
+        reach, carried = reach + spread, jnp.maximum(carried, jnp.minimum(count / _FOLLOWED, 1) * (reach + spread))
     if domain is not None:
         chords = where(_beyond_curves(domain, x0, far) & within[..., 1:], distance[..., 1:], jnp.inf).min(axis=2)
         # A wall's data may steer the drift towards itself, though g shows no sign of that.
@@ -253,6 +259,20 @@ def _reach(wide: _Sight, warp: Warp, distance: Array, within: Array, horizon: Ar
     reach = jnp.maximum(reach, where(others, finite(stirred * unit), 0).max(axis=(0, 1, 2))[:, None])
     reach = where(reach.max(axis=1, keepdims=True) > 0, jnp.maximum(reach, reach[:, ::-1] / 8), scale / 8)
     return [reach, arriving(carried)]
+
+
+def _jump_reach(functions: Pointwise, horizon: Array, x0: Array, warp: Warp, limits: Array) -> tuple[Array, Array]:
+    """How much further jumps like those at `x0` take the state on each side, and how many there are."""
+    mean, square, count, start = 0, 0, 0 * horizon, warp.inner(x0)
+    for source in (own.source for own in functions.jumps):
+        marks, weights = rule(source.marks, _MARKS, 1, x0.dtype)
+        expected = horizon * source.rate(horizon / 2, x0)
+        w = jax.vmap(lambda e, source=source: warp.inner(source.landing(horizon / 2, x0, e)))(marks)
+        moves = finite(jnp.clip(where(jnp.isnan(w), -warp.side * jnp.inf, w), *limits.T) - start)
+        sides = jnp.maximum(jnp.stack([-moves, moves], axis=2), 0)
+        mean, square = (a + expected * jnp.tensordot(weights, sides**k, 1) for k, a in ((1, mean), (2, square)))
+        count += expected
+    return jnp.maximum(mean - mean[:, ::-1], 0) + _DEVIATIONS * jnp.sqrt(square), count  # type: ignore[index]
 
 
 def _form(functions: Pointwise, wide: _Sight, warp: Warp, boxed: Array) -> Form:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxpde._methods.grid import pilot
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.fitting import LARGEST_LEAK
-from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, TERMINAL, Territory
+from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, RATE, TERMINAL, Territory
 from jaxpde._support import RESULTS, Code, first_failure
 
 
@@ -60,6 +60,7 @@ def verdict(doubts: Doubts, explosion: Array, lost: Array, horizon: Array) -> tu
         (cause == TERMINAL, RESULTS.terminal_not_finite),
         (cause == GENERATOR, RESULTS.generator_not_finite),
         (cause == DIFFUSION, RESULTS.not_parabolic),
+        (cause == RATE, RESULTS.negative_rate),
         (exploded, RESULTS.blows_up),
         (doubts.leaking, RESULTS.grid_too_narrow),
         (lost, RESULTS.grid_diverged),

@@ -47,6 +47,8 @@ _ROUNDS, _OPTIMISER_STEPS = 4, 60
 _KINKED_ROUNDS = 12
 # There are at most so many paths by default; fewer, within this range, if their Hessians hold more numbers than this.
 _PATHS, _ENTRIES = (2**13, 2**15), 2**22
+# Each date is a step, so beyond this many the paths are fewer in proportion.
+_DATES = 256
 # A link costs about as much as this many entries; and so many for each axis, where G reads forms.
 _ENTRIES_PER_LINK, _ENTRIES_PER_AXIS = 16, 4
 
@@ -134,14 +136,15 @@ class Learned(Method):
     def _paths(self, equation: Equation, graph: Graph | None) -> int:
         entries = equation.pattern.size if equation.forms is None else _ENTRIES_PER_AXIS * equation.d
         entries += 0 if graph is None else _ENTRIES_PER_LINK * len(graph.patches)
-        return self.paths or min(max(_ENTRIES // entries, _PATHS[0]), _PATHS[1])
+        dates = equation.calendar.declared if equation.calendar else 0
+        return self.paths or min(max(_ENTRIES // entries, _PATHS[0]), _PATHS[1]) * _DATES // max(dates, _DATES)
 
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
         d, dtype = problem.dimension, problem.x0.dtype
         units, points, _ = self._sizes(d, True)
         if self.model is not None:
-            if problem.boundary or problem._dates(acting=True):
-                raise ValueError("Your own `model` cannot go with walls, or with events that update. Use `Learned()`.")
+            if problem.boundary or problem.jumps or problem._dates(acting=True):
+                raise ValueError("Your own `model` cannot go with walls, jumps or events that update. Use `Learned()`.")
             checks.returns_scalar("model", self.model, d, jax.ShapeDtypeStruct((d,), dtype))
         # A few copies of the fit's Jacobian and normal equations, and of the values at each point's neighbours.
         parameters = 0 if self.model is not None else units * (min(d, MOST_DIRECTIONS) + 16)

@@ -15,7 +15,7 @@ from jaxpde._methods.base import VISITS, Task
 from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.periods import Periods
 from jaxpde._methods.learned.tables import Tables
-from jaxpde._methods.sampling import Design, sampled_step
+from jaxpde._methods.sampling import Design, Landings, draw_marks, sampled_step
 from jaxpde._problem import Equation, Jet, slack
 from jaxpde._support import either, merged, pick
 from jaxpde._tracing import compiled, finite
@@ -86,6 +86,9 @@ def _step(task: Task, model: Any, design: Design, state: _State, t: Array) -> tu
 
     bits, axial = stream.child(1).bits(points, _DRAWS, d), d <= _LARGEST_AXIAL or (not equation.updated and tables_miss)
     stepped, jets = sampled_step(equation, task.scheme, t, x, h, bits, axial, *functions)
+    if equation.jumps:
+        landings = Landings.of(equation, t, x, draw_marks(equation, points, stream.child(2)))
+        stepped += h * landings.gain(functions[0], functions[0](x))
     basis = model.at_points(t, x)
     change = stepped - state.level - state.gain * basis
     middle = jnp.sort(change)[points // 2]

@@ -48,10 +48,10 @@ class Candidates(NamedTuple):
 def candidates(task: Task) -> Candidates:
     equation = task.equation
     blended = any(pool.kind == "blend" for pool in pools_of(equation.terminal, not equation.kinked))
-    # Of all walls and updates, only Neumann faces and periods keep a sum a sum.
+    # Of all walls, updates and jumps, only Neumann faces and periods keep a sum a sum.
     domain, graph = equation.domain, None if equation.pinned else Graph.of(equation)
     free = equation.obstacle is None and not (
-        equation.updated or (domain and (domain.curves or domain.absorbing.any()))
+        equation.updated or equation.jumps or (domain and (domain.curves or domain.absorbing.any()))
     )
     free &= graph is not None or not blended  # Near one of its terms, a blend would pass for either.
     possible = [

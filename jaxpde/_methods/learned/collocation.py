@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.learned.model import Fitted, Model
+from jaxpde._methods.learned.ridges import Parameters
 from jaxpde._methods.learned.walls import WALL_EVERY, nearest_walls
-from jaxpde._methods.sampling import URGENCY, Design, clock, stopping_gain
-from jaxpde._problem import Equation, Jet
+from jaxpde._methods.sampling import URGENCY, Design, Landings, clock, draw_marks, stopping_gain
+from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._support import Stream, merged
 from jaxpde._tracing import finite, frozen
 
@@ -40,6 +41,7 @@ class Rows(NamedTuple):
     rates: Float[Array, " n"]
     wall: Array | None = None
     normal: Float[Array, "n d"] | None = None
+    marks: list[Array] | None = None
 
 
 def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, count: int, stream: Stream) -> Rows:
@@ -63,7 +65,8 @@ def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, co
         weights /= jnp.maximum(known.in_use * haste / jnp.maximum(jnp.median(haste), _HASTY), 1)
     if walls:
         weights = jnp.where(walls[0] >= 0, shares * speeds.repeat(each), weights)
-    return Rows(fractions, x, ends.repeat(each), weights, *found, *walls)
+    marks = draw_marks(equation, len(x), stream.child(2))
+    return Rows(fractions, x, ends.repeat(each), weights, *found, *walls)._replace(marks=marks)
 
 
 def _onto_walls(equation: Equation, scale: Array, x: Float[Array, "n d"], at_end: Array) -> tuple[Array, ...]:
@@ -81,12 +84,32 @@ def _onto_walls(equation: Equation, scale: Array, x: Float[Array, "n d"], at_end
     return tuple(jnp.where(at_end, a, a.at[kept:].set(b)) for a, b in zip(blank, found, strict=True))
 
 
-def residuals(equation: Equation, rows: Rows, part: Fitted, sites: Any) -> tuple[Array, tuple[Jet, Array]]:
-    """The weighted rows, over the part's height; and their derivatives in its jet and in its rate of change in τ."""
+class Slopes(NamedTuple):
+    """The rows' derivatives in a part's jet, in its rate of change in τ, and in its values where jumps land."""
+
+    jet: Jet
+    ageing: Float[Array, " n"]
+    landings: Landings | None
+
+
+def jacobian(part: Any, sites: Any, slopes: Slopes, pattern: Pattern) -> Parameters:
+    found = part.jacobian(sites, slopes.jet, slopes.ageing, pattern)
+    if slopes.landings is None:
+        return found
+    return jax.tree.map(jnp.add, found, part.landing_jacobian(sites.tau, *slopes.landings[:2]))
+
+
+def residuals(equation: Equation, rows: Rows, part: Fitted, sites: Any) -> tuple[Array, Slopes]:
+    """The weighted rows, over the part's height. With jumps, the ridges are the only part."""
     t, horizon, weights = rows.fractions * equation.horizon, frozen(equation.horizon), rows.weights
     jets, ageing = part.jets_at(sites, equation.pattern)
     jets, rates = jax.tree.map(jnp.add, jets, rows.known), rows.rates - ageing / horizon
     values, slopes = jax.vmap(equation.linearise)(t, rows.x, jets)
+    landings = None
+    if rows.marks:
+        landings = Landings.of(equation, t, rows.x, rows.marks)
+        values += landings.gain(partial(part.values, 1 - rows.fractions), jets.y)
+        slopes = slopes._replace(y=slopes.y - landings.rate)
     # The model reads time as a fraction of the horizon, so a longer horizon is a larger G.
     misses, by_value, evolves = rates + values * (equation.horizon / horizon), slopes.y, ~rows.ends
     if equation.obstacle is not None:
@@ -102,6 +125,7 @@ def residuals(equation: Equation, rows: Rows, part: Fitted, sites: Any) -> tuple
         misses = jnp.where(on_wall, jnp.where(reflects, -jnp.sum(jets.z * rows.normal, axis=1), jets.y) - data, misses)
         by_value = jnp.where(on_wall, ~reflects, by_value)
         z -= (on_wall & reflects)[:, None] * weights[:, None] * rows.normal
-    operator = Jet(weights * jnp.where(rows.ends, 1, by_value), z, gamma), jnp.where(evolves, -weights / horizon, 0)
+    by_jet = Jet(weights * jnp.where(rows.ends, 1, by_value), z, gamma)
+    landings = landings and landings._replace(weights=jnp.where(evolves, weights, 0) * landings.weights)
     misses = jnp.where(rows.ends, jets.y - jax.vmap(equation.terminal)(rows.x), misses)
-    return weights * misses / part.height, operator
+    return weights * misses / part.height, Slopes(by_jet, jnp.where(evolves, -weights / horizon, 0), landings)

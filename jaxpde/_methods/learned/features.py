@@ -133,11 +133,14 @@ def _principal(rows: Float[Array, "n d"], stream: Stream) -> tuple[Array, Float[
 
 
 def _marks(equation: Equation) -> Callable[[Array, Array], Array]:
-    """All that walls and updates read of the state."""
+    """All that walls, updates and jumps read of the state."""
     domain, landmarks = equation.domain, equation.landmarks()
 
     def marks(t: Array, x: Array) -> Array:
         walls = [domain.levels(x), domain.values(t, x)] if domain and domain.data else []
+        for source in equation.jumps:
+            landing = source.landing(t, x, jnp.linspace(0.5, 1, source.marks, dtype=x.dtype))
+            walls.append(jnp.stack([source.rate(t, x), equation.terminal(landing)]))
         return jnp.concatenate([x[:0], *walls, *(landmark(x)[None] for landmark in landmarks)])
 
     return marks

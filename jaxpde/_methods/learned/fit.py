@@ -13,7 +13,6 @@ from jaxpde._methods.learned.least_squares import Fit, minimise
 from jaxpde._methods.learned.model import Fitted, Model
 from jaxpde._methods.learned.ridges import Parameters
 from jaxpde._methods.sampling import Coverage, Design
-from jaxpde._problem import Jet
 from jaxpde._support import either, on_every_device, only_if
 from jaxpde._tracing import compiled
 
@@ -87,11 +86,11 @@ def fit(task: Task, known: Model, part: Fitted, design: Design, points: int, rou
             1 - rows.fractions, rows.x, equation.pattern_at(rows.fractions * equation.horizon, rows.x)
         )
 
-        def residuals(parameters: Parameters) -> tuple[Array, tuple[Jet, Array]]:
+        def residuals(parameters: Parameters) -> tuple[Array, collocation.Slopes]:
             return collocation.residuals(equation, rows, part.with_parameters(parameters), sites)
 
-        def jacobian(parameters: Parameters, operator: tuple[Jet, Array]) -> Parameters:
-            return part.with_parameters(parameters).jacobian(sites, *operator, pattern)
+        def jacobian(parameters: Parameters, slopes: collocation.Slopes) -> Parameters:
+            return collocation.jacobian(part.with_parameters(parameters), sites, slopes, pattern)
 
         stalled = thrifty & ((state.round - state.marked) * per_draw > _PATIENCE)
         last = (state.round == rounds) | stalled | (state.fit.loss < _GOOD_ENOUGH**2)

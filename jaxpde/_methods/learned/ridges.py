@@ -140,7 +140,7 @@ class Ridges(eqx.Module):
         return self.features.sites(tau, x, pattern)
 
     def values(self, tau: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
-        return self.values_at(tau[None], self.features.values(tau[None], x))
+        return self.values_at(tau.reshape(-1), self.features.values(tau.reshape(-1), x))
 
     def jets(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         return self.jets_at(self.sites(tau[None], x, pattern), pattern)
@@ -189,6 +189,24 @@ class Ridges(eqx.Module):
         inputs, _, _ = self._inputs(tau, f)
         value, first, _, _ = self._units(tau, inputs._replace(amplitude=jnp.ones_like(inputs.amplitude)))
         return Shape((inputs.amplitude * first)[:, None] * f, inputs.amplitude * first, value, _terms(f))
+
+    def landing_jacobian(self, tau: Array, x: Float[Array, "k n d"], weights: Float[Array, "k n"]) -> Parameters:
+        """The derivatives of `Σ_k weights_k · φ(x_k) / height` in all the parameters."""
+
+        def one(landing: tuple[Array, Array]) -> tuple[Array, _Inputs]:
+            f = self.features.values(tau, landing[0])
+            inputs = _Inputs(*jnp.broadcast_arrays(*self._inputs(tau, f)[0]))
+            value, pull_back = jax.vjp(lambda inputs: self._units(tau, inputs)[0], inputs)
+            return f, pull_back(jnp.broadcast_to(landing[1], value.shape))[0]
+
+        f, each = jax.lax.map(one, (x, weights))
+        by, powers = _Inputs(*(sum(a[1:], a[0]) for a in each)), _powers(tau)[0][:, None]
+        by_weights = sum(level[:, None] * own for level, own in zip(each.level, f, strict=True))
+        terms = sum(weight * _terms(own) for weight, own in zip(weights, f, strict=True))
+        return (
+            Shape(by_weights, by.level, by.amplitude, terms),
+            Motion(by.travel, by.lean, by.spreading, powers * by.amplitude, powers * terms),
+        )
 
     def jacobian(self, sites: Sites, slope: Jet, ageing: Array, pattern: Pattern) -> Parameters:
         """The derivatives of `(ageing · φ_τ + slope · (φ, Dφ, D²φ)) / height` in all the parameters.

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.base import Task
 from jaxpde._methods.sampling.dynamics import clock, clock_reading, follow
+from jaxpde._methods.sampling.jumps import jumped
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Cloud, terminal_jet
 from jaxpde._support import Stream, normalised, replaced
@@ -141,12 +142,23 @@ def free_travel(equation: Equation, cloud: Cloud) -> Float[Array, " d"]:
     return jnp.clip(travel, -limit, limit)
 
 
+def _with_jumps(equation: Equation, paths: Float[Array, "times paths d"], stream: Stream) -> Array:
+    t = equation.horizon * clock(jnp.linspace(0, 1, len(paths), dtype=paths.dtype))[0]
+
+    def advance(x: Array, i: Array) -> tuple[Array, Array]:
+        return (jumped(equation, t[i], t[i + 1] - t[i], x + paths[i + 1] - paths[i], stream.child(i)),) * 2
+
+    return jnp.concatenate([paths[:1], jax.lax.scan(advance, paths[0], jnp.arange(len(paths) - 1))[1]])
+
+
 def first_design(task: Task) -> Design:
     """Straight paths through the cloud that the probes found."""
     equation, cloud = task.equation, task.cloud
     count = min(max(_COORDINATES // equation.d, _PATHS[0]), _PATHS[1])
     mean, variance = jax.vmap(cloud.at)(clock(jnp.linspace(0, 1, _STEPS + 1, dtype=equation.dtype))[0])
     paths = mean[:, None] + jnp.sqrt(variance)[:, None] * cloud.draw(task.stream.child(-2), count)
+    if equation.jumps:
+        paths = _with_jumps(equation, paths, task.stream.child(-14))
     if not equation.kinked:
         return Design(paths, cloud.scale, None)
     slopes = finite(jax.vmap(jax.grad(equation.terminal))(paths[-1])) * cloud.scale

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpde._methods.sampling.jumps import jumped
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._support import Stream
 from jaxpde._tracing import finite
@@ -87,6 +88,8 @@ def follow(
         held = jax.tree.map(finite, Coefficients.of(slopes, pattern.pairs))
         shocks = jax.vmap(Coefficients.shock, (0, None, 0, 0))(held, equation, dt, noise)
         new = moved(equation, t[i + 1], x, held, dt, shocks)
+        if equation.jumps:
+            new = equation.confine(t[i + 1], jumped(equation, t[i], dt[0], new, stream.child(i).child(0)))
         return new if equation.domain is None else equation.confine(t[i + 1], new), x
 
     return jax.lax.scan(advance, equation.confine(t[0], starts), jnp.arange(steps + 1))[1]

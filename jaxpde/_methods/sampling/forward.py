@@ -103,8 +103,9 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
         spread, regret = frozen(totals[: 2 * PAIRS]).std(), frozen(hindsight - totals)[: 2 * PAIRS].mean()
         if not smooth:
             visits = visits._replace(residual=jnp.full_like(visits.residual, spread / frozen(equation.horizon)))
-        kappa, doubt = examine(frozen(task), visits, frozen(miss), spread, smooth, stream.child(-1 - c))
-        totals = tilted(totals, 2 * PAIRS, kappa) if smooth else totals
+        tilts = smooth and not equation.jumps  # The scatter that jumps add is no sign of a remainder.
+        kappa, doubt = examine(frozen(task), visits, frozen(miss), spread, tilts, stream.child(-1 - c))
+        totals = tilted(totals, 2 * PAIRS, kappa) if tilts else totals
         fine, coarse = totals[: 2 * PAIRS].reshape(2, PAIRS), totals[2 * PAIRS :].reshape(2, TWINS)
         pairs, gaps = fine.mean(axis=0), (fine[:, :TWINS] - coarse).mean(axis=0)
         noise, gap_noise = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))

@@ -1,17 +1,20 @@
 """One chunk of the forward pass's paths, with what each gathers between dates, on them, and at walls."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods.base import Surface
 from jaxpde._methods.sampling.crossings import at_walls, on_date
 from jaxpde._methods.sampling.dynamics import Coefficients, clock, moved, stopping_gain
+from jaxpde._methods.sampling.jumps import Landings, draw_marks, jumped
 from jaxpde._methods.sampling.remainder import Visit
 from jaxpde._problem import Equation, Jet
-from jaxpde._support import Stream, either, only_if, zeros_of
+from jaxpde._support import Stream, either, only_if, pick, zeros_of
 from jaxpde._tracing import Regularity, frozen
 
 # Mirrored pairs of paths in a chunk, and how many of them have a twin that takes steps twice as long.
@@ -123,14 +126,14 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
     noises = stream.normal(dtype, len(times), PAIRS, d) if dates is None else None
     is_twin = jnp.arange(2 * PAIRS + 2 * TWINS) >= 2 * PAIRS
 
-    def mirrored(half: Array, other: Array) -> Array:
+    def mirrored(half: Any, other: Any) -> Array:
         return jnp.concatenate([half, other, half[:TWINS], other[:TWINS]])
 
-    def move(j: Array, x: Array, walker: _Walker, jet: Jet, rate: Array, noise: Array, twin: Array) -> tuple[Any, Any]:
+    def move(j: Array, x: Array, walker: _Walker, jet: Jet, rate: Array, noise: Array, twin: Array, leaps: Any) -> Any:
         span = fractions[j + 1] - fractions[j]
         t, dt = fractions[j] * fixed.horizon, span * fixed.horizon
         value, slope = equation.linearise(times[j], x + shift, jet)
-        slope = frozen(slope)
+        value, slope = value if leaps is None else value + leaps, frozen(slope)
         # Per unit of the fraction of time, so that the horizon is a parameter like any other.
         rest = rate if smooth else -slope.dot(jet)
         source = spans[j] * value + fixed.horizon * rest
@@ -181,8 +184,12 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
         half = stream.child(j).normal(dtype, PAIRS, d) if noises is None else noises[j]
         start, end = fractions[j] * fixed.horizon, fractions[j + 1] * fixed.horizon
         jets, rates = surface.jets(start, x + (shift if smooth else 0), equation.pattern_at(times[j], x + shift))
-        stepped = jax.vmap(move, (None, 0, 0, 0, 0, 0, 0))
-        walkers, visits = stepped(j, x, walkers, jets, rates, mirrored(half, -half), is_twin)
+        leaps, owners = None, mirrored(np.arange(PAIRS), PAIRS + np.arange(PAIRS))
+        if equation.jumps:
+            marks = pick(draw_marks(fixed, 2 * PAIRS, stream.child(j).child(1)), owners)
+            leaps = Landings.of(equation, times[j], x, marks).gain(partial(surface.at_points, start), jets.y)
+        stepped = jax.vmap(partial(move, j))
+        walkers, visits = stepped(x, walkers, jets, rates, mirrored(half, -half), is_twin, leaps)
         new = moved(fixed, end, walkers.origin, walkers.held, walkers.elapsed, walkers.shock)
         if equation.domain is not None and equation.domain.data:
             late = times[j] + spans[j] * (fractions[j + 1] - fractions[j])
@@ -192,6 +199,11 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
                 total=total, discount=walkers.discount * kept, origin=walkers.origin + inside - new
             )
             new = inside
+        if equation.jumps:  # What a wall gives to a path that lands beyond it is in the residual already.
+            far = jumped(fixed, (start + end) / 2, end - start, new, stream.child(j).child(2), owners)
+            far, kept, _ = jax.vmap(fixed.landed, (None, 0))(end, far)
+            far = fixed.confine(end, far)
+            walkers, new = walkers._replace(discount=walkers.discount * kept, origin=walkers.origin + far - new), far
         return (new, walkers), frozen(jax.tree.map(lambda a: a[:_INSPECTED], visits))
 
     def advance(carry: tuple[Array, _Walker], j: Array) -> tuple[tuple[Array, _Walker], Visit]:

@@ -1,0 +1,87 @@
+"""Jumps along paths: drawing them, and the term that they add to the equation."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpde._problem import Equation, Source
+from jaxpde._support import Stream
+
+# One mark is integrated on so many points, so far apart. They are shifted at random, which leaves no bias.
+_POINTS, _SPACING = 12, 0.95
+# Several marks get so many random draws, each with its mirror image.
+_DRAWS = 8
+# The most jumps that one source makes in one step.
+_MOST = 32
+
+
+def draw_marks(equation: Equation, count: int, stream: Stream) -> list[Float[Array, "n points marks"]]:
+    """For each source, those at which each of so many points takes its expectation."""
+
+    def drawn(marks: int, stream: Stream) -> Array:
+        if marks > 1:
+            half = stream.normal(equation.dtype, count, _DRAWS, marks)
+            return jnp.concatenate([half, -half], axis=1)
+        steps = np.arange(_POINTS, dtype=equation.dtype)[:, None] - _POINTS / 2
+        return _SPACING * (steps + stream.uniform(equation.dtype, count, 1, 1))
+
+    return [drawn(source.marks, stream.child(k)) for k, source in enumerate(equation.jumps)]
+
+
+class Landings(NamedTuple):
+    """At each point, the jumps add `weights · u(points) + added - rate · u` to G."""
+
+    points: Float[Array, "landings n d"]
+    weights: Float[Array, "landings n"]
+    added: Float[Array, " n"]
+    rate: Float[Array, " n"]
+
+    @classmethod
+    def of(cls, equation: Equation, t: Array, x: Float[Array, "n d"], marks: list[Array]) -> "Landings":
+        """`t` is one time, or one for each point."""
+
+        def at(t: Array, x: Array, marks: list[Array]) -> Landings:
+            pairs = list(zip(equation.jumps, marks, strict=True))
+            points = jnp.concatenate([jax.vmap(source.landing, (None, None, 0))(t, x, e) for source, e in pairs])
+            weights = jnp.concatenate([source.rate(t, x) * _weights(e) for source, e in pairs])
+            points, kept, added = jax.vmap(equation.landed, (None, 0))(t, points)
+            return cls(points, jnp.where(kept, weights, 0), weights @ added, weights.sum())
+
+        return jax.vmap(at, out_axes=cls(1, 1, 0, 0))(jnp.broadcast_to(t, len(x)), x, marks)  # type: ignore[arg-type]
+
+    def gain(self, u: Callable[[Array], Array], own: Float[Array, " n"]) -> Float[Array, " n"]:
+        """`u` takes the points of one landing at a time, and is `own` before the jump."""
+        return jnp.sum(self.weights * jax.lax.map(u, self.points), axis=0) + self.added - self.rate * own
+
+
+def _weights(e: Float[Array, "points marks"]) -> Float[Array, " points"]:
+    if e.shape[1] > 1:
+        return jnp.full(len(e), 1 / len(e), e.dtype)
+    return jnp.exp(-(e[:, 0] ** 2) / 2) * (_SPACING / math.sqrt(2 * math.pi))
+
+
+def jumped(
+    equation: Equation, t: Array, dt: Array, x: Float[Array, "n d"], stream: Stream, owners: Array | None = None
+) -> Float[Array, "n d"]:
+    """After the jumps of a step that is `dt` long. Paths with the same entry in `owners` share their draws."""
+    owners = jnp.arange(len(x)) if owners is None else owners
+    for k, source in enumerate(equation.jumps):
+        x = _jumped_by(source, t, dt, x, stream.child(k), owners)
+    return x
+
+
+def _jumped_by(source: Source, t: Array, dt: Array, x: Array, stream: Stream, owners: Array) -> Array:
+    mean = dt * jax.vmap(source.rate, (None, 0))(t, x)
+    ratios = jnp.concatenate([jnp.exp(-mean)[None], mean / np.arange(1, _MOST, dtype=x.dtype)[:, None]])
+    counts = (jnp.cumsum(jnp.cumprod(ratios, axis=0), axis=0) < stream.uniform(x.dtype, len(x))[owners]).sum(axis=0)
+
+    def once(i: Array, x: Array) -> Array:
+        e = stream.child(i).normal(x.dtype, len(x), source.marks)[owners]
+        return jnp.where((i < counts)[:, None], jax.vmap(source.landing, (None, 0, 0))(t, x, e), x)
+
+    return jax.lax.fori_loop(0, counts.max(), once, x)
