@@ -5,6 +5,7 @@ from jaxpde._problem.coordinates import Chart, Coordinates, LogCoordinates, as_c
 from jaxpde._problem.domain import Domain
 from jaxpde._problem.equation import Equation, times
 from jaxpde._problem.events import Event, Exercise, slack
+from jaxpde._problem.exponential import Exponential, InExponential, exponents
 from jaxpde._problem.jumps import Jumps, Source
 from jaxpde._problem.lean import lean
 from jaxpde._problem.model import Dynamics, Model

@@ -57,10 +57,12 @@ class Domain(eqx.Module):
             given, floored = getattr(wall, datum_name(wall)), None if isinstance(wall, Neumann) else floor
 
             def at(t: Array, w: Array) -> Array:
-                value = given(t, outer(w)) if callable(given) else given
+                value = chart.inner_value(given(t, outer(w)) if callable(given) else given)
                 return value if floored is None else jnp.maximum(value, floored(t, outer(w)))
 
-            return Traced.of(at, dtype, (), (d,)) if callable(given) or floored else given.astype(dtype)
+            if callable(given) or floored:
+                return Traced.of(at, dtype, (), (d,))
+            return chart.inner_value(given.astype(dtype))
 
         faces: dict[Face, tuple[Array, Any]] = {}
         curves: list[tuple[Callable[[Array], Array], Any]] = []

@@ -175,6 +175,13 @@ class Equation(eqx.Module):
         """Whether walls, updates or jumps tie it to its place, so that it cannot be put in a moving frame."""
         return self.domain is not None or self.updated or bool(self.jumps)
 
+    @property
+    def straightens(self) -> bool:
+        """Whether an `Exponential` may help: the drift reads `Du`, and `u` is stated only by g and Dirichlet walls."""
+        held = self.domain is not None and bool(self.domain.data) and self.domain.absorbing.all()
+        others = self.obstacle or self.jumps or self.updated
+        return bool(held and not others and frozen(self.generator).slopes_read([3])[0])
+
     def landed(self, t: Array, w: Float[Array, " d"]) -> tuple[Array, Any, Array]:
         """As in `Domain`."""
         return (w, True, jnp.zeros((), w.dtype)) if self.domain is None else self.domain.landed(t, w)

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxpde._problem.coordinates import Chart, LogCoordinates, as_chart
 from jaxpde._problem.events import Dates, Event, Exercise, as_events
+from jaxpde._problem.exponential import InExponential
 from jaxpde._problem.jumps import Jumps, as_jumps
 from jaxpde._problem.pattern import Pattern
-from jaxpde._problem.walls import Periodic, Wall, as_walls, read_wall
+from jaxpde._problem.walls import Neumann, Periodic, Wall, as_walls, read_wall
 from jaxpde._support import brief, checks, replaced
 from jaxpde._tracing import read
 
@@ -101,11 +102,11 @@ class Problem(eqx.Module):
 
     def _spared(self, chart: Chart | None) -> Chart | None:
         """Walls, updates and jumps are stated for `u` itself, and a period for its own axis. The answer is the same."""
-        if chart is None or not (self.boundary or self.jumps or self._dates(acting=True)):
-            return chart
-        return chart.sparing(
-            [wall.between.axis for wall in self.boundary if isinstance(wall, Periodic)], self.dimension
-        )
+        periodic = [wall.between.axis for wall in self.boundary if isinstance(wall, Periodic)]
+        stated = self.jumps or self._dates(acting=True) or any(isinstance(wall, Neumann) for wall in self.boundary)
+        if isinstance(chart, InExponential):  # Only a Dirichlet wall's value is carried over to it.
+            return chart.sparing(periodic, self.dimension) if stated or periodic or self.obstacle else chart
+        return chart.sparing(periodic, self.dimension) if chart and (stated or self.boundary) else chart
 
     def _dates(self, acting: bool = False) -> int:
         """How many there are; or how many with an update."""

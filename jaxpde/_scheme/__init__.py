@@ -2,7 +2,7 @@
 
 from jaxpde._scheme.analysis import Analysis, Witness, assess
 from jaxpde._scheme.edges import find_edges
-from jaxpde._scheme.logarithms import find_logarithms
+from jaxpde._scheme.logarithms import find_exponential, find_logarithms
 from jaxpde._scheme.margin import Whitened, whiten
 from jaxpde._scheme.pacing import paced
 from jaxpde._scheme.parameters import AnyScheme, GaussianScheme, Scheme, read_scheme

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from jaxtyping import Array
 
 from jaxpde._methods import LARGEST_DIMENSION, Grid, Learned, Logarithms, Method, Tree
-from jaxpde._problem import Equation, LogCoordinates, Problem, Region, as_region
-from jaxpde._scheme import AnyScheme, Scheme, find_logarithms, read_scheme
-from jaxpde._support import Progress, checks, concrete
+from jaxpde._problem import Equation, Exponential, InExponential, LogCoordinates, Problem, Region, as_region
+from jaxpde._scheme import AnyScheme, Scheme, find_exponential, find_logarithms, read_scheme
+from jaxpde._support import Progress, checks, concrete, replaced
 from jaxpde._tracing import compiled, frozen
 
 
@@ -77,12 +77,17 @@ def read_functions(
     if isinstance(scheme, Scheme) and scheme.coordinates is not None:
         problem = problem._in(scheme.coordinates)
     problem = problem._read()
-    if logs and scheme is None and problem.coordinates is None and (found := _logarithms(problem, "value" in logs)):
+    chosen = scheme is None and problem.coordinates is None
+    if logs and chosen and (found := _logarithms(problem, "value" in logs)):
         state, value = concrete(found.state), 0 if found.value is None else concrete(found.value)
         if state is None or value is None:  # Under `jit` the choice is traced.
             problem = problem._in(found)
         elif state.any() or value:
             problem = problem._in(LogCoordinates(state, value=value))
+    if logs == "state and value" and chosen and problem.boundary and (exponential := _exponential(problem)):
+        state = False if problem.coordinates is None else problem.coordinates.state  # type: ignore[attr-defined]
+        if (kappa := concrete(exponential.kappa)) is None or kappa:
+            problem = replaced(problem, coordinates=InExponential(state, exponential))
     if problem.coordinates is not None:
         for corner in region.box("x", problem.x0.shape, problem.x0.dtype) or ():
             problem.coordinates.check("region", corner)
@@ -92,3 +97,8 @@ def read_functions(
 @compiled(optimise=False)
 def _logarithms(problem: Problem, of_value: bool) -> LogCoordinates | None:
     return find_logarithms(frozen(Equation(problem)), of_value)
+
+
+@compiled(optimise=False)
+def _exponential(problem: Problem) -> Exponential | None:
+    return find_exponential(frozen(Equation(problem)))

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxpde._methods.grid.arrays import along, where
 from jaxpde._methods.grid.pointwise import Pointwise, over_nodes
-from jaxpde._problem import Domain
+from jaxpde._problem import Domain, Exponential, exponents
 from jaxpde._support import replaced
 from jaxpde._tracing import finite
 
@@ -25,71 +25,52 @@ class Form(NamedTuple):
         homogeneous: Whether G scales with `u`. It is then called with `|u| = 1`, where nothing can underflow.
         curved: Whether an end keeps g's curvature, in place of g's slope. The slope makes the end reflect, which is
             monotone; but a G that divides by the curvature cannot bear the layer that this leaves.
-        kappa, centre: If given, `v = centre + expm1(κ (u - centre)) / κ`.
+        exponential: If given, it stands in place of the logarithm.
     """
 
     sign: Array | None
     homogeneous: Array
     curved: Array
-    kappa: Array | None = None
-    centre: Array | None = None
+    exponential: Exponential | None = None
 
     def inner(self, u: Array) -> Array:
-        if (kappa := self.kappa) is not None:
-            grown = jnp.expm1(kappa * (u - self.centre))
-            return where(kappa == 0, u, grown / where(kappa == 0, 1, kappa) + self.centre)
         if self.sign is None:
-            return u
+            return self.exponential.inner(u) if self.exponential else u
         return where(self.sign == 0, u, self.sign * jnp.log(where(self.sign == 0, 1, self.sign * u)))
 
     def outer(self, v: Array) -> Array:
-        if (kappa := self.kappa) is not None:
-            return where(kappa == 0, v, jnp.log1p(self._growth(v)) / where(kappa == 0, 1, kappa) + self.centre)
-        return v if self.sign is None else where(self.sign == 0, v, self.sign * self.stretch(v))
+        if self.sign is None:
+            return self.exponential.outer(v) if self.exponential else v
+        return where(self.sign == 0, v, self.sign * self.stretch(v))
 
     def stretch(self, v: Array) -> Array:
         """`du/dv`."""
-        if self.kappa is not None:
-            return 1 / (1 + self._growth(v))
-        return jnp.ones_like(v) if self.sign is None else jnp.exp(self.sign * v)
-
-    def _growth(self, v: Array) -> Array:
-        """High-order differences can overshoot a zero of the exponential."""
-        return jnp.maximum((v - self.centre) * self.kappa, float(jnp.finfo(v.dtype).eps) ** 0.5 - 1)
+        if self.sign is None:
+            return self.exponential.stretch(v) if self.exponential else jnp.ones_like(v)
+        return jnp.exp(self.sign * v)
 
     def walled(self, domain: Domain) -> Domain:
         """With the walls' values in this variable."""
-        if self.kappa is None:
+        if self.exponential is None:
             return domain
         data = (jax.tree_util.Partial(_held, self, a) if callable(a) else self.inner(a) for a in domain.data)
         return replaced(domain, data=tuple(data))
 
     def straightened(self, functions: Pointwise, t: Array, nodes: Array, extremes: Array) -> "Form":
-        """Cole and Hopf's variable, which takes a term in `|Du|²` out of G, for a pilot's `extremes`.
-
-        No grid resolves the jump from g to a wall's value at first. A linear G forgets that, but such a term does not.
-        """
-        domain, d = functions.domain, len(nodes)
-        pushed = any(a and not b for a, b in zip(functions.steered, functions.conservative, strict=True))
-        held = domain and domain.data and domain.absorbing.all()
-        others = functions.obstacle or functions.jumps or (functions.calendar and functions.calendar.updates)
-        if others or not (pushed and held):
+        """With the exponential that suits a pilot's nodes and `extremes`."""
+        if not functions.straightens:
             return self
         centre = finite(extremes[1])
 
-        def ratios(x: Array) -> Array:
-            def generator(z: Array, gamma: Array) -> Array:
-                return functions.generator(t, *x, centre, *z, *gamma)
+        def at_node(x: Array) -> Array:
+            return exponents(
+                lambda z, gamma: functions.generator(t, *x, centre, *z, *gamma), functions.pattern, x.dtype
+            )
 
-            flat = 0 * x, jnp.zeros(functions.pattern.size, x.dtype)
-            return jnp.diag(jax.hessian(generator)(*flat)) / (2 * jax.grad(generator, 1)(*flat)[:d])
-
-        found = over_nodes(ratios, [along(x, k, d) for k, x in enumerate(nodes)])
-        common = jnp.maximum(jnp.nanmin(found), 0) + jnp.minimum(jnp.nanmax(found), 0)
-        steepness = jnp.maximum(
-            (common * (extremes - centre)).max(), jnp.nanmax(abs(found - common)) * jnp.ptp(extremes)
-        )
-        return self._replace(kappa=where(steepness <= _STEEPEST, common, 0), centre=centre)
+        found = over_nodes(at_node, [along(x, k, len(nodes)) for k, x in enumerate(nodes)])
+        kappa = jnp.maximum(jnp.nanmin(found), 0) + jnp.minimum(jnp.nanmax(found), 0)
+        rise = jnp.maximum((kappa * (extremes - centre)).max(), jnp.nanmax(abs(found - kappa)) * jnp.ptp(extremes))
+        return self._replace(exponential=Exponential(where(rise <= _STEEPEST, kappa, 0), centre))
 
 
 def _held(form: Form, datum: jax.tree_util.Partial, t: Array, x: Array) -> Array:

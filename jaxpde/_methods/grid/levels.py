@@ -174,7 +174,7 @@ def run_levels(
             scale = jnp.maximum(abs(values[0]), smallest * target.size)
             if land.form.sign is not None:
                 scale = where(land.form.sign == 0, scale, 1)
-            if land.form.kappa is not None:
+            if land.form.exponential:
                 scale = jnp.maximum(abs(land.form.outer(values[0])), smallest * target.size)
                 scale /= land.form.stretch(values[0])
             settled = _time_error(values) <= tolerance * scale

@@ -241,9 +241,9 @@ class Operator(eqx.Module):
         """A linear equation has one weak solution, and needs no guard. Nor does one in which diffusion dominates."""
         functions = self.functions
         usual = None if not functions.nonlinear[k] else _SHOCK_TOLERANCE if functions.conservative[k] else 1
-        if usual is None or self.form.kappa is None or functions.switching[k] or functions.scaling:
+        if usual is None or self.form.exponential is None or functions.switching[k] or functions.scaling:
             return usual
-        return where(self.form.kappa == 0, usual, _UNGUARDED).astype(self.g.dtype)
+        return where(self.form.exponential.kappa == 0, usual, _UNGUARDED).astype(self.g.dtype)
 
     def _viscous(self, k: int, line: Line, drift: Array, viscosity: Array) -> tuple[Array, Array, Array]:
         """What the monotone scheme adds to G along one axis, and its viscosities below and above a node."""
@@ -290,8 +290,8 @@ class Operator(eqx.Module):
             stretch = self.form.stretch(where(self.form.homogeneous, 0, y))
             gamma = [stretch * (entry + sign * z[i] * z[j]) for entry, (i, j) in zip(gamma, pairs, strict=True)]
             y, z = where(sign == 0, y, sign * stretch), [stretch * entry for entry in z]
-        if (kappa := self.form.kappa) is not None:
-            stretch = self.form.stretch(y)
+        if self.form.exponential:
+            stretch, kappa = self.form.stretch(y), self.form.exponential.kappa
             gamma = [stretch * (a - kappa * stretch * z[i] * z[j]) for a, (i, j) in zip(gamma, pairs, strict=True)]
             y, z = self.form.outer(y), [stretch * entry for entry in z]
         gamma = [
@@ -300,4 +300,4 @@ class Operator(eqx.Module):
         ]
         z = [entry * axis.rate for entry, axis in zip(z, axes, strict=True)]
         value = on_grid(self.functions.generator, len(x), t, *x, y, *z, *gamma)
-        return value if sign is None and kappa is None else value / stretch
+        return value if sign is None and self.form.exponential is None else value / stretch

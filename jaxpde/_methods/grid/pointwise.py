@@ -51,6 +51,7 @@ class Pointwise(eqx.Module):
             conservation law.
         switching: For each axis, whether its diffusion depends on `D²u`.
         scaling: Whether the diffusion depends on `Du`, as it does where a control scales the noise.
+        straightens: As in `Equation`.
         uniform: For each axis, whether it has a drift that is free of `u`, and the equation is the same all along it.
         velocity: That of the frame, if there is such an axis.
     """
@@ -68,6 +69,7 @@ class Pointwise(eqx.Module):
     conservative: tuple[bool, ...] = eqx.field(static=True)
     switching: tuple[bool, ...] = eqx.field(static=True)
     scaling: bool = eqx.field(static=True)
+    straightens: bool = eqx.field(static=True)
     uniform: tuple[bool, ...] = eqx.field(static=True)
     velocity: Array | None
 
@@ -104,7 +106,7 @@ class Pointwise(eqx.Module):
         self.steered = tuple(map(bool, drifts))
         self.conservative = tuple(b == {y} for b in drifts)
         self.switching = tuple(max(a, default=y) > z[-1] for a in diffusions)
-        self.scaling = any(a.intersection(z) for a in diffusions)
+        self.scaling, self.straightens = any(a.intersection(z) for a in diffusions), equation.straightens
         read = self.at_rest.depends_on([*range(1, y), *z])
         read |= set() if self.obstacle is None else self.obstacle.depends_on(range(1, y))
         free = [not (equation.pinned or nonlinear) for nonlinear in self.nonlinear]
