@@ -8,6 +8,7 @@ nav:
       - Choosing a method: methods.md
       - Models: models.md
       - Walls and dates: walls.md
+      - Jumps: jumps.md
       - Gradients and tuning: gradients.md
       - Devices: devices.md
       - Limits: limits.md

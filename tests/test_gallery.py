@@ -60,5 +60,10 @@ def test_the_heston_call_by_its_fourier_integral():
     np.testing.assert_allclose(gallery.load("heston-call").reference, reference, atol=1e-7)
 
 
+@pytest.mark.parametrize("name, printed", [("barrier-call-10", 3.294087), ("merton-jumps-10", 3.149026)])
+def test_contracts_have_their_published_prices(name, printed):
+    assert abs(gallery.load(name).reference - printed) < 1e-6
+
+
 def test_every_name_loads():
     assert all(gallery.describe(name) and math.isfinite(gallery.load(name).reference) for name in gallery.names())

@@ -136,7 +136,7 @@ class Outcome(NamedTuple):
 
 def refuse_walls_and_jumps(problem: Problem, name: str) -> None:
     if problem.boundary or problem.jumps:
-        other = "`Grid()`" if problem.dimension <= 3 else "`Learned()`"
+        other = "`Grid()`" if max([problem.dimension, *(own.marks for own in problem.jumps)]) <= 3 else "`Learned()`"
         raise ValueError(f"{name} cannot treat {'a `boundary`' if problem.boundary else '`jumps`'}. Use {other}.")
 
 

@@ -72,6 +72,7 @@ _ENTRIES: dict[str, tuple[str, Callable[[], Entry]]] = {
         )
         for d in _contracts.MAX_CALL_INTERVALS
     },
+    **{f"merton-jumps-{d}": (f"d={d}, a put on prices that crash", partial(_contracts.merton_put, d)) for d in (1, 10)},
 }
 
 
