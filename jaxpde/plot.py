@@ -55,9 +55,9 @@ def _crossings(solution: Solution, x0: Array, v: np.ndarray, ends: np.ndarray) -
     for end in ends:
         s, left = np.array([0, end]), False
         for _ in range(3):
-            s = np.linspace(*s, _POINTS)
+            s = np.linspace(s[0], s[1], _POINTS)
             if (outside := ~np.asarray(inside(s))).any():
-                s, left = s[[max(outside.argmax() - 1, 0), outside.argmax()]], True
+                s, left = s[np.maximum(outside.argmax() + np.array([-1, 0]), 0)], True
             else:
                 break
         found.append(float(s[0]) if left else None)
@@ -104,9 +104,8 @@ def slice(
         walls = _crossings(solution, x0, v, 1.1 * reaches * [-1, 1])
         opened = [reach for reach, wall in zip(reaches, walls, strict=True) if wall is None]
         reach = _SHOWN * min(opened, default=0)
-        span = tuple(
-            origin + (side * reach if wall is None else wall) for side, wall in zip((-1, 1), walls, strict=True)
-        )  # type: ignore[assignment]
+        low, high = (side * reach if wall is None else wall for side, wall in zip((-1, 1), walls, strict=True))
+        span = origin + low, origin + high
     ax, s = _axes(ax), np.linspace(*span, _POINTS)
     for t, values in zip(times, on_line(solution.evaluate, s - origin), strict=True):
         ax.plot(s, values, label=f"t = {t:.3g}")

@@ -125,14 +125,14 @@ class Timetable(NamedTuple):
 
     Attributes:
         early, late: The stretch's ends.
-        count: Its number of steps, which is zero if it is empty.
-        place: 0 in its first row, and then the number of the step. In a spare row it exceeds `count`.
+        steps: Its number of steps, which is zero if it is empty.
+        place: 0 in its first row, and then the number of the step. In a spare row it exceeds `steps`.
         date: In a first row, the date that has just been passed; else -1.
     """
 
     early: Float[Array, " rows"]
     late: Float[Array, " rows"]
-    count: Int[Array, " rows"]
+    steps: Int[Array, " rows"]
     place: Int[Array, " rows"]
     date: Int[Array, " rows"]
 
@@ -214,7 +214,7 @@ class Calendar(eqx.Module):
         """`act` on that date's update; or `otherwise` if it has none, or is -1."""
         if not self.updates:
             return otherwise
-        branches = [lambda f=f: act(Update(*f, self.told[date])) for f in self.updates]
+        branches = [lambda f=f: act(Update(f[0], f[1], self.told[date])) for f in self.updates]
         return jax.lax.switch(jnp.where(date >= 0, self.kinds[date], 0), [lambda: otherwise, *branches])
 
     def date_at(self, t: Array) -> Array:

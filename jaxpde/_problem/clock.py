@@ -1,6 +1,7 @@
 """Time as the equation sees it: where its coefficients jump, and a clock that runs at its own speed between dates."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -24,10 +25,10 @@ def undeclared_dates(
     If there are too many, those at which `probe(t)` changes most are kept. The second result is the root of the sum of
     the squares of the others' relative changes.
     """
-    switches = [found for f in functions if f.regularities[0] != Regularity.SMOOTH and (found := switches_of(f))]
+    switches = list(filter(None, (switches_of(f) for f in functions if f.regularities[0] != Regularity.SMOOTH)))
     if not switches:
         return None
-    signature = jax.vmap(lambda t: sum(switch(t) * (2 * k + 1) for k, switch in enumerate(switches)))
+    signature: Any = jax.vmap(lambda t: sum(switch(t) * (2 * k + 1) for k, switch in enumerate(switches)))
     times, near = jnp.linspace(0, horizon, _CELLS + 1, dtype=horizon.dtype), slack(horizon) * horizon
     signs = signature(times)
     changes = signs[1:] != signs[:-1]

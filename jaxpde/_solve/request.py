@@ -85,9 +85,9 @@ def read_functions(
         elif state.any() or value:
             problem = problem._in(LogCoordinates(state, value=value))
     if logs == "state and value" and chosen and problem.boundary and (exponential := _exponential(problem)):
-        state = False if problem.coordinates is None else problem.coordinates.state  # type: ignore[attr-defined]
+        logged = getattr(problem.coordinates, "state", False)
         if (kappa := concrete(exponential.kappa)) is None or kappa:
-            problem = replaced(problem, coordinates=InExponential(state, exponential))
+            problem = replaced(problem, coordinates=InExponential(logged, exponential))
     if problem.coordinates is not None:
         for corner in region.box("x", problem.x0.shape, problem.x0.dtype) or ():
             problem.coordinates.check("region", corner)

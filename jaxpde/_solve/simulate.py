@@ -248,4 +248,4 @@ def _simulate(
     x, y, z, noise, *rest = jax.tree.map(lambda a: a.swapaxes(0, 1), nodes)
     fields = x, y, z, noise.cumsum(axis=1) - noise, *rest, stopping_time, totals.mean(), totals.std(ddof=1) / paths**0.5
     walls = jnp.full((equation.d, 2), jnp.inf, dtype) if equation.domain is None else equation.domain.box(equation.d)
-    return Paths(moments, *jax.tree.map(lambda a: trust_of(solution.result, dtype) * a, fields), _walls=walls)
+    return Paths(*(moments, *jax.tree.map(lambda a: trust_of(solution.result, dtype) * a, fields), walls))

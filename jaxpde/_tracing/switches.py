@@ -38,7 +38,8 @@ def switches_of(function: Traced) -> Callable[[Array], Array] | None:
     walk(function.program.jaxpr, inputs, mark)
 
     def signature(first: Array) -> Array:
-        found, counter = [], itertools.count()
+        found: list[Array] = []
+        counter = itertools.count()
 
         def tap(operation: Operation, *values: Any) -> Sequence[Any]:
             outputs = operation.apply(*values)

@@ -192,7 +192,7 @@ def _judge(
     if functions.calendar is not None:
         early, late, count, place, _ = functions.calendar.timetable(horizon, len(sizes.marks) - 1, backwards=True)
         times = horizon - late + (late - early) * graded(course.last.astype(x0.dtype) / course.steps.astype(x0.dtype))
-        stretches = (np.arange(len(place)) - place)[:, None] + jnp.stack([0 * count, count], axis=1)
+        stretches = (jnp.arange(len(place), dtype=place.dtype) - place)[:, None] + jnp.stack([0 * count, count], axis=1)
     last_pilot = frozen(horizon) * (1 - found.times), found.nodes, found.trusted, found.marginals
     variables, cycles = (functions.velocity, land.warp, form), functions.domain.cycles if functions.domain else ()
     surface = GridSurface(

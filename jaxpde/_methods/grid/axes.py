@@ -132,7 +132,7 @@ def make_axis(warp: Warp, w: Float[Array, " n"], count: Array | int, high_order:
 
 
 def cyclic_axis(warp: Warp, w: Float[Array, " n"], count: Array, high_order: bool) -> Axis:
-    nowhere, idle = jnp.zeros(len(w), bool), np.arange(len(w)) >= count - 1
+    nowhere, idle = jnp.zeros(len(w), bool), jnp.arange(len(w)) >= count - 1
     axis = Axis(warp, w, warp.outer(w), warp.rate(w), w, w, nowhere, nowhere, idle, period=count - 1)
     offsets = where(idle, np.array(OFFSETS, w.dtype)[:, None], jnp.stack(axis.offsets(w, 0)))
     axis = axis._replace(below=-offsets[REACH - 1], above=offsets[REACH])

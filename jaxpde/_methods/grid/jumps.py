@@ -78,7 +78,7 @@ class Expectation(eqx.Module):
         marks, self.weights = rule(source.marks, count, 2 / (1 + share), t.dtype)
 
         def landed(e: Array, x: Array) -> tuple[list[Array], Any, Array]:
-            new, kept, added = source.landing(t, x, e), True, 0
+            new, kept, added = source.landing(t, x, e), True, jnp.zeros_like(t)
             if domain is not None:
                 new, kept, added = domain.landed(t, domain.wrapped(new))
             near = [_clipped(axis, new[k]) for k, axis in enumerate(axes)]
@@ -96,7 +96,7 @@ class Expectation(eqx.Module):
         self.matrices, self.stencils = None, None if apart else (kept, stencils)
         if apart:
             shares = kept.reshape(count, -1) * (self.weights[:, None] if single else 1)
-            self.matrices = [_matrix(*own, shares, single) for own in stencils]
+            self.matrices = [_matrix(first, weights, shares, single) for first, weights in stencils]
 
     def linear(self, u: Array) -> Array:
         """Without `added`."""
@@ -125,7 +125,7 @@ def _along_axes(matrices: list[Array], u: Array) -> Array:
 
 
 def _gathered(u: Array, kept: Array, stencils: list[tuple[Array, Array]]) -> Array:
-    def contracted(index: Any, k: int) -> Array:
+    def contracted(index: Any, k: int) -> Any:
         if k == u.ndim:
             return u.ravel().at[index].get(mode="promise_in_bounds")
         first, weights = stencils[k]

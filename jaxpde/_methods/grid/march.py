@@ -76,10 +76,9 @@ class Course(NamedTuple):
             ends = np.array([(0, *marks[:-1]), marks, [marks[-1]] * len(marks)], np.int32)
             return cls(None, jnp.broadcast_to(horizon, len(marks)), ends[2], ends[0], ends[1], None)
         early, late, count, place, date = calendar.timetable(horizon, len(marks) - 1, backwards=True)
-        steps = stride(marks) * jnp.stack(
-            [jnp.maximum(count, 1), jnp.clip(place - 1, 0, count), jnp.minimum(place, count)]
-        )
-        return cls(early, late, *steps, where((late > 0) & (late < horizon), date, -1))
+        rows = jnp.maximum(count, 1), jnp.clip(place - 1, 0, count), jnp.minimum(place, count)
+        steps, first, last = (stride(marks) * row for row in rows)
+        return cls(early, late, steps, first, last, where((late > 0) & (late < horizon), date, -1))
 
     def time(self, share: Array) -> Array:
         """After this share of the stretch's steps. It is kept off the date, on which G may be either."""
@@ -128,7 +127,7 @@ def _step(operator: Operator, row: Course, factor: Array, i: Array, state: _Stat
 
 
 def _entered(operator: Operator, row: Course, state: _State) -> _State:
-    if not (operator.functions.calendar and operator.functions.calendar.updates):
+    if row.date is None or not (operator.functions.calendar and operator.functions.calendar.updates):
         return state
     return state._replace(u=updated(operator, row.date, state.u))
 

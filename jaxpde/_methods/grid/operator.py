@@ -132,7 +132,7 @@ class Operator(eqx.Module):
         walls, idle = self.walls, self.idle | self.fixed
         seen = [walls.seen(t, u, k) if walls else u for k in range(len(axes))]
         lines = [
-            along_axis(seen[k], k, axis, self.beyond[k], self._tolerance(k), one, walls and walls.slope(t, k))
+            along_axis(seen[k], k, axis, self.beyond[k], self._tolerance(k), one, walls.slope(t, k) if walls else None)
             for k, axis in enumerate(axes)
         ]
         crosses = [

@@ -167,7 +167,7 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
     _, (states, rates, factors, moves, causes) = jax.lax.scan(step, start, (times, lengths, dates))
     values, influences = states[:, 0], states[:, 1]
 
-    def carry_law(law: Array, row: tuple) -> tuple[Array, tuple[Array, Any]]:
+    def carry_law(law: Array, row: Any) -> tuple[Array, Any]:
         """Also gives how far an update takes it past each end."""
         factors, date, later, (t, h) = row
         for k, factor in reversed(list(enumerate(factors))):
@@ -189,7 +189,7 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
     hats /= hats.sum(axis=1, keepdims=True)
     at_start = functools.reduce(jnp.multiply, [along(hats[k], k, d) for k in range(d)])
     laters = jnp.concatenate([start[:1], values[:-1]]) if updates else None
-    rows = factors, dates, laters, (horizon * times, horizon * lengths)
+    rows: Any = factors, dates, laters, (horizon * times, horizon * lengths)
     _, (laws, leaps) = jax.lax.scan(carry_law, at_start, rows, reverse=True)
 
     stakes = jax.vmap(stake)(values)

@@ -90,7 +90,7 @@ class Pointwise(eqx.Module):
             own = [by_entries(lambda *point, k=k: source.landing(*point)[k], 0, d, source.marks) for k in range(d)]
             reads = [landing.depends_on(range(1 + d + source.marks)) for landing in own]
             apart = all(read.intersection(range(1, 1 + d)) <= {1 + k} for k, read in enumerate(reads))
-            data = filter(callable, equation.domain.data if equation.domain else ())
+            data = [datum for datum in getattr(equation.domain, "data", ()) if isinstance(datum, Traced)]
             timed = any(0 in read for read in reads) or any(datum.depends_on([0]) for datum in data)
             return Leaps(source, apart, tuple(max(read, default=0) > d for read in reads), timed)
 

@@ -192,8 +192,8 @@ def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: 
     reach, carried = _reach(wide, line, distance, within, horizon, unit)
     carried = where(np.array(functions.nonlinear)[:, None], carried, 0)
     if functions.jumps:
-        spread, count = _jump_reach(functions, horizon, x0, warp, limits)
-        reach, carried = reach + spread, jnp.maximum(carried, jnp.minimum(count / _FOLLOWED, 1) * (reach + spread))
+        spread, jumps = _jump_reach(functions, horizon, x0, warp, limits)
+        reach, carried = reach + spread, jnp.maximum(carried, jnp.minimum(jumps / _FOLLOWED, 1) * (reach + spread))
     if domain is not None:
         chords = where(_beyond_curves(domain, x0, far) & within[..., 1:], distance[..., 1:], jnp.inf).min(axis=2)
         # A wall's data may steer the drift towards itself, though g shows no sign of that.
@@ -263,7 +263,7 @@ def _reach(wide: _Sight, warp: Warp, distance: Array, within: Array, horizon: Ar
 
 def _jump_reach(functions: Pointwise, horizon: Array, x0: Array, warp: Warp, limits: Array) -> tuple[Array, Array]:
     """How much further jumps like those at `x0` take the state on each side, and how many there are."""
-    mean, square, count, start = 0, 0, 0 * horizon, warp.inner(x0)
+    mean, square, count, start = 0 * horizon, 0 * horizon, 0 * horizon, warp.inner(x0)
     for source in (own.source for own in functions.jumps):
         marks, weights = rule(source.marks, _MARKS, 1, x0.dtype)
         expected = horizon * source.rate(horizon / 2, x0)
@@ -272,7 +272,7 @@ def _jump_reach(functions: Pointwise, horizon: Array, x0: Array, warp: Warp, lim
         sides = jnp.maximum(jnp.stack([-moves, moves], axis=2), 0)
         mean, square = (a + expected * jnp.tensordot(weights, sides**k, 1) for k, a in ((1, mean), (2, square)))
         count += expected
-    return jnp.maximum(mean - mean[:, ::-1], 0) + _DEVIATIONS * jnp.sqrt(square), count  # type: ignore[index]
+    return jnp.maximum(mean - mean[:, ::-1], 0) + _DEVIATIONS * jnp.sqrt(square), count
 
 
 def _form(functions: Pointwise, wide: _Sight, warp: Warp, boxed: Array) -> Form:

@@ -197,6 +197,6 @@ def _cut(domain: Domain, walls: list[int], axes: list[Axis], k: int, outside: Ar
     beside = (left & ~inner_before) | (right & ~inner_after)
     short = (where(beside, jnp.minimum(own, 1), own) for own in within)
     crossing = jnp.stack([where(beside, second * offsets / 2, first), stencils(offsets, *short)[0]])
-    fields = {"first": first, "second": second, "roughness": roughness, "crossing": crossing}
+    fields: dict[str, Any] = {"first": first, "second": second, "roughness": roughness, "crossing": crossing}
     below, above = where(axis.low_end, gaps[1], gaps[0]), where(axis.high_end, gaps[0], gaps[1])
     return axis._replace(below=below, above=above, **fields), _Cut(moved, axis.warp.outer(w), wall)

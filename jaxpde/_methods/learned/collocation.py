@@ -119,7 +119,7 @@ def residuals(equation: Equation, rows: Rows, part: Fitted, sites: Any) -> tuple
     if rows.wall is not None:
         evolves &= rows.wall < 0
     z, gamma = (jnp.where(evolves[:, None], weights[:, None] * slope, 0) for slope in slopes[1:])
-    if rows.wall is not None and equation.domain is not None:
+    if rows.wall is not None and rows.normal is not None and equation.domain is not None:
         on_wall, reflects = rows.wall >= 0, jnp.asarray(equation.domain.reflects)[rows.wall]
         data = jnp.take_along_axis(jax.vmap(equation.domain.values)(t, rows.x), rows.wall[:, None], 1)[:, 0]
         misses = jnp.where(on_wall, jnp.where(reflects, -jnp.sum(jets.z * rows.normal, axis=1), jets.y) - data, misses)

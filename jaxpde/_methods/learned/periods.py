@@ -88,9 +88,9 @@ def fit_periods(task: Task, ridges: Ridges, design: Design, points: int, rows: i
 
     def fitted(periods: Periods, k: Array) -> Parameters:
         def terminal(w: Array) -> Array:
-            later, total, weight = equation.later(lambda w: periods(ends[k + 1], w), ends[k + 1]), 0 * horizon, 1
+            later, zero = equation.later(lambda w: periods(ends[k + 1], w), ends[k + 1]), 0 * horizon
 
-            def passed(state: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], None]:
+            def passed(state: Any, i: Array) -> tuple[Any, None]:
                 def act(update: Any) -> tuple[Array, ...]:
                     linear = update.linearised(state[0], later)
                     new, weight = linear.leap(jnp.full_like(horizon, 0.5))
@@ -101,7 +101,7 @@ def fit_periods(task: Task, ridges: Ridges, design: Design, points: int, rows: i
             most, first = int(np.diff(firsts).max()), jnp.asarray(firsts)[k]
             if most == 1:
                 return calendar.on(dates[k], lambda update: update(w, later), later(w))
-            (w, total, weight), _ = jax.lax.scan(passed, (w, total, total + weight), first + jnp.arange(2 * most))
+            (w, total, weight), _ = jax.lax.scan(passed, (w, zero, zero + 1), first + jnp.arange(2 * most))
             return total + weight * later(w)
 
         share = (ends[k + 1] - ends[k]) / horizon

@@ -4,7 +4,7 @@ Arrays here have their points on the last axis. On a CPU that is several times f
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -201,8 +201,8 @@ class Ridges(eqx.Module):
 
         f, each = jax.lax.map(one, (x, weights))
         by, powers = _Inputs(*(sum(a[1:], a[0]) for a in each)), _powers(tau)[0][:, None]
-        by_weights = sum(level[:, None] * own for level, own in zip(each.level, f, strict=True))
-        terms = sum(weight * _terms(own) for weight, own in zip(weights, f, strict=True))
+        by_weights: Any = sum(level[:, None] * own for level, own in zip(each.level, f, strict=True))
+        terms: Any = sum(weight * _terms(own) for weight, own in zip(weights, f, strict=True))
         return (
             Shape(by_weights, by.level, by.amplitude, terms),
             Motion(by.travel, by.lean, by.spreading, powers * by.amplitude, powers * terms),

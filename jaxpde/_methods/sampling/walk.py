@@ -229,4 +229,4 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
         miss = jnp.where(equation.calendar.acts_at(fixed.horizon), 0, miss)
     last, (done, paid, best) = end.total + end.discount * miss, end.exercise
     rest = frozen((jnp.maximum(best, last), end.variation.mean(), jnp.ptp(payoffs), end.bend.mean()))
-    return Chunk(jnp.where(done, paid, last), *rest, miss[:_INSPECTED] * smooth, visits)
+    return Chunk._make((jnp.where(done, paid, last), *rest, miss[:_INSPECTED] * smooth, visits))
