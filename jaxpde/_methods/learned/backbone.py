@@ -34,6 +34,8 @@ _TIMES, _POINTS, _WORTHWHILE = 16, 32, 0.25
 _NEARLY_EXACT = 0.01
 # The share where there are links, which can mend what tables leave and need them to hold the paths in.
 _HELPFUL = 0.5
+# Paths have met if they spread over less than this share of the scale.
+_MET = 0.1
 
 
 class Candidates(NamedTuple):
@@ -136,7 +138,9 @@ class _Trial(NamedTuple):
     def on(cls, task: Task, design: Design) -> "_Trial":
         equation, stream = task.equation, task.stream.child(-5)
         fractions, speeds = clock((jnp.arange(_TIMES + 1, dtype=equation.dtype) + 0.5).clip(max=_TIMES) / _TIMES)
-        x = design.draw(equation, fractions.repeat(_POINTS), stream, False).reshape(_TIMES + 1, _POINTS, -1)
+        x, around = (design.draw(equation, fractions.repeat(_POINTS), stream, scattered) for scattered in (False, True))
+        # Along a coordinate that has no noise the paths can all meet, and there anything would fit.
+        x = jnp.where(design.paths[-1].std(axis=0) < _MET * design.scale, around, x).reshape(_TIMES + 1, _POINTS, -1)
         return cls(fractions, speeds, x, jax.vmap(equation.terminal)(x[-1]))
 
     def of(self, solver: Callable[[Task], Any], task: Task) -> tuple[Any, Array]:
