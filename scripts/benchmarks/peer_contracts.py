@@ -10,7 +10,7 @@ from scripts.benchmarks.peer_quantlib import DAYS, TODAY
 from scripts.timing import compiled_seconds, configure, header, row
 
 # QuantLib's steps and nodes; and Grid's nodes and steps, with None for the default.
-SIZE, SETTINGS = 1600, [(64, 32), (96, 32), (96, 48), None]
+SIZE, SETTINGS = 1600, [(64, 32), (96, 80), None]
 # The gallery's entries, with their volatility and rate.
 CONTRACTS = {"barrier-call-1": (0.15, 0.03), "dividend-call": (0.25, 0.04)}
 

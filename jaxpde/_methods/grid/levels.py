@@ -27,6 +27,9 @@ _RICHARDSON = np.array([32, -12, 1]) / 21
 _COARSER = (3 / 4, 1 / 2)
 # Steps are doubled until their error is this share of the value: by dimension, and at least the last in float32.
 _TOLERANCE, _FLOAT32_TOLERANCE = (2e-5, 8e-5, 8e-5), 2e-4
+# Beside a curved wall the coarsest run's iterations do not converge, and it can agree by chance. So the finest has at
+# least this many times its steps.
+_BESIDE_CURVES = 8
 # Runs with too few steps for a front can agree at the start, which it has not reached in any of them. So the last two
 # must also agree over the whole grid, to this share of the variation of `u`.
 _AGREEMENT = 3e-3
@@ -178,6 +181,8 @@ def run_levels(
                 scale = jnp.maximum(abs(land.form.outer(values[0])), smallest * target.size)
                 scale /= land.form.stretch(values[0])
             settled = _time_error(values) <= tolerance * scale
+            if functions.domain and functions.domain.curves:
+                settled &= factor >= _BESIDE_CURVES
             if any(functions.nonlinear):
                 settled &= _disagreement(runs, values[0])[0] <= _AGREEMENT * _STRAGGLERS
             lost = ~jnp.isfinite(values[:2]).any() & (_explosion(times, horizon / 10) > 0)
