@@ -121,7 +121,8 @@ def test_an_american_call_is_exercised_only_just_before_a_dividend():
     reference = swept(lambda x: x.clip(0), lambda x, u: np.maximum(np.interp(x - 0.4, x, u), x), dates)
     solution = jp.solve(problem)
     assert abs(solution.value - reference) <= min(solution.error + 1e-7, 1e-5)
-    assert max(abs(solution.bounds.lower - reference), abs(solution.bounds.upper - reference)) < 5e-4
+    found = solution.bounds
+    assert found.lower < reference < found.upper < reference + 5e-4
 
 
 def test_a_barrier_that_is_watched_on_2520_dates():
