@@ -320,7 +320,10 @@ class Equation(eqx.Module):
 
     def landmarks(self) -> list[Traced]:
         """Functions of the state that shape the solution as g does: curved walls, and updates of g."""
-        found = list(self.domain.curves) if self.domain else []
+        return [*(self.domain.curves if self.domain else ()), *self.updates_of_g()]
+
+    def updates_of_g(self) -> list[Traced]:
+        found = []
         for pair in self.calendar.updates if self.calendar else ():
             update = Update(*pair, self.horizon / 2)
             found.append(Traced.of(lambda w, update=update: update(w, self.terminal), self.dtype, (self.d,)))

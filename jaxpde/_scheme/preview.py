@@ -102,9 +102,7 @@ def look_ahead(
 
 def _other_data(equation: Equation, probes: Probes) -> Any:
     """The magnitude that walls and updates give to `u`."""
-    sizes = [
-        jax.vmap(update)(probes.x) for update in equation.landmarks()[len(getattr(equation.domain, "curves", ())) :]
-    ]
+    sizes = [jax.vmap(update)(probes.x) for update in equation.updates_of_g()]
     if equation.domain is not None and equation.domain.data:
         sizes.append(jax.vmap(equation.domain.values)(probes.t, probes.x))
     return sum(jnp.abs(finite(size)).max() for size in sizes)

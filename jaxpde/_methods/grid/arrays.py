@@ -64,3 +64,8 @@ def running_sum(terms: Float[Array, " n"]) -> Float[Array, " n+1"]:
     """From zero. As a loop it compiles sooner than `jnp.cumsum`, and never decreases by rounding."""
     total, before = jax.lax.scan(lambda total, term: (total + term, total), jnp.zeros((), terms.dtype), terms)
     return jnp.concatenate([before, total[None]])
+
+
+def clipped(x: Array, box: Any) -> Array:
+    """Between the two ends in `box`. Its derivative is one on them too."""
+    return where(x < box[0], box[0], where(x > box[1], box[1], x))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._methods.grid.arrays import where
+from jaxpde._methods.grid.arrays import clipped, where
 from jaxpde._methods.grid.axes import Axis
 from jaxpde._methods.grid.operator import Operator
 from jaxpde._methods.grid.pointwise import over_nodes
@@ -41,11 +41,6 @@ def _between_nodes(axes: list[Axis], u: Array, size: int, twice: bool) -> tuple[
     return at, jnp.stack([axis.x.ravel()[np.array([0, -1])] for axis in axes], axis=1)
 
 
-def _clipped(x: Array, box: Array) -> Array:
-    """Its derivative is one on the box's faces too."""
-    return where(x < box[0], box[0], where(x > box[1], box[1], x))
-
-
 def _later(operator: Operator, t: Array, inside: Callable[[Array], Array], node: Array) -> Callable[[Array], Array]:
     """What the update at this node reads. A node beyond a curved wall reads the smooth continuation."""
     if (domain := operator.functions.domain) is None:
@@ -66,7 +61,7 @@ def updated(operator: Operator, date: Array, u: Array) -> Array:
 
         def inside(x: Array) -> Array:
             """Beyond the grid, in a straight line."""
-            near = _clipped(x, box)
+            near = clipped(x, box)
             return sum(jax.jvp(on_box, (near,), (x - near,)))  # type: ignore[return-value]
 
         flat = jnp.stack(jnp.broadcast_arrays(*nodes), axis=-1).reshape(u.size, -1)
@@ -105,9 +100,9 @@ def updated_roughly(operator: Operator, date: Array, u: Array, beyond: Float[Arr
 
         def inside(x: Array) -> Array:
             w = jnp.stack([axis.warp.inner(x[k]) for k, axis in enumerate(axes)])
-            w = _clipped(where(jnp.isnan(w), where(x < box[0], -jnp.inf, jnp.inf), w), limits.T)
+            w = clipped(where(jnp.isnan(w), where(x < box[0], -jnp.inf, jnp.inf), w), limits.T)
             past = frozen(finite(jnp.maximum(jnp.stack([ends[0] - w, w - ends[1]]), 0)))
-            return on_box(_clipped(x, box)) + jnp.sum(beyond * past)
+            return on_box(clipped(x, box)) + jnp.sum(beyond * past)
 
         found = over_nodes(lambda x: update(x, _later(operator, update.t, inside, x)), [axis.x for axis in axes])
         return operator.closed(where(jnp.isfinite(found), found, u))

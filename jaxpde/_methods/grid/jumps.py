@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._methods.grid.arrays import where
+from jaxpde._methods.grid.arrays import clipped, where
 from jaxpde._methods.grid.axes import Axis
 from jaxpde._methods.grid.pointwise import Leaps, Pointwise, over_nodes
 from jaxpde._methods.grid.surface import KNOTS
@@ -40,8 +40,7 @@ def rule(marks: int, count: int, coarseness: Any, dtype: Any) -> tuple[Float[Arr
 
 
 def _clipped(axis: Axis, x: Array) -> Array:
-    low, high = axis.x.ravel()[np.array([0, -1])]
-    return where(x < low, low, where(x > high, high, x))
+    return clipped(x, axis.x.ravel()[np.array([0, -1])])
 
 
 def _stencil(axis: Axis, x: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Surface
-from jaxpde._methods.grid.arrays import where
+from jaxpde._methods.grid.arrays import clipped, where
 from jaxpde._methods.grid.axes import Warp
 from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.pointwise import in_frame
@@ -109,7 +109,7 @@ class GridSurface(Surface):
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
         """Beyond the grid it continues in a straight line."""
         w, low, high = self._inner(t, x), self.pilot_nodes[:, 0], self.pilot_nodes[:, -1]
-        inside = where(w < low, low, where(w > high, high, w))
+        inside = clipped(w, (low, high))
         value, rise = jax.jvp(lambda w: self._at(self.horizon - t, w), (inside,), (w - inside,))
         return self.form.outer(value + rise)
 

@@ -243,9 +243,7 @@ def choose_features(
     height = jnp.maximum(values.std(), jnp.median(jnp.abs(sources - jnp.median(sources))) / 4)
     height = jnp.maximum(height, jnp.sqrt(jnp.finfo(dtype).eps) * (jnp.abs(values) + jnp.abs(sources)).mean())
     if equation.pinned:
-        others = [
-            finite(jax.vmap(f)(x)).std() for f in equation.landmarks()[len(getattr(equation.domain, "curves", ())) :]
-        ]
+        others = [finite(jax.vmap(f)(x)).std() for f in equation.updates_of_g()]
         if equation.domain and equation.domain.absorbing.any():
             gaps = finite(jax.vmap(equation.domain.values)(t, x) - values[:, None])
             others.append(jnp.abs(gaps[:, equation.domain.absorbing]).mean() / 2)
