@@ -14,6 +14,7 @@ from jaxpde._problem import (
     Periodic,
     Problem,
     Region,
+    Stationary,
 )
 from jaxpde._scheme import Analysis, GaussianScheme, Scheme
 from jaxpde._solve import Paths, Solution, analyse, simulate, solve, tune
@@ -47,6 +48,7 @@ __all__ = [
     "Scheme",
     "Solution",
     "SolveError",
+    "Stationary",
     "Tree",
     "analyse",
     "gallery",

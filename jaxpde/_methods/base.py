@@ -134,10 +134,11 @@ class Outcome(NamedTuple):
     fault: Any = None
 
 
-def refuse_walls_and_jumps(problem: Problem, name: str) -> None:
-    if problem.boundary or problem.jumps:
+def refuse_all_but_plain(problem: Problem, name: str) -> None:
+    """For a method that treats only scalar equations with a horizon, and no walls or jumps."""
+    if feature := problem._feature:
         other = "`Grid()`" if max([problem.dimension, *(own.marks for own in problem.jumps)]) <= 3 else "`Learned()`"
-        raise ValueError(f"{name} cannot treat {'a `boundary`' if problem.boundary else '`jumps`'}. Use {other}.")
+        raise ValueError(f"{name} cannot treat {feature}. Use {other}.")
 
 
 class Method(eqx.Module):

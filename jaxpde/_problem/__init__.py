@@ -1,6 +1,7 @@
 """What the user states, and the equation that the numerics make of it."""
 
 from jaxpde._problem.calendar import Calendar, Timetable, Update, taylor
+from jaxpde._problem.components import Others
 from jaxpde._problem.coordinates import Chart, Coordinates, LogCoordinates, as_chart
 from jaxpde._problem.domain import Domain
 from jaxpde._problem.equation import Equation, times
@@ -12,4 +13,5 @@ from jaxpde._problem.model import Dynamics, Model
 from jaxpde._problem.pattern import Jet, Pattern
 from jaxpde._problem.problem import Problem, start
 from jaxpde._problem.region import Bounds, Region, as_region, fill
+from jaxpde._problem.stationary import Stationary, posed
 from jaxpde._problem.walls import Between, Dirichlet, Neumann, Periodic

@@ -11,9 +11,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpde._problem.coordinates import Chart
 from jaxpde._problem.events import Dates, slack
-from jaxpde._tracing import Reading, Regularity, Traced, answered, finite, frozen, placeholder
+from jaxpde._tracing import Reading, Regularity, Traced, answered, finite, frozen, placeholder, selected
 
-Function = Callable[[Float[Array, " d"]], Float[Array, ""]]
+# Of a point; and in a system, of the component that an update asks about.
+Function = Callable[..., Float[Array, ""]]
+
+
+def _mapped(u: Function) -> Callable[..., Array]:
+    return lambda points, *k: jax.vmap(lambda point: u(point, *k))(points)
 
 
 class Taylor(NamedTuple):
@@ -44,6 +49,7 @@ class Linear(NamedTuple):
     """An update's value, the points at which it read `u`, what it read, and its slopes in that.
 
     The first point is the update's own, with a slope of zero. `replayed` gives the value for other readings.
+    `owners` are the components that were read, or -1 for the update's own.
     """
 
     value: Float[Array, ""]
@@ -51,6 +57,7 @@ class Linear(NamedTuple):
     values: Float[Array, " n"]
     slopes: Float[Array, " n"]
     replayed: Callable[[Array], Array]
+    owners: np.ndarray
 
     @property
     def read(self) -> Float[Array, ""]:
@@ -59,9 +66,16 @@ class Linear(NamedTuple):
 
     def leap(self, draw: Array) -> tuple[Float[Array, " d"], Float[Array, ""]]:
         """One of the points, chosen by its slope and a uniform number, and the weight that makes up for the others."""
+        k = self._drawn(draw)
+        return self.points[k], jnp.sign(self.slopes[k]) * jnp.abs(self.slopes).sum()
+
+    def owner(self, draw: Array, own: Array) -> Array:
+        """The component that goes with that `leap`."""
+        return jnp.where(self.owners < 0, own, self.owners)[self._drawn(draw)].astype(own.dtype)
+
+    def _drawn(self, draw: Array) -> Array:
         reached = jnp.cumsum(jnp.abs(self.slopes))
-        k = jnp.sum(reached < draw * reached[-1])
-        return self.points[k], jnp.sign(self.slopes[k]) * reached[-1]
+        return jnp.sum(reached < draw * reached[-1])
 
     def bend(self, nudge: Array) -> Float[Array, ""]:
         """What the linearisation leaves out, if each reading is off by this much, up or down."""
@@ -77,9 +91,9 @@ class Update(eqx.Module):
     t: Float[Array, ""]
 
     def __call__(self, w: Array, u: Function) -> Float[Array, ""]:
-        return answered(self.function, jax.vmap(u), self.t, w)
+        return answered(self.function, _mapped(u), self.t, w)
 
-    def answered(self, w: Array, answer: Callable[[Array], Array]) -> Float[Array, ""]:
+    def answered(self, w: Array, answer: Callable[..., Array]) -> Float[Array, ""]:
         """`answer` takes each batch of points that is asked about, in turn."""
         return answered(self.function, answer, self.t, w)
 
@@ -88,27 +102,28 @@ class Update(eqx.Module):
         return Update(self.holding, self.holding, self.t)
 
     def linearised(self, w: Array, u: Function) -> Linear:
-        points, values = [w[None]], [jnp.zeros(1, w.dtype)]
+        points, values, owners = [w[None]], [jnp.zeros(1, w.dtype)], [-1]
 
-        def record(asked: Array) -> Array:
+        def record(asked: Array, *k: int) -> Array:
             points.append(asked)
-            values.append(jax.vmap(u)(asked))
+            values.append(_mapped(u)(asked, *k))
+            owners.extend((k or (-1,)) * len(asked))
             return values[-1]
 
         def replayed(read: Array) -> Array:
             rest = iter(jnp.split(read, np.cumsum([len(own) for own in values]))[1:])
-            return frozen(self).answered(frozen(w), lambda _: next(rest))
+            return frozen(self).answered(frozen(w), lambda *_: next(rest))
 
         value = self.answered(w, record)
         read = jnp.concatenate(values)
-        return Linear(value, jnp.concatenate(points), read, jax.grad(replayed)(frozen(read)), replayed)
+        return Linear(value, jnp.concatenate(points), read, jax.grad(replayed)(frozen(read)), replayed, np.array(owners))
 
     def expanded(self, w: Array, u: Function) -> list[Taylor]:
         """`u` about each batch of points that is asked about from `w`."""
         known: list[Taylor] = []
 
-        def record(asked: Array) -> Array:
-            known.append(taylor(u, asked))
+        def record(asked: Array, *k: int) -> Array:
+            known.append(taylor(lambda point: u(point, *k), asked))
             return known[-1].y
 
         self.answered(w, record)
@@ -117,7 +132,7 @@ class Update(eqx.Module):
     def close_by(self, w: Array, known: list[Taylor]) -> Float[Array, ""]:
         """The value at a point near the one that was `expanded`, without reading `u` again."""
         rest = iter(known)
-        return self.answered(w, lambda asked: next(rest)(asked))
+        return self.answered(w, lambda asked, *_: next(rest)(asked))
 
 
 class Timetable(NamedTuple):
@@ -245,7 +260,8 @@ class Calendar(eqx.Module):
         return Timetable(ends[stretch], ends[stretch + 1], counts[own], place, date.astype(jnp.int32))
 
 
-def _composed(updates: list[Reading], chart: Chart, t: Array, x: Array) -> Array:
+def _composed(updates: list[Reading], chart: Chart, t: Array, x: Array, k: int | None = None) -> Array:
     if not updates:
-        return placeholder(chart.inner(chart.reachable(x)))
-    return answered(updates[0], jax.vmap(lambda x: _composed(updates[1:], chart, t, x)), t, x)
+        return placeholder(chart.inner(chart.reachable(x)), k)
+    later = _mapped(lambda x, k=None: _composed(updates[1:], chart, t, x, k))
+    return answered(selected(updates[0], k), later, t, x)

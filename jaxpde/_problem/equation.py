@@ -13,26 +13,36 @@ from jaxtyping import Array, Float
 
 from jaxpde._problem.calendar import Calendar, Update
 from jaxpde._problem.clock import Clock, undeclared_dates
+from jaxpde._problem.components import Others
 from jaxpde._problem.coordinates import Chart
 from jaxpde._problem.domain import Domain
 from jaxpde._problem.jumps import Source
+from jaxpde._problem.lifetime import time_scale
 from jaxpde._problem.pattern import Jet, Pattern
 from jaxpde._problem.problem import Problem
 from jaxpde._problem.region import Bounds
 from jaxpde._support import linalg, replaced
-from jaxpde._tracing import Reading, Regularity, Traced, frozen, refuse_derivative, total, with_own_reductions
+from jaxpde._tracing import Reading, Regularity, Traced, asking, each, finite, frozen, refuse_derivative, selected, total, with_own_reductions
 
 _MOVING_JUMP = (
     "A payoff, an update or a move compares a parameter that is being differentiated, such as the strike of a digital "
     "option, and autodiff cannot see a jump move. If the function is continuous, write it with jnp.maximum, "
     "jnp.minimum or jnp.clip. If not, smooth it, or write it in terms of x0 and differentiate in that."
 )
+# A stationary equation's `horizon`, in units of its time scale.
+_LIFETIMES = 2.0
 
 
 class Equation(eqx.Module):
     """With an obstacle, `terminal` is the larger of it and g. `velocity` is that of the frame: see `moving`.
 
+    Of a system it is one component, the first unless another is `selected`. If it is stationary, `terminal` is the
+    guess, and `horizon` only a few times the `time_scale`.
+
     Attributes:
+        generator: In a system, G with the other components as far from this one as they are at the horizon.
+        coupled: A system's G itself, which takes the `Others` last.
+        crossed: Whether some component of it reads another's Hessian.
         forms: The user's G as `lean` needs it.
         edges: They bound the state, at rest, if a method has looked for them.
         clock: See `retimed`.
@@ -42,6 +52,8 @@ class Equation(eqx.Module):
     """
 
     generator: Traced
+    coupled: Traced | None
+    crossed: Array | None
     terminal: Traced
     obstacle: Traced | None
     forms: Traced | None
@@ -58,6 +70,9 @@ class Equation(eqx.Module):
     payoff_regularity: Regularity = eqx.field(static=True)
     regularity: Regularity = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
+    components: int | None = eqx.field(static=True)
+    stationary: bool = eqx.field(static=True)
+    ergodic: bool = eqx.field(static=True)
 
     def __init__(self, problem: Problem) -> None:
         read: Any = problem._read()
@@ -65,7 +80,9 @@ class Equation(eqx.Module):
         pattern = self.pattern = chart.inner_pattern(read.generator.packed)
         self.chart, self.velocity, self.edges, self.clock = chart, None, None, None
         self.forms = None if chart.inner_pattern(Pattern(d)).cross else read.generator.forms
-        self.x0, self.horizon = chart.inner(problem.x0), jnp.asarray(problem.horizon, dtype)
+        m, self.crossed = problem.components, None if problem._crossed is None else problem._crossed.any()
+        self.components, self.stationary, self.ergodic = m, problem.horizon is None, getattr(problem, "ergodic", False)
+        self.x0, self.horizon = chart.inner(problem.x0), jnp.asarray(0 if self.stationary else problem.horizon, dtype)
         g, floor, end = _guarded(read.terminal), read.obstacle and _guarded(read.obstacle), self.horizon
         stated = read.boundary, read.events, read.jumps
         walls, dates, jumps = jax.tree.map(_guarded, stated, is_leaf=lambda f: isinstance(f, Reading))
@@ -75,8 +92,9 @@ class Equation(eqx.Module):
             return chart.outer(w if domain is None else domain.wrapped(w))
 
         def generator(t: Array, w: Array, *jet: Array) -> Array:
-            y, z, gamma = chart.outer_jet(w, Jet(*jet), pattern)
-            point = t, outer(w), y, z, pattern.select(gamma, read.generator.packed)
+            y, z, gamma = chart.outer_jet(w, Jet(*jet[:3]), pattern)
+            others = jax.vmap(lambda y, z: chart.outer_jet(w, Jet(y, z, jet[2]), pattern)[:2])(*jet[3:]) if m else ()
+            point = t, outer(w), y, z, *others, pattern.select(gamma, read.generator.packed)
             return read.generator.rewritten(with_own_reductions, *point) / chart.stretch(jet[0])
 
         if floor is not None and floor.regularities[0] == Regularity.JUMPS:
@@ -86,11 +104,15 @@ class Equation(eqx.Module):
             value = chart.inner_value(g(outer(w)))
             return value if floor is None else jnp.maximum(value, floor(end, outer(w)))
 
-        self.generator = Traced.of(generator, dtype, (), (d,), (), (d,), (pattern.size,))
+        shapes = (), (d,), (), (d,), (pattern.size,)
         self.obstacle = floor and Traced.of(lambda t, w: floor(t, outer(w)), dtype, (), (d,))
         self.terminal = Traced.of(payoff, dtype, (d,))
+        self.coupled = None if m is None else Traced.of(generator, dtype, *shapes, (m,), (m, d))
+        self.generator = Traced.of(self._beside(self.terminal, lambda g, t, w: g(w)) if m else generator, dtype, *shapes)
+        if self.stationary:
+            self.horizon = _LIFETIMES * time_scale(*frozen((self.generator, self.terminal, domain, pattern, self.x0)))
         self.jumps = tuple(Source.of(own, chart, domain.wrapped if domain else jnp.asarray, self.x0) for own in jumps)
-        found = self._undeclared(read)
+        found = None if self.stationary else self._undeclared(read)
         calendar = self.calendar = (
             Calendar(dates, chart, outer, floor, self.horizon, found, d) if found or read._dates() else None
         )
@@ -100,7 +122,27 @@ class Equation(eqx.Module):
         walled = Regularity.JUMPS if domain and domain.absorbing.any() else Regularity.SMOOTH
         self.regularity = max(own, walled, calendar.regularity if calendar else own)
         rough = own or read.generator.regularity or read.generator.uses("stop_gradient")
-        self.smooth = not (rough or domain or calendar or jumps)
+        self.smooth = not (rough or domain or calendar or jumps or self.stationary)
+
+    def _beside(self, tree: Any, value: Callable[[Any, Array, Array], Array]) -> Callable[..., Array]:
+        """G, if the components differ as `value(tree, t, w)` does."""
+
+        def generator(t: Array, w: Array, y: Array, z: Array, gamma: Array) -> Array:
+            def jet(tree: Any) -> Any:
+                return jax.tree.map(finite, jax.value_and_grad(value, 2)(tree, t, w))
+
+            assert self.coupled is not None
+            (ys, zs), own = each(jet, tree, self.components), jet(tree)
+            return self.coupled(t, w, y, z, gamma, y + (ys - own[0]), z + (zs - own[1]))
+
+        return generator
+
+    def alongside(self, surface: Callable[[Array, Array], Array]) -> "Equation":
+        """With the other components as far from this one as they are in an approximate solution."""
+        if self.components is None:
+            return self
+        generator, shapes = self._beside(surface, lambda u, t, w: u(t, w)), (a.shape for a in self.generator.shapes)
+        return replaced(self, generator=Traced.of(generator, self.dtype, *shapes))
 
     def _undeclared(self, read: Any) -> Any:
         """The dates on which G, a wall's data or the jumps change abruptly, though the user has not said so."""
@@ -147,9 +189,12 @@ class Equation(eqx.Module):
     def _on_clock(self, to_present: Callable[[Array], Any], **changes: Any) -> "Equation":
         """`to_present` gives this equation's time, and its derivative, from the new one's."""
 
-        def generator(s: Array, *rest: Array) -> Array:
-            t, speed = to_present(s)
-            return speed * self.generator(t, *rest)
+        def paced(function: Traced) -> Traced:
+            def generator(s: Array, *rest: Array) -> Array:
+                t, speed = to_present(s)
+                return speed * function(t, *rest)
+
+            return Traced.of(generator, self.dtype, *(shape.shape for shape in function.shapes))
 
         def moved(function: Any) -> Any:
             if not callable(function):
@@ -158,7 +203,8 @@ class Equation(eqx.Module):
 
         return replaced(
             self,
-            generator=Traced.of(generator, self.dtype, *(shape.shape for shape in self.generator.shapes)),
+            generator=paced(self.generator),
+            coupled=self.coupled and paced(self.coupled),
             obstacle=moved(self.obstacle),
             domain=self.domain and replaced(self.domain, data=tuple(map(moved, self.domain.data))),
             jumps=tuple(source.on_clock(to_present) for source in self.jumps),
@@ -172,14 +218,14 @@ class Equation(eqx.Module):
 
     @property
     def pinned(self) -> bool:
-        """Whether walls, updates or jumps tie it to its place, so that it cannot be put in a moving frame."""
-        return self.domain is not None or self.updated or bool(self.jumps)
+        """Whether it is tied to its place, so that it cannot be put in a moving frame."""
+        return self.domain is not None or self.updated or self.stationary or bool(self.jumps or self.components)
 
     @property
     def straightens(self) -> bool:
         """Whether an `Exponential` may help: the drift reads `Du`, and `u` is stated only by g and Dirichlet walls."""
         held = self.domain is not None and bool(self.domain.data) and self.domain.absorbing.all()
-        others = self.obstacle or self.jumps or self.updated
+        others = self.obstacle or self.jumps or self.updated or self.components or self.stationary
         return bool(held and not others and frozen(self.generator).slopes_read([3])[0])
 
     def landed(self, t: Array, w: Float[Array, " d"]) -> tuple[Array, Any, Array]:
@@ -190,23 +236,26 @@ class Equation(eqx.Module):
         """g, after any update at the horizon."""
         if not (self.calendar and self.updated):
             return self.terminal(w)
-        later = (
-            self.terminal
-            if self.domain is None
-            else functools.partial(self.domain.continued, self.terminal, self.horizon)
-        )
+        later = asking(lambda own: own._continued(own.terminal, self.horizon), self)
         return self.calendar.on(self.calendar.date_at(self.horizon), lambda update: update(w, later), self.terminal(w))
 
     @property
     def final_regularity(self) -> Regularity:
         return max(self.payoff_regularity, self.calendar.regularity if self.calendar else Regularity.SMOOTH)
 
-    def later(self, u: Callable[[Array], Array], t: Array) -> Callable[[Array], Array]:
-        """What an update at time `t` reads, if `u` approximates it inside the domain. At the horizon it is g."""
+    def later(self, u: Callable[..., Array], t: Array) -> Callable[..., Array]:
+        """What an update at time `t` reads, if `u` approximates it inside the domain. At the horizon it is g.
 
-        def inside(w: Array) -> Array:
-            return jnp.where(t < self.horizon, u(w), self.terminal(w))
+        Both take a point, and then perhaps a component.
+        """
 
+        def later(w: Array, *k: int) -> Array:
+            own = selected(self, *k)
+            return own._continued(lambda w: jnp.where(t < self.horizon, u(w, *k), own.terminal(w)), t)(w)
+
+        return later
+
+    def _continued(self, inside: Callable[[Array], Array], t: Array) -> Callable[[Array], Array]:
         return inside if self.domain is None else functools.partial(self.domain.continued, inside, t)
 
     def moving(self, velocity: Array | None) -> "Equation":
@@ -214,7 +263,7 @@ class Equation(eqx.Module):
         if velocity is None:
             return self
         if self.pinned:
-            raise ValueError("A scheme's `drift` cannot go with walls, jumps or events that update. Leave it out.")
+            raise ValueError("A scheme's `drift` cannot go with walls, jumps, events that update, a system or a stationary problem. Leave it out.")
         if velocity.shape not in ((), self.x0.shape):
             raise ValueError(
                 f"The scheme's `drift` must be a scalar or have shape {self.x0.shape}, not {velocity.shape}."
@@ -272,6 +321,14 @@ class Equation(eqx.Module):
         """G, and its derivatives in `y`, `z` and the entries of `γ`."""
         return jax.value_and_grad(lambda jet: self(t, x, jet))(jet)
 
+    def linearise_among(self, t: Array, x: Array, jet: Jet, others: Others | None) -> tuple[Array, Jet, Any]:
+        """The same, and then the derivatives in the other components."""
+        if self.coupled is None or others is None:
+            return *self.linearise(t, x, jet), None
+        coupled = self.coupled
+        value, slopes = jax.value_and_grad(lambda jet, others: coupled(t, x, *jet, *others), (0, 1))(jet, others)
+        return value, *slopes
+
     def diffusion_varies(self, *arguments: str) -> bool:
         """Whether the trace lets `G_γ` change smoothly with any of these arguments of G, as opposed to switching.
 
@@ -322,11 +379,15 @@ class Equation(eqx.Module):
         """Functions of the state that shape the solution as g does: curved walls, and updates of g."""
         return [*(self.domain.curves if self.domain else ()), *self.updates_of_g()]
 
+    def any_terminal(self, w: Array, k: int | None = None) -> Float[Array, ""]:
+        """g, as an update reads it."""
+        return selected(self.terminal, k)(w)
+
     def updates_of_g(self) -> list[Traced]:
         found = []
         for pair in self.calendar.updates if self.calendar else ():
             update = Update(*pair, self.horizon / 2)
-            found.append(Traced.of(lambda w, update=update: update(w, self.terminal), self.dtype, (self.d,)))
+            found.append(Traced.of(lambda w, update=update: update(w, self.any_terminal), self.dtype, (self.d,)))
         return found
 
     def shock(self, diffusion: Float[Array, " entries"], pairs: Any, noise: Array) -> Float[Array, " d"]:

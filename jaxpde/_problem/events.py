@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpde._problem.components import View
 from jaxpde._problem.walls import ROUNDINGS
 from jaxpde._support import brief, checks
-from jaxpde._tracing import Reading, calls_are_plain, placeholder, read
+from jaxpde._tracing import Reading, calls_are_plain, placeholder
 
 # With traced dates, any of up to so many events may coincide. Beyond that, none may, or all.
 _MOST_COINCIDING = 3
@@ -21,7 +22,8 @@ _MOST_COINCIDING = 3
 class Event(eqx.Module):
     """On each date, `u(t⁻, x) = update(t, x, u)`, where `u` is the function `x -> u(t⁺, x)`.
 
-    Events that share a date happen in the order in which they are listed.
+    In a system, `u` and `update` return one entry for each component. Events that share a date happen in the order
+    in which they are listed.
 
     Args:
         times: Dates from 0 to the horizon, in any order. A repeated one counts once.
@@ -46,7 +48,7 @@ class Exercise(eqx.Module):
         self.times, self.payoff = _dates(times), checks.function("payoff", payoff, "t, x")
 
     def update(self, t: Array, x: Array, u: Callable[[Array], Array]) -> Array:
-        return jnp.maximum(u(x), jnp.reshape(self.payoff(t, x), ()))
+        return jnp.maximum(u(x), jnp.squeeze(jnp.asarray(self.payoff(t, x))))
 
 
 def _dates(times: Any) -> Float[Array, " dates"]:
@@ -61,6 +63,7 @@ class _Updating(eqx.Module):
     """The update as a function of `(t, x)`, with a placeholder for `u`."""
 
     event: Event | Exercise
+    components: int | None = eqx.field(static=True)
 
     def __call__(self, t: Array, x: Array) -> Array:
         def u(point: Any) -> Array:
@@ -70,12 +73,14 @@ class _Updating(eqx.Module):
                     f"`u` takes one point of shape {x.shape}, but `update` gave it shape {point.shape}. For many "
                     "points, use jax.vmap(u)."
                 )
-            return placeholder(point.reshape(x.shape))
+            if self.components is None:
+                return placeholder(point.reshape(x.shape))
+            return jnp.stack([placeholder(point.reshape(x.shape), k) for k in range(self.components)])
 
         return self.event.update(t, x, u)  # type: ignore[misc]
 
 
-def as_events(events: Any, x0: Float[Array, " d"], horizon: Array) -> tuple[Event | Exercise, ...]:
+def as_events(events: Any, x0: Float[Array, " d"], horizon: Array, m: int | None) -> tuple[Event | Exercise, ...]:
     found = () if events is None else tuple(events) if isinstance(events, tuple | list) else (events,)
     point, end = checks.point_shapes(len(x0), x0.dtype)[:2], checks.concrete(horizon)
     for event in found:
@@ -85,9 +90,9 @@ def as_events(events: Any, x0: Float[Array, " d"], horizon: Array) -> tuple[Even
                 f"not {event!r}."
             )
         if isinstance(event, Exercise):
-            checks.returns_scalar("payoff", event.payoff, len(x0), *point)
+            checks.returns_each("payoff", event.payoff, len(x0), m, *point)
         elif event.update is not None:
-            checks.returns_scalar("update", _Updating(event), len(x0), *point)
+            checks.returns_each("update", _Updating(event, m), len(x0), m, *point)
         if (times := checks.concrete(event.times)) is not None:
             wrong = ~((times >= 0) & (times <= (np.inf if end is None else end * (1 + slack(times, horizon)))))
             if wrong.any():
@@ -119,11 +124,11 @@ class Dates(eqx.Module):
     groups: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     exercises: tuple[bool, ...] = eqx.field(static=True)
 
-    def __init__(self, events: tuple[Event | Exercise, ...], d: int, dtype: Any) -> None:
+    def __init__(self, events: tuple[Event | Exercise, ...], d: int, dtype: Any, view: View) -> None:
         acting, point = [event for event in events if event.update is not None], checks.point_shapes(d, dtype)[:2]
         self.plain = tuple(event.times for event in events if event.update is None)
         self.times = tuple(event.times for event in acting)
-        self.updates = tuple(read(_Updating(event), *point, shape=()) for event in acting)
+        self.updates = tuple(view.read(_Updating(event, view.components), *point) for event in acting)
         self.groups = _groups([checks.concrete(times) for times in self.times], dtype)
         self.exercises = tuple(isinstance(event, Exercise) for event in acting)
         if not all(map(calls_are_plain, self.updates)):

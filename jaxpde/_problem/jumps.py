@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpde._problem.components import View
 from jaxpde._problem.coordinates import Chart
 from jaxpde._support import brief, checks, replaced
-from jaxpde._tracing import Traced, read
+from jaxpde._tracing import Traced
 
 # A jump that takes a price to zero lowers its logarithm by only this much.
 _FARTHEST = 16.0
@@ -43,10 +44,10 @@ class Jumps(eqx.Module):
     def _shapes(self, d: int, dtype: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
         return *checks.point_shapes(d, dtype)[:2], jax.ShapeDtypeStruct((self.marks,), dtype)
 
-    def _read(self, d: int, dtype: Any) -> "Jumps":
+    def _read(self, d: int, dtype: Any, view: View) -> "Jumps":
         shapes = self._shapes(d, dtype)
-        rate = read(self.rate, *shapes[:2], shape=()) if callable(self.rate) else self.rate
-        return replaced(self, rate=rate, move=read(self.move, *shapes, shape=(d,)))
+        rate = view.read(self.rate, *shapes[:2]) if callable(self.rate) else self.rate
+        return replaced(self, rate=rate, move=view.read(self.move, *shapes, shape=(d,)))
 
 
 def as_jumps(jumps: Any, x0: Float[Array, " d"]) -> tuple[Jumps, ...]:

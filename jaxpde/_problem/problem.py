@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpde._problem.components import Row, View, crossed_hessians
 from jaxpde._problem.coordinates import Chart, LogCoordinates, as_chart
 from jaxpde._problem.events import Dates, Event, Exercise, as_events
 from jaxpde._problem.exponential import InExponential
@@ -16,7 +17,7 @@ from jaxpde._problem.jumps import Jumps, as_jumps
 from jaxpde._problem.pattern import Pattern
 from jaxpde._problem.walls import Neumann, Periodic, Wall, as_walls, read_wall
 from jaxpde._support import brief, checks, replaced
-from jaxpde._tracing import read
+from jaxpde._tracing import FIRST, Reading
 
 
 class Problem(eqx.Module):
@@ -34,17 +35,22 @@ class Problem(eqx.Module):
         boundary: A `Dirichlet`, `Neumann` or `Periodic` wall, or a tuple of them. The domain is inside them all.
         events: An `Event` or an `Exercise`, or a tuple of them.
         jumps: A `Jumps`, or a tuple of independent ones.
+        components: The number `m` of unknowns in a system. g and G then return shape `(m,)`, and `y`, `z` and `gamma`
+            gain a first axis of that length. Component `k` may read all of `y` and `z`, and `gamma[k]`. An obstacle or
+            a wall's datum is one number, or one for each.
     """
 
     generator: Callable[..., Any]
     terminal: Callable[..., Any]
     x0: Float[Array, " d"]
-    horizon: Float[Array, ""]
+    horizon: Any
     obstacle: Callable[..., Any] | None
     coordinates: Chart | None
     boundary: tuple[Wall, ...]
     events: tuple[Event | Exercise, ...] | Dates
     jumps: tuple[Jumps, ...]
+    components: int | None = eqx.field(static=True)
+    _crossed: Array | None
 
     def __init__(
         self,
@@ -58,21 +64,29 @@ class Problem(eqx.Module):
         boundary: Any = None,
         events: Any = None,
         jumps: Any = None,
+        components: int | None = None,
     ) -> None:
-        self.generator = checks.function("generator", generator, "t, x, y, z, gamma")
-        self.terminal = checks.function("terminal", terminal, "x")
         self.x0 = start(x0)
         self.horizon = _horizon(horizon, self.x0.dtype)
+        self._state(generator, ("terminal", terminal), obstacle, coordinates, boundary, jumps, components)
+        self.events = as_events(events, self.x0, self.horizon, self.components)
+
+    def _state(self, generator: Any, terminal: tuple[str, Any], obstacle: Any, coordinates: Any, *rest: Any) -> None:
+        """What does not involve time. `terminal` comes with its name."""
+        boundary, jumps, components = rest
+        self.generator = checks.function("generator", generator, "t, x, y, z, gamma")
+        self.terminal = checks.function(*terminal, "x")
         self.obstacle = None if obstacle is None else checks.function("obstacle", obstacle, "t, x")
         self.coordinates = as_chart(coordinates)
-        d, point = self.dimension, checks.point_shapes(self.dimension, self.x0.dtype)
-        checks.returns_scalar("terminal", self.terminal, d, point[1])
-        checks.returns_scalar("generator", self.generator, d, *point)
+        m = self.components = None if components is None else checks.whole_number("components", components)
+        d, point = self.dimension, checks.point_shapes(self.dimension, self.x0.dtype, m)
+        checks.returns_each(terminal[0], self.terminal, d, m, point[1])
+        checks.returns_each("generator", self.generator, d, m, *point, shared=False)
         if self.obstacle is not None:
-            checks.returns_scalar("obstacle", self.obstacle, d, *point[:2])
+            checks.returns_each("obstacle", self.obstacle, d, m, *point[:2])
         self._check(self.coordinates)
-        self.boundary, self.events = as_walls(boundary, self.x0), as_events(events, self.x0, self.horizon)
-        self.jumps = as_jumps(jumps, self.x0)
+        self.boundary, self.jumps = as_walls(boundary, self.x0, m), as_jumps(jumps, self.x0)
+        self._crossed = None if m is None else crossed_hessians(self.generator, self.x0, m)
 
     def _check(self, chart: Chart | None) -> None:
         if chart is not None:
@@ -82,31 +96,44 @@ class Problem(eqx.Module):
 
     def _read(self) -> "Problem":
         """The same problem with its functions as they now stand, in the form that compiled stages take."""
-        point = checks.point_shapes(self.dimension, self.x0.dtype)
-        generator = read(self.generator, *point, shape=(), packing=Pattern.packing)
-        if generator is not self.generator:
-            checks.differentiable("generator", generator, (2, 3, 4))
+        d, dtype, m, chart = self.dimension, self.x0.dtype, self.components, self._spared(self.coordinates)
+        point, view, generator = checks.point_shapes(d, dtype), View(m, self.horizon is None), self.generator
+        if not isinstance(generator, Reading) or not generator.packed:
+            others = () if m is None else checks.point_shapes(d, dtype, m)[2:4]
+            generator = generator if m is None else Row(generator, FIRST)
+            generator = view.read(generator, *point[:4], *others, point[4], packing=Pattern.packing)
+            checks.differentiable("generator", generator, tuple(range(2, len(generator.shapes))))
             if generator.talks:
                 self._call_once()
-        d, dtype, chart = self.dimension, self.x0.dtype, self._spared(self.coordinates)
         return replaced(
             self,
             generator=generator,
-            terminal=read(self.terminal, point[1], shape=()),
-            obstacle=None if self.obstacle is None else read(self.obstacle, *point[:2], shape=()),
+            terminal=view.read(self.terminal, point[1], timed=False),
+            obstacle=None if self.obstacle is None else view.read(self.obstacle, *point[:2]),
             coordinates=chart and chart.traced(d, dtype),
-            boundary=tuple(read_wall(wall, d, dtype) for wall in self.boundary),
-            events=self.events if isinstance(self.events, Dates) else Dates(self.events, d, dtype),
-            jumps=tuple(source._read(d, dtype) for source in self.jumps),
+            boundary=tuple(read_wall(wall, d, dtype, view) for wall in self.boundary),
+            events=self.events if isinstance(self.events, Dates) else Dates(self.events, d, dtype, view),
+            jumps=tuple(source._read(d, dtype, View(None, view.stationary)) for source in self.jumps),
         )
 
     def _spared(self, chart: Chart | None) -> Chart | None:
-        """Walls, updates and jumps are stated for `u` itself, and a period for its own axis. The answer is the same."""
+        """Walls, updates, jumps and systems are stated for `u` itself, and a period for its own axis.
+
+        The answer is the same.
+        """
         periodic = [wall.between.axis for wall in self.boundary if isinstance(wall, Periodic)]
         stated = self.jumps or self._dates(acting=True) or any(isinstance(wall, Neumann) for wall in self.boundary)
+        stated = stated or self.components or self.horizon is None
         if isinstance(chart, InExponential):  # Only a Dirichlet wall's value is carried over to it.
             return chart.sparing(periodic, self.dimension) if stated or periodic or self.obstacle else chart
         return chart.sparing(periodic, self.dimension) if chart and (stated or self.boundary) else chart
+
+    @property
+    def _feature(self) -> str | None:
+        """What it has that the paper's scheme alone does not treat."""
+        names = "a `Stationary` problem", "a system of `components`", "a `boundary`", "`jumps`"
+        present = self.horizon is None, self.components, self.boundary, self.jumps
+        return next((name for name, has in zip(names, present, strict=True) if has), None)
 
     def _dates(self, acting: bool = False) -> int:
         """How many there are; or how many with an update."""
@@ -118,9 +145,11 @@ class Problem(eqx.Module):
         """So that `jax.debug` shows G at one point: the horizon and `x0`, with g for the solution."""
 
         def g(x: Array) -> Array:
-            return jnp.reshape(self.terminal(x), ()).astype(x.dtype)
+            value = jnp.squeeze(self.terminal(x)).astype(x.dtype)
+            return jnp.broadcast_to(value, () if self.components is None else (self.components,))
 
-        self.generator(self.horizon, self.x0, *jax.value_and_grad(g)(self.x0), jax.hessian(g)(self.x0))
+        t = jnp.zeros((), self.x0.dtype) if self.horizon is None else self.horizon
+        self.generator(t, self.x0, g(self.x0), jax.jacrev(g)(self.x0), jax.hessian(g)(self.x0))
 
     def _in(self, chart: Chart | None) -> "Problem":
         """The same problem in other coordinates."""
@@ -132,12 +161,15 @@ class Problem(eqx.Module):
         return self.x0.shape[-1]
 
     def __repr__(self) -> str:
-        more = "" if self.obstacle is None else ", with an obstacle"
+        more = ", ergodic" if getattr(self, "ergodic", False) else ""
+        more += "" if self.horizon is None else f", horizon={brief(self.horizon)}"
+        more += "" if self.components is None else f", components={self.components}"
+        more += "" if self.obstacle is None else ", with an obstacle"
         for count, name in ((len(self.boundary), "wall"), (self._dates(), "date")):
             more += f", with {count} {name}{'s' * (count > 1)}" if count else ""
         more += ", with jumps" if self.jumps else ""
         more += "" if self.coordinates is None else f", in {self.coordinates!r}"
-        return f"Problem(d={self.dimension}, x0={brief(self.x0)}, horizon={brief(self.horizon)}{more})"
+        return f"{type(self).__name__}(d={self.dimension}, x0={brief(self.x0)}{more})"
 
 
 def start(x0: Any, name: str = "x0") -> Float[Array, " d"]:
@@ -153,10 +185,13 @@ def start(x0: Any, name: str = "x0") -> Float[Array, " d"]:
 
 
 def _horizon(horizon: Any, dtype: Any) -> Float[Array, ""]:
+    hint = " For a problem with no terminal time, use `Stationary`, or pass `horizon=None` to a builder."
+    if horizon is None:
+        raise TypeError(f"`horizon` must be a real number, but is None.{hint}")
     array = checks.real_array("horizon", horizon)
     if array.ndim:
         raise ValueError(f"`horizon` must be a scalar, but has shape {array.shape}. For many, use jax.vmap.")
     known = checks.concrete(array)
     if known is not None and not 0 < known < np.inf:
-        raise ValueError(f"`horizon` must be positive and finite, but is {known}.")
+        raise ValueError(f"`horizon` must be positive and finite, but is {known}.{hint * bool(known > 0)}")
     return array.astype(dtype)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpde._problem.components import View
 from jaxpde._support import brief, checks, replaced
 from jaxpde._tracing import read
 
@@ -47,7 +48,7 @@ class Dirichlet(eqx.Module):
 
     Args:
         inside: A `Between`, or a function `x -> scalar` that is positive inside and passes through zero on the wall.
-        value: A constant, or a function of `(t, x)`.
+        value: A constant, or a function of `(t, x)`. In a system it may have one entry for each component.
     """
 
     inside: Between | Callable[..., Any]
@@ -62,7 +63,7 @@ class Neumann(eqx.Module):
 
     Args:
         inside: As in `Dirichlet`.
-        slope: A constant, or a function of `(t, x)`.
+        slope: As `Dirichlet`'s `value`.
     """
 
     inside: Between | Callable[..., Any]
@@ -107,7 +108,7 @@ def _datum(name: str, value: Any) -> Any:
     if callable(value):
         return checks.function(name, value, "t, x")
     known = checks.concrete(array := checks.real_array(name, value))
-    if array.ndim or (known is not None and not np.isfinite(known)):
+    if array.ndim > 1 or (known is not None and not np.isfinite(known).all()):
         raise ValueError(f"A wall's `{name}` must be one finite number or a function of (t, x), but is {value!r}.")
     return array
 
@@ -116,7 +117,7 @@ def datum_name(wall: Dirichlet | Neumann) -> str:
     return "value" if isinstance(wall, Dirichlet) else "slope"
 
 
-def as_walls(boundary: Any, x0: Float[Array, " d"]) -> tuple[Wall, ...]:
+def as_walls(boundary: Any, x0: Float[Array, " d"], components: int | None) -> tuple[Wall, ...]:
     """Checked against each other and against the start."""
     walls = () if boundary is None else tuple(boundary) if isinstance(boundary, tuple | list) else (boundary,)
     d, point = len(x0), checks.point_shapes(len(x0), x0.dtype)[:2]
@@ -133,8 +134,14 @@ def as_walls(boundary: Any, x0: Float[Array, " d"]) -> tuple[Wall, ...]:
                 raise TypeError("`inside` must return a real number, not a comparison: for `x @ x < 1`, `1 - x @ x`.")
         elif inside.axis >= d:
             raise ValueError(f"The axis of {inside!r} is out of range: `x0` has {d} coordinates, counted from 0.")
-        if not isinstance(wall, Periodic) and callable(datum := getattr(wall, datum_name(wall))):
-            checks.returns_scalar(datum_name(wall), datum, d, *point)
+        if not isinstance(wall, Periodic):
+            if callable(datum := getattr(wall, name := datum_name(wall))):
+                checks.returns_each(name, datum, d, components, *point)
+            elif datum.shape not in ((), (components,)):
+                raise ValueError(
+                    f"A wall's `{name}` must be one finite number, or one for each of the `components` of a system, but "
+                    f"has shape {datum.shape}."
+                )
         _check_start(inside, x0)
     axes = [inside.axis for inside in map(_region, walls) if isinstance(inside, Between)]
     for wall in walls:
@@ -163,11 +170,11 @@ def _check_start(inside: Between | Callable[..., Any], x0: Array) -> None:
         raise ValueError(f"`x0` is {brief(x)}, which is outside the domain, beyond {name}. Move the start or the wall.")
 
 
-def read_wall(wall: Wall, d: int, dtype: Any) -> Wall:
+def read_wall(wall: Wall, d: int, dtype: Any, view: View) -> Wall:
     """With its functions read."""
     if isinstance(wall, Periodic):
         return wall
     point, name = checks.point_shapes(d, dtype)[:2], datum_name(wall)
     inside = wall.inside if isinstance(wall.inside, Between) else read(wall.inside, point[1], shape=())
     datum = getattr(wall, name)
-    return replaced(wall, inside=inside, **{name: read(datum, *point, shape=()) if callable(datum) else datum})
+    return replaced(wall, inside=inside, **{name: view.read(datum, *point) if callable(datum) or datum.ndim else datum})

@@ -176,7 +176,7 @@ def _past_dates(equation: Equation, early: Array, late: Array, x: Float[Array, "
     def one(date: Array, x: Array) -> Array:
         def act(update: Update) -> Array:
             draws = stream.child(date).uniform(x.dtype, len(x))
-            new = jax.vmap(lambda x, draw: update.linearised(x, equation.terminal).leap(draw)[0])(x, draws)
+            new = jax.vmap(lambda x, draw: update.linearised(x, equation.any_terminal).leap(draw)[0])(x, draws)
             return equation.confine(late, jnp.where((equation.chart.unit(x) > 0) & (new < x - _PLUNGE), x, new))
 
         return calendar.on(date, act, x)

@@ -4,7 +4,7 @@ from jaxtyping import Array
 
 from jaxpde._problem import Equation, Problem, Region, as_region
 from jaxpde._scheme import Analysis, AnyScheme, Preview, assess, checked, look_ahead
-from jaxpde._solve.request import check_arguments, default_method, read_functions
+from jaxpde._solve.request import check_plain, default_method, read_functions
 from jaxpde._support import checks
 from jaxpde._tracing import compiled, frozen, usual_rules
 
@@ -27,7 +27,7 @@ def analyse(
         region: Where to probe, in place of the default for each argument that it bounds.
         key: Varies the probes. Without one, they are the same each time.
     """
-    check_arguments(problem, scheme)
+    check_plain(problem, scheme, "analyse")
     method = default_method(problem, scheme)
     key, region = None if key is None else checks.prng_key(key), as_region(region)
     steps = method.default_steps(problem) if steps is None else checks.whole_number("steps", steps)

@@ -37,7 +37,9 @@ class Bounds(eqx.Module):
 
 
 def has_bounds(equation: Equation) -> bool:
-    """Whether it can stop early, and G is linear."""
+    """Whether it can stop early, and G is linear. Paths that are cut off at some time would give no upper bound."""
+    if equation.components or equation.stationary:
+        return False
     stops = equation.obstacle is not None or bool(equation.calendar and equation.calendar.exercise)
     generator = equation.generator
     blank = replaced(generator, constants=[jnp.zeros(a.shape, a.dtype) for a in generator.inputs])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxpde._methods import Outcome
 from jaxpde._problem import Equation
@@ -13,7 +14,7 @@ from jaxpde._solve.grid_analysis import GridAnalysis
 from jaxpde._solve.plan import Plan
 from jaxpde._solve.solution import Solution, UserSurface, once_differentiable, trust_of
 from jaxpde._support import RESULTS, Code, first_failure, replaced
-from jaxpde._tracing import compiled, frozen
+from jaxpde._tracing import compiled, each, frozen
 
 # An error, or a gap from the scheme's own value, is a blow-up if it is this many times what g and G can give to u
 # and also comparable to the value.
@@ -36,9 +37,12 @@ def conclude(plan: Plan, outcome: Outcome) -> Attempt:
 def _solution(
     equation: Equation, scheme: Any, preview: Preview | None, outcome: Outcome, method: str, random: bool
 ) -> Solution:
+    m = equation.components
     outcome = once_differentiable(outcome) if random or not equation.smooth else outcome
     if equation.domain or equation.calendar:
-        outcome = _with_walls_and_dates(equation, outcome, random)
+        own = equation, outcome.surface, getattr(outcome.steps, "count", outcome.steps)
+        found = each(lambda own, *figures: _finished(*own, *figures, random), own, m, *outcome[:3])
+        outcome = Outcome(*found, *outcome[3:])
     fixed, scheme, errors = frozen((equation, scheme, outcome.errors))
     chart, value, error = fixed.chart, outcome.value, errors.time_step + errors.model + errors.sampling
     analysis, result = GridAnalysis(scheme), outcome.result
@@ -46,10 +50,12 @@ def _solution(
         analysis, result = _judge(fixed, scheme, preview, frozen(outcome), error)
     if equation.domain or equation.calendar:
         result = first_failure((~_valid(fixed), RESULTS.invalid_walls_or_dates), (True, result))
+    if equation.crossed is not None:
+        result = first_failure((equation.crossed, RESULTS.reads_other_hessian), (True, result))
     # Zero, with the derivative that a random method's forward pass found and its fits do not carry.
     sensitivity = jnp.nan_to_num(value - frozen(value)) if random else jnp.zeros_like(error)
     if equation.obstacle is not None:
-        value = jnp.maximum(value, equation.obstacle(jnp.zeros_like(value), equation.x0))
+        value = jnp.maximum(value, each(lambda own: own(0 * fixed.horizon, equation.x0), equation.obstacle, m))
     stretch = frozen(jnp.maximum(chart.stretch(value - error), chart.stretch(value + error)))
     return Solution(
         value=trust_of(result, equation.dtype) * chart.outer_value(value),
@@ -63,7 +69,7 @@ def _solution(
         _steps=outcome.steps,
         _surface=UserSurface(outcome.surface, equation),
         _x0=chart.outer(equation.at_rest(0, equation.x0)),
-        _sensitivity=sensitivity,
+        _sensitivity=sensitivity.sum(),
     )
 
 
@@ -76,18 +82,17 @@ def _valid(equation: Equation) -> Any:
     return valid & domain.touches(equation.x0)[0] & (box[:, 0] < box[:, 1]).all() & between.all()
 
 
-def _with_walls_and_dates(equation: Equation, outcome: Outcome, random: bool) -> Outcome:
+def _finished(equation: Equation, found: Any, steps: Any, value: Array, own: Array, errors: Any, random: bool) -> Any:
     """What the methods leave: an update at time zero, jumps that had no date, and a start on a Dirichlet wall."""
-    (value, own, errors), zero, x0 = outcome[:3], jnp.zeros_like(equation.horizon), equation.x0
+    zero, x0 = jnp.zeros_like(equation.horizon), equation.x0
     if equation.updated:
         # A forward pass has made it, but not followed it in x0.
-        surface = frozen(UserSurface(outcome.surface, equation)) if random else UserSurface(outcome.surface, equation)
+        surface = frozen(UserSurface(found, equation)) if random else UserSurface(found, equation)
         change = surface.before(zero, x0) - surface.surface(zero, x0)
         value, own = (
             (value + change - frozen(change), own + frozen(change)) if random else (value + change, own + change)
         )
     if equation.calendar is not None:
-        steps = getattr(outcome.steps, "count", outcome.steps)
         errors = replaced(errors, time_step=errors.time_step + equation.calendar.unlisted * frozen(abs(value)) / steps)
     if equation.domain is not None and equation.domain.absorbing.any():
         on = equation.domain.touches(frozen(x0))[1] & equation.domain.absorbing
@@ -96,7 +101,7 @@ def _with_walls_and_dates(equation: Equation, outcome: Outcome, random: bool) ->
             a + jnp.where(on.any(), frozen(equation.domain.values(zero, x0)[on.argmax()] - a), 0) for a in (value, own)
         )
         errors = jax.tree.map(lambda part: jnp.where(on.any(), 0, part), errors)
-    return outcome._replace(value=value, scheme_value=own, errors=errors)
+    return value, own, errors
 
 
 def _judge(equation: Equation, scheme: AnyScheme, preview: Preview, outcome: Any, error: Any) -> tuple[Any, Code]:
@@ -104,10 +109,11 @@ def _judge(equation: Equation, scheme: AnyScheme, preview: Preview, outcome: Any
     probes = probes_at(equation, *outcome.visited)
     rates = [jax.vmap(source.stated)(*outcome.visited[:2]) for source in equation.jumps]
     doubt = jnp.maximum(error - outcome.unseen, jnp.abs(outcome.scheme_value - outcome.value))
-    blown_up = (doubt > _BLOW_UP * preview.size) & (doubt > jnp.abs(outcome.value) / 2)
+    blown_up = doubt.max() > jnp.maximum(_BLOW_UP * preview.size, jnp.abs(outcome.value).max() / 2)
     return assess(equation, scheme, probes.finite(), equation.horizon / outcome.steps.count), first_failure(
         (preview.result != RESULTS.successful, preview.result),
         *((~(rate >= 0).all(), RESULTS.negative_rate) for rate in rates),
+        (equation.stationary and outcome.result != RESULTS.successful, outcome.result),
         (~all_finite(outcome.value, outcome.scheme_value, error) | blown_up, preview.suspect),
         (outcome.result != RESULTS.successful, outcome.result),
     )

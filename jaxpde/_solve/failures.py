@@ -61,7 +61,9 @@ def _exception(plan: Plan, outcome: Outcome, solution: Solution) -> SolveError:
     if known_to_be(result, RESULTS.terminal_not_finite):
         return BadInputError(f"{message} Seen at x={brief(x)}.", result)
     if known_to_be(result, RESULTS.generator_not_finite, RESULTS.not_parabolic):
-        return BadInputError(f"{message} Seen at {frozen(solution)._witness(t, x).describe()}.", result)
+        hint = " If it is undefined at zero, give `Stationary` a `guess`." * equation.stationary
+        hint *= known_to_be(result, RESULTS.generator_not_finite)
+        return BadInputError(f"{message}{hint} Seen at {frozen(solution)._witness(t, x).describe()}.", result)
     when = f" It does so at about t={brief(t, 3)}." if known_to_be(result, RESULTS.blows_up) else ""
     return SolveError(message + when, result)
 
@@ -97,14 +99,14 @@ def _warn_of_doubts(analysis: Analysis, outcome: Outcome) -> None:
             MonotonicityWarning,
             stacklevel=_CALLER,
         )
-    if concrete(outcome.unseen > _UNSEEN * jnp.abs(outcome.value)):
+    if concrete(jnp.any(outcome.unseen > _UNSEEN * jnp.abs(outcome.value))):
         warnings.warn(
             "No path reached the states at which the terminal function changes, so `value` leaves them out and `error` "
             "only bounds what they add. Raise `paths`, or reduce the problem to three dimensions and use `Grid`.",
             AccuracyWarning,
             stacklevel=_CALLER,
         )
-    elif concrete(outcome.misfit > _POOR_FIT):
+    elif concrete(jnp.any(outcome.misfit > _POOR_FIT)):
         warnings.warn(
             f"The basis or model fits the solution poorly (relative misfit {brief(outcome.misfit, 2)}). Rely on "
             "`value` only to within `error`, and not on `gradient`, `hessian` or `evaluate`. Use a richer basis or "

@@ -63,7 +63,7 @@ def towards_tolerance(attempt: Attempt) -> Request | None:
     if not excess or now + _SLOWDOWN * (now - request.began) > request.deadline:
         return None
     parts = vars(frozen(attempt.solution.error_parts))
-    return _finer(attempt, max(parts, key=parts.__getitem__), excess)
+    return _finer(attempt, max(parts, key=lambda name: parts[name].max()), excess)
 
 
 def over_tolerance(attempt: Attempt) -> float | None:
@@ -72,7 +72,7 @@ def over_tolerance(attempt: Attempt) -> float | None:
         return None
     if (error := checks.concrete(attempt.solution.error)) is None:
         raise TypeError("`tol` refines in a Python loop, so it cannot run under jit or vmap. Set `steps` instead.")
-    return float(error) / tol if error > tol else None
+    return float(error.max()) / tol if error.max() > tol else None
 
 
 def _finer(attempt: Attempt, part: str, excess: float) -> Request | None:

@@ -34,8 +34,7 @@ def check(
 ) -> Request:
     check_arguments(problem, scheme)
     if method is None:
-        stated = problem.boundary or problem.jumps
-        on_grid = (stated or (steps is None and scheme is None)) and Grid.suits(problem)
+        on_grid = (problem._feature or (steps is None and scheme is None)) and Grid.suits(problem)
         method = Grid() if on_grid else default_method(problem, scheme)
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be an instance such as Grid(), Learned() or Regression(basis), not {method!r}.")
@@ -59,6 +58,13 @@ def check_arguments(problem: Any, scheme: Any) -> None:
         )
     if scheme is not None and not isinstance(scheme, AnyScheme):
         raise TypeError(f"`scheme` must be a Scheme(p, sigma0), a GaussianScheme or None, but is {scheme!r}.")
+
+
+def check_plain(problem: Any, scheme: Any, name: str) -> None:
+    """For what studies the scheme's steps from a terminal function."""
+    check_arguments(problem, scheme)
+    if problem.horizon is None or problem.components:
+        raise ValueError(f"`{name}` cannot treat {problem._feature}. Solve it, and read `solution.analysis`.")
 
 
 def default_method(problem: Problem, scheme: AnyScheme | None) -> Method:

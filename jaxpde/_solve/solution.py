@@ -14,7 +14,7 @@ from jaxpde._problem import Chart, Equation, Jet, Pattern
 from jaxpde._scheme import Analysis, AnyScheme, Witness
 from jaxpde._solve.bounds import Bounds, find_bounds, has_bounds
 from jaxpde._support import RESULTS, AccuracyWarning, brief, checks, message_of, table
-from jaxpde._tracing import compiled, frozen, refuse_derivative, refuse_second_derivative
+from jaxpde._tracing import asking, compiled, each, frozen, refuse_derivative, refuse_second_derivative, selected
 
 _ONLY_VALUE = (
     "Under Regression and Learned, only `value` has a derivative in the problem's parameters; `evaluate`, `gradient` "
@@ -46,10 +46,20 @@ class UserSurface(Surface):
     def chart(self) -> Chart:
         return self.equation.chart
 
+    def _time(self, t: Array) -> tuple[Array, Any]:
+        """The equation's own, and its derivative."""
+        if self.equation.stationary:
+            return jnp.zeros_like(t), 0
+        return (t, 1) if self.equation.clock is None else self.equation.clock.from_user(t)
+
+    def _level(self) -> Any:
+        """What an ergodic problem's surface has, where `u` is zero."""
+        return selected(self.surface, 0)(0 * self.equation.horizon, self.equation.x0) if self.equation.ergodic else 0
+
     def _inner(self, t: Array, x: Array) -> tuple[Array, Array]:
         """The equation's own time and state."""
         equation = self.equation
-        s = t if equation.clock is None else equation.clock.from_user(t)[0]
+        s = self._time(t)[0]
         return s, self._at_home(equation.in_motion(s, self.chart.inner(x)))
 
     def _at_home(self, w: Array) -> Array:
@@ -58,10 +68,10 @@ class UserSurface(Surface):
 
     def before(self, s: Array, w: Array) -> Float[Array, ""]:
         """In the equation's variables. A method's surface is `u` just after each date, and this makes the update."""
-        equation, value = self.equation, self.surface(s, w)
+        equation, value = self.equation, self.surface(s, w) - self._level()
         if equation.calendar is None or not equation.updated:
             return value
-        later = equation.later(lambda w: self.surface(s, self._at_home(w)), s)
+        later = equation.later(asking(lambda own: lambda w: own(s, self._at_home(w)), self.surface), s)
         return equation.calendar.on(equation.calendar.date_at(s), lambda update: update(w, later), value)
 
     def after(self, t: Array, x: Array) -> Float[Array, ""]:
@@ -82,13 +92,13 @@ class UserSurface(Surface):
     def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         """On a date, those of `u` just after it."""
         w, needed = jax.vmap(self.chart.inner)(x), self.chart.inner_pattern(pattern)
-        s, speed = (t, 1) if self.equation.clock is None else self.equation.clock.from_user(t)
+        s, speed = self._time(t)
         inner, rates = self.surface.jets(s, jax.vmap(self._at_home)(self.equation.in_motion(s, w)), needed)
         if self.equation.velocity is not None:
             rates -= inner.z @ self.equation.velocity
         y, z, gamma = jax.vmap(lambda w, jet: self.chart.outer_jet(w, jet, needed))(w, inner)
         gamma = jax.vmap(lambda gamma: needed.select(gamma, pattern))(gamma)
-        return Jet(y, z, gamma), rates * speed * self.chart.stretch(inner.y)
+        return Jet(y - self._level(), z, gamma), rates * speed * self.chart.stretch(inner.y)
 
 
 class LazyAnalysis(eqx.Module):
@@ -101,8 +111,12 @@ class LazyAnalysis(eqx.Module):
 class Solution(eqx.Module):
     """The solution at `(0, x0)` and around it.
 
+    For a system, the values, errors and derivatives have a first axis for the components. A stationary solution is
+    the same at every `t`.
+
     Attributes:
-        value: The best estimate of `u(0, x0)`, extrapolated or corrected. NaN if the solve failed.
+        value: The best estimate of `u(0, x0)`, extrapolated or corrected. NaN if the solve failed. For an ergodic
+            problem it is λ.
         error: An estimate of `abs(value - u(0, x0))` from all sources, meant to hold 19 times in 20.
         error_parts: The three terms of `error`: `time_step`, `model` and `sampling`.
         estimate: `value` as it stood before any failure was declared, such as an unmet tolerance.
@@ -130,7 +144,10 @@ class Solution(eqx.Module):
 
     @property
     def steps(self) -> Any:
-        """The number of time steps. If `Grid` chose it, it is an array under `jit` and for a batch."""
+        """The number of time steps. If `Grid` chose it, it is an array under `jit` and for a batch.
+
+        For a stationary problem under `Grid`, it is the number of Newton's iterations.
+        """
         if isinstance(self._steps, FixedSteps):
             return self._steps.count
         known = checks.concrete(self._steps)
@@ -208,7 +225,7 @@ class Solution(eqx.Module):
         return (1 + refuse_derivative(self._sensitivity, _ONLY_VALUE)) * trust_of(self.result, self.value.dtype)
 
     def _point(self, t: Any, x: Any) -> tuple[Array, Array]:
-        if self.value.ndim:
+        if self._x0.ndim > 1:
             raise ValueError("This Solution holds a batch of solves. Call its methods under jax.vmap.")
         t, x, d = checks.real_array("t", t), checks.real_array("x", x), len(self._x0)
         if t.ndim or x.ndim > 1 or x.size != d:
@@ -242,17 +259,21 @@ def _derivatives(surface: UserSurface, t: Array, x: Array, trust: Array) -> tupl
     """Computed on request, so that a solve does not wait for them to compile."""
     if trust.ndim:
         return jax.vmap(_derivatives)(surface, t, x, trust)
-    full = Pattern.full(len(x))
-    ((y,), (z,), (gamma,)), _ = (Surface if surface.equation.updated else UserSurface).jets(surface, t, x[None], full)
-    return trust * y, trust * z, trust * full.matrix(gamma)
+    full, jets = Pattern.full(len(x)), (Surface if surface.equation.updated else UserSurface).jets
+
+    def own(surface: UserSurface) -> tuple[Array, Array, Array]:
+        ((y,), (z,), (gamma,)), _ = jets(surface, t, x[None], full)
+        return trust * y, trust * z, trust * full.matrix(gamma)
+
+    return each(own, surface, surface.equation.components)
 
 
 @compiled(optimise=False)
-def _evaluate(surface: Surface, t: Array, x: Array) -> Array:
-    return surface(t, x)
+def _evaluate(surface: UserSurface, t: Array, x: Array) -> Array:
+    return each(lambda own: own(t, x), surface, surface.equation.components)
 
 
 @compiled(optimise=False)
-def _covers(surface: Surface, horizon: Array, t: Array, x: Array) -> Array:
+def _covers(surface: UserSurface, horizon: Array, t: Array, x: Array) -> Array:
     slack = 4 * jnp.finfo(t.dtype).eps * horizon
-    return (t >= -slack) & (t <= horizon + slack) & surface.covers(t, x)
+    return (surface.equation.stationary | ((t >= -slack) & (t <= horizon + slack))) & surface.covers(t, x)

@@ -100,9 +100,10 @@ def prng_key(key: Any) -> Array:
     raise TypeError(f"`key` must be one JAX random key, such as jax.random.key(0), but is {key!r}.")
 
 
-def point_shapes(d: int, dtype: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
+def point_shapes(d: int, dtype: Any, components: int | None = None) -> tuple[jax.ShapeDtypeStruct, ...]:
     """Those of `(t, x, y, z, gamma)`."""
-    return tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in [(), (d,), (), (d,), (d, d)])
+    m = () if components is None else (components,)
+    return tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in [(), (d,), m, (*m, d), (*m, d, d)])
 
 
 def output_of(name: str, function: Callable[..., Any], d: int, *arguments: Any) -> Any:
@@ -118,15 +119,32 @@ def output_of(name: str, function: Callable[..., Any], d: int, *arguments: Any) 
         raise
 
 
-def returns_scalar(name: str, function: Callable[..., Any], d: int, *arguments: Any) -> None:
-    output = output_of(name, function, d, *arguments)
-    if not isinstance(output, jax.ShapeDtypeStruct) or jnp.issubdtype(output.dtype, jnp.complexfloating):
-        raise TypeError(f"`{name}` must return one real scalar, but returned {output!r}.")
+def returns_scalar(name: str, function: Callable[..., Any], d: int, *arguments: Any, hint: str = "") -> None:
+    output = _real_output(name, function, d, *arguments)
     if output.size != 1:
         raise ValueError(
             f"`{name}` must return a scalar, but returned shape {output.shape}. It is called at one point "
-            f"of dimension {d}, not on a batch: sum over the coordinates, or pick one."
+            f"of dimension {d}, not on a batch: sum over the coordinates, or pick one.{hint}"
         )
+
+
+def returns_each(name: str, function: Any, d: int, m: int | None, *arguments: Any, shared: bool = True) -> None:
+    """One number for each of `m` components; or, if it may be `shared`, one for all."""
+    if m is None:
+        return returns_scalar(name, function, d, *arguments, hint=" For a system of equations, pass `components`.")
+    output = _real_output(name, function, d, *arguments, what="array")
+    if output.shape != (m,) and not (output.size == 1 and (shared or m == 1)):
+        raise ValueError(
+            f"`{name}` must return {'a scalar or ' * shared}shape ({m},), one entry for each of the `components`, but "
+            f"returned shape {output.shape}."
+        )
+
+
+def _real_output(name: str, function: Callable[..., Any], d: int, *arguments: Any, what: str = "scalar") -> Any:
+    output = output_of(name, function, d, *arguments)
+    if not isinstance(output, jax.ShapeDtypeStruct) or jnp.issubdtype(output.dtype, jnp.complexfloating):
+        raise TypeError(f"`{name}` must return one real {what}, but returned {output!r}.")
+    return output
 
 
 def differentiable(name: str, function: Any, arguments: tuple[int, ...]) -> None:

@@ -57,3 +57,14 @@ def normalised(vectors: Float[Array, "n m"]) -> Float[Array, "n m"]:
     """Rows of length one, unless they are zero."""
     vectors = vectors / jnp.maximum(jnp.abs(vectors).max(axis=1, keepdims=True), jnp.finfo(vectors.dtype).tiny)
     return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1)
+
+
+def inverted(matrices: Float[Array, "m m *batch"]) -> Float[Array, "m m *batch"]:
+    """Many small ones at once, by Gauss and Jordan's elimination. It does not pivot, which a chain's has no need of."""
+    rows = jax.lax.broadcasted_iota(int, matrices.shape[1:], 0)
+
+    def eliminate(k: Array, a: Array) -> Array:
+        row, column = jnp.where(rows == k, 1, a[k]) / a[k, k], a[:, k]
+        return jnp.where((rows == k)[:, None], row, jnp.where(rows == k, 0, a) - column[:, None] * row)
+
+    return 1 / matrices if len(matrices) == 1 else jax.lax.fori_loop(0, len(matrices), eliminate, matrices)

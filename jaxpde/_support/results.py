@@ -65,6 +65,15 @@ class RESULTS(eqx.Enumeration):
         "too few `steps` to land on the dates, or some of more than three events share a traced date. Build the same "
         "`Problem` outside `jit` to see which."
     )
+    no_stationary_solution = (
+        "The stationary problem has no stable, finite solution: nothing discounts or stops it, or its value is "
+        "infinite. Check the sign and the size of the discount, as in `G = ... - rate * y`. For a long-run mean, pass "
+        "`ergodic=True`, and see that something holds the state in. If zero is an unstable solution, give a `guess`."
+    )
+    reads_other_hessian = (
+        "A component of the generator reads another component's `gamma`. Each may read all of `y` and `z`, but only "
+        "its own `gamma[k]`. Build the same `Problem` outside `jit` to see which."
+    )
 
 
 # A member of `RESULTS`. Type checkers take the members for the strings that define them.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
+from jaxpde._tracing.choice import is_choice
 from jaxpde._tracing.compiling import usual_rules
 from jaxpde._tracing.derivatives import with_forward_mode
 from jaxpde._tracing.entries import with_entries
@@ -83,7 +84,7 @@ def _read(function: Callable[..., Any], leaves: list[Any], shapes: Sequence[Any]
     levels = regularities(raw.jaxpr, raw.consts, len(leaves))
     # Constants that are being traced may carry a derivative, so they stay apart, as the leaves do.
     given = [*raw.consts, *leaves]
-    live = [i for i, value in enumerate(given) if i >= len(raw.consts) or isinstance(value, jax.core.Tracer)]
+    live = [i for i, a in enumerate(given) if i >= len(raw.consts) or isinstance(a, jax.core.Tracer) or is_choice(a)]
 
     def retraced(run: Callable[..., Any], *shapes: Any) -> ClosedJaxpr:
         def call(values: list[Any], *arguments: Any) -> Any:
@@ -101,7 +102,7 @@ def _read(function: Callable[..., Any], leaves: list[Any], shapes: Sequence[Any]
         constants=[*(given[i] for i in live), *numbers],
         program=Program(jaxpr, jax.tree.structure(outputs), recipe(jaxpr)),
         regularities=tuple(levels[len(given) :]),
-        jumps=(*(levels[i] == Regularity.JUMPS for i in live), *[False] * len(numbers)),
+        jumps=(*(levels[i] == Regularity.JUMPS and not is_choice(given[i]) for i in live), *[False] * len(numbers)),
         packed=packed,
         forms=forms,
         talks=any(map(_talks, operations(raw.jaxpr))),
@@ -140,7 +141,9 @@ def _in_forms(closed: ClosedJaxpr, packing: Packing, parameters: list[Any]) -> T
     *others, matrix = closed.in_avals
     d, crossed, pairs = matrix.shape[0], [], []
     most, (_, diagonal, fetch) = d // _ROWS_PER_FORM - 2, packing(np.zeros(matrix.shape, bool), matrix.dtype)
-    if most < 1 or not any(operation.name == "dot_general" for operation in operations(closed.jaxpr)):
+    if most < 1 or any(map(is_choice, parameters)):
+        return None
+    if not any(operation.name == "dot_general" for operation in operations(closed.jaxpr)):
         return None
 
     def run(*inputs: Any) -> tuple[Any, Any]:

@@ -19,12 +19,13 @@ from jaxpde._methods.grid.march import Course, graded
 from jaxpde._methods.grid.pilot import Survey
 from jaxpde._methods.grid.pointwise import Pointwise, in_frame
 from jaxpde._methods.grid.scout import OPEN, Territory, scout
+from jaxpde._methods.grid.stationary import MOST_ITERATIONS, settle_levels
 from jaxpde._methods.grid.surface import KNOTS, GridSurface, interpolate
 from jaxpde._methods.grid.verdict import Doubts, verdict
 from jaxpde._methods.grid.walls import pinned_nodes
 from jaxpde._problem import Bounds, Equation, Problem
-from jaxpde._support import Progress, checks
-from jaxpde._tracing import compiled, frozen
+from jaxpde._support import Progress, checks, merged
+from jaxpde._tracing import FIRST, compiled, frozen
 
 # By dimension. In float32, rounding in a second difference outweighs what more nodes than the second figure gain.
 _NODES, _FLOAT32_NODES = (640, 128, 48), 256
@@ -36,8 +37,8 @@ _FEWEST_NODES = 2 * (KNOTS + 2)
 _SNAPSHOTS, _MOST_STEPS = (32, 16, 12), (8192, 1024, 384)
 # Dates raise the first as the root of their number, up to so many times; and the second by up to so many.
 _MORE_SNAPSHOTS, _MORE_STEPS = 3, 16
-# Arrays of the grid's size that a solve holds: for each snapshot, and for one step.
-_COPIES_OF_SNAPSHOTS, _WORKING_ARRAYS = 8, 64
+# Arrays of the grid's size that a solve holds: for each snapshot, for one step, and for each pair of components.
+_COPIES_OF_SNAPSHOTS, _WORKING_ARRAYS, _COPIES_OF_COUPLING = 8, 64, 16
 
 
 class GridTask(NamedTuple):
@@ -89,6 +90,8 @@ class Grid(Method):
             most = math.inf if problem.x0.dtype == jnp.float64 else _FLOAT32_NODES
             counts = [min(table[d - 1], most) for table in (_NODES, _LINEAR_NODES)]
         nodes, linear_nodes = (count if isinstance(count, tuple) else (count,) * d for count in counts)
+        if problem.horizon is None or getattr(problem, "stationary", False):
+            return Sizes(nodes, (0,), steps or MOST_ITERATIONS[d - 1], linear_nodes)
         dates = (
             problem._dates() if isinstance(problem, Problem) else problem.calendar.declared if problem.calendar else 0
         )
@@ -108,8 +111,9 @@ class Grid(Method):
         nodes, marks, *_ = self.sizes(problem, steps)
         if len(nodes) != d:
             raise ValueError(f"`nodes` must be one count, or one for each of the {d} axes, but is {self.nodes}.")
+        m = problem.components or 1
         arrays = _COPIES_OF_SNAPSHOTS * (len(marks) + 2 * problem._dates()) + _WORKING_ARRAYS
-        needed = math.prod(nodes) * problem.x0.dtype.itemsize * arrays
+        needed = math.prod(nodes) * problem.x0.dtype.itemsize * m * (arrays + _COPIES_OF_COUPLING * (m - 1))
         remedy = "Lower `nodes`, or raise `Grid(memory=...)`."
         checks.memory(f"A grid of {' × '.join(map(str, nodes))} nodes", needed, remedy, self.memory)
 
@@ -128,7 +132,7 @@ class Grid(Method):
         sizes = sizes if any(functions.nonlinear) else sizes._replace(nodes=sizes.linear_nodes)
         levels = _run_levels(functions, land, nodes, found, equation.x0, equation.horizon, sizes, task.progress)
         outcome = _judge(functions, land, found, levels, equation.x0, equation.horizon, sizes)
-        known = task.steps and equation.calendar is None
+        known = task.steps and equation.calendar is None and not equation.stationary
         return outcome._replace(steps=FixedSteps(sizes.largest_factor * sizes.marks[-1])) if known else outcome
 
 
@@ -163,6 +167,8 @@ def _run_levels(
     start = frozen(land.warp.inner(in_frame(functions.velocity, x0, horizon)))
     hopeless = (found.faulty[0] > LARGEST_LEAK) | (Doubts.of(found, land, frozen(horizon)).beyond != OPEN)
     target = Target(start, found.size, found.data, hopeless)
+    if functions.stationary:
+        return settle_levels((functions, horizon), land, nodes, target, found, sizes=sizes)
     return run_levels((functions, horizon), land, nodes, target, sizes=sizes, progress=progress)
 
 
@@ -172,10 +178,12 @@ def _judge(
 ) -> Outcome:
     start, form = land.warp.inner(in_frame(functions.velocity, x0, horizon)), land.form
     doubts = Doubts.of(found, land, frozen(horizon))
-    course, reached = Course.of(functions.calendar, horizon, sizes.marks), land.reached(found.nodes)
+    reached, m = land.reached(found.nodes), functions.components
     knots = [pinned_nodes(functions.domain, k, axis, reached[k]) for k, axis in enumerate(levels.axes)]
-    steps, ends = levels.factor * (course.last - course.first).sum(), jnp.stack([levels.snapshots[-1], levels.finest])
-    value, finest = jax.vmap(lambda u: interpolate(knots, sizes.nodes, u, start))(ends)
+    times, stretches, steps = _snapshot_times(functions, horizon, sizes)
+    steps, ends = levels.factor * steps, jnp.stack([levels.snapshots[:, -1] if m else levels.snapshots[-1], levels.finest])
+    at_start = jax.vmap(lambda u: interpolate(knots, sizes.nodes, u, start))
+    value, finest = (jax.vmap(at_start) if m else at_start)(ends)
     value += frozen(levels.shift)
 
     rounding = jnp.sqrt(steps.astype(x0.dtype)) * jnp.finfo(x0.dtype).eps * (abs(value) + found.size)
@@ -184,19 +192,31 @@ def _judge(
     unseen = jnp.minimum(where(natural, 0, found.leaks).sum() * found.size, levels.edge_error)
     unseen += (where(natural, found.leaks, 0).sum() + doubts.faulty) * found.size
     parts = frozen([levels.time_error + rounding, levels.space_error + unseen, jnp.zeros_like(value)])
+    lost = ~((sum(parts) <= (abs(value) + found.data) / 2) & jnp.isfinite(form.outer(value))).all()
+    if functions.ergodic:  # The first component's unknown at the start is λ times the horizon.
+        value, finest, *parts = (jnp.broadcast_to(a.ravel()[0] / horizon, a.shape) for a in (value, finest, *parts))
     errors = ErrorParts(*(frozen(form.stretch(value)) * part for part in parts))
-    lost = ~((sum(parts) <= (abs(value) + found.data) / 2) & jnp.isfinite(form.outer(value)))
     result, fault = verdict(doubts, frozen(levels.explosion), lost, frozen(horizon))
 
-    times, stretches = horizon * graded(np.array(sizes.marks) / sizes.marks[-1]).astype(x0.dtype), None
-    if functions.calendar is not None:
-        early, late, count, place, _ = functions.calendar.timetable(horizon, len(sizes.marks) - 1, backwards=True)
-        times = horizon - late + (late - early) * graded(course.last.astype(x0.dtype) / course.steps.astype(x0.dtype))
-        stretches = (jnp.arange(len(place), dtype=place.dtype) - place)[:, None] + jnp.stack([0 * count, count], axis=1)
     last_pilot = frozen(horizon) * (1 - found.times), found.nodes, found.trusted, found.marginals
     variables, cycles = (functions.velocity, land.warp, form), functions.domain.cycles if functions.domain else ()
+    snapshots, choice = (merged(levels.snapshots), jnp.asarray(FIRST)) if m else (levels.snapshots, None)
     surface = GridSurface(
-        *variables, land.limits, horizon, times, stretches, knots, levels.snapshots, *last_pilot, cycles
+        *variables, land.limits, horizon, times, stretches, knots, snapshots, *last_pilot, choice, cycles
     )
     fault = fault._replace(x=in_frame(functions.velocity, fault.x, fault.t - frozen(horizon)))
     return Outcome(form.outer(value), form.outer(finest), errors, surface, steps, result, fault=fault)
+
+
+def _snapshot_times(functions: Pointwise, horizon: Array, sizes: Sizes) -> tuple[Array, Array | None, Any]:
+    """The `times` and the `stretches` of the surface, and the steps of the coarsest run."""
+    if functions.stationary:
+        return 0 * horizon[None], None, 1
+    course, dtype = Course.of(functions.calendar, horizon, sizes.marks), horizon.dtype
+    steps = (course.last - course.first).sum()
+    if functions.calendar is None:
+        return horizon * graded(np.array(sizes.marks) / sizes.marks[-1]).astype(dtype), None, steps
+    early, late, count, place, _ = functions.calendar.timetable(horizon, len(sizes.marks) - 1, backwards=True)
+    times = horizon - late + (late - early) * graded(course.last.astype(dtype) / course.steps.astype(dtype))
+    firsts = jnp.arange(len(place), dtype=place.dtype) - place
+    return times, firsts[:, None] + jnp.stack([0 * count, count], axis=1), steps

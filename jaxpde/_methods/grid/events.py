@@ -18,7 +18,7 @@ from jaxpde._methods.grid.terminal import POINTS, smoothed
 from jaxpde._methods.interpolation import points_for_date
 from jaxpde._problem import Update, taylor
 from jaxpde._support import merged
-from jaxpde._tracing import Regularity, finite, frozen
+from jaxpde._tracing import Regularity, finite, frozen, gathered, selected
 
 # Nodes that read their patches of the grid at once.
 _BATCH = 2**11
@@ -30,23 +30,29 @@ def _in_batches(function: Callable[[Array], Any], points: Float[Array, "n d"]) -
     return jax.tree.map(lambda a: a[: len(points)], merged(jax.lax.map(jax.checkpoint(jax.vmap(function)), padded)))
 
 
-def _between_nodes(axes: list[Axis], u: Array, size: int, twice: bool) -> tuple[Callable[[Array], Array], Array]:
-    """`u` as a function on the grid's box; and that box."""
+def _between_nodes(operator: Operator, u: Array, size: int, twice: bool) -> tuple[Callable[..., Array], Array]:
+    """`u` as a function on the grid's box, and perhaps of a component; and that box."""
+    axes, everyone = operator.plain, gathered(u) if operator.functions.components else u[None]
     knots, counts = [axis.w.ravel() for axis in axes], [axis.last + 1 for axis in axes]
 
-    def at(x: Array) -> Array:
+    def at(x: Array, j: int | None = None) -> Array:
         w = jnp.stack([axis.warp.inner(x[k]) for k, axis in enumerate(axes)])
-        return interpolate(knots, counts, u, w, size, twice)
+        return interpolate(knots, counts, u if j is None else everyone[j], w, size, twice)
 
     return at, jnp.stack([axis.x.ravel()[np.array([0, -1])] for axis in axes], axis=1)
 
 
-def _later(operator: Operator, t: Array, inside: Callable[[Array], Array], node: Array) -> Callable[[Array], Array]:
+def _later(operator: Operator, t: Array, inside: Callable[..., Array], node: Array) -> Callable[..., Array]:
     """What the update at this node reads. A node beyond a curved wall reads the smooth continuation."""
     if (domain := operator.functions.domain) is None:
         return inside
     kept = (domain.levels(node) >= 0).all()
-    return lambda x: where(kept, domain.continued(inside, t, domain.wrapped(x)), inside(domain.wrapped(x)))
+
+    def later(x: Array, *j: int) -> Array:
+        x = domain.wrapped(x)
+        return where(kept, selected(domain, *j).continued(lambda x: inside(x, *j), t, x), inside(x, *j))
+
+    return later
 
 
 def updated(operator: Operator, date: Array, u: Array) -> Array:
@@ -56,13 +62,13 @@ def updated(operator: Operator, date: Array, u: Array) -> Array:
     smooth = calendar.regularity == Regularity.SMOOTH
 
     def act(update: Update) -> Array:
-        on_box, box = _between_nodes(axes, operator.extended(update.t, u), KNOTS, not smooth)
+        on_box, box = _between_nodes(operator, operator.extended(update.t, u), KNOTS, not smooth)
         nodes = [axis.x for axis in axes]
 
-        def inside(x: Array) -> Array:
+        def inside(x: Array, *j: int) -> Array:
             """Beyond the grid, in a straight line."""
             near = clipped(x, box)
-            return sum(jax.jvp(on_box, (near,), (x - near,)))  # type: ignore[return-value]
+            return sum(jax.jvp(lambda x: on_box(x, *j), (near,), (x - near,)))  # type: ignore[return-value]
 
         flat = jnp.stack(jnp.broadcast_arrays(*nodes), axis=-1).reshape(u.size, -1)
         if smooth:
@@ -95,14 +101,14 @@ def updated_roughly(operator: Operator, date: Array, u: Array, beyond: Float[Arr
     assert calendar is not None
 
     def act(update: Update) -> Array:
-        on_box, box = _between_nodes(axes, u, 2, False)
+        on_box, box = _between_nodes(operator, u, 2, False)
         ends = jnp.stack([axis.w.ravel()[np.array([0, -1])] for axis in axes], axis=1)
 
-        def inside(x: Array) -> Array:
+        def inside(x: Array, *j: int) -> Array:
             w = jnp.stack([axis.warp.inner(x[k]) for k, axis in enumerate(axes)])
             w = clipped(where(jnp.isnan(w), where(x < box[0], -jnp.inf, jnp.inf), w), limits.T)
             past = frozen(finite(jnp.maximum(jnp.stack([ends[0] - w, w - ends[1]]), 0)))
-            return on_box(clipped(x, box)) + jnp.sum(beyond * past)
+            return on_box(clipped(x, box), *j) + jnp.sum(beyond * past)
 
         found = over_nodes(lambda x: update(x, _later(operator, update.t, inside, x)), [axis.x for axis in axes])
         return operator.closed(where(jnp.isfinite(found), found, u))

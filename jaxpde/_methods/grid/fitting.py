@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.grid.arrays import running_sum, where
 from jaxpde._methods.grid.march import EXPLOSION
-from jaxpde._methods.grid.pilot import Survey, pilot_course, survey
+from jaxpde._methods.grid.pilot import Survey, survey
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
+from jaxpde._methods.grid.stationary import steady_survey
 from jaxpde._tracing import finite
 
 # By dimension: a pilot's nodes on each axis; the chance of a visit below which a node is cut off; and the most that
@@ -21,6 +22,8 @@ from jaxpde._tracing import finite
 _NODES = (96, 40, 22)
 _CUT = (1e-9, 3e-7, 1e-6)
 _GROWTH = (20.0, 13.0, 10.0)
+# A stationary pilot inverts whole slabs of its grid.
+_STEADY_NODES = (128, 40, 17)
 # An end moves out if the chance of reaching it is this many times `_CUT`, and in if that frees this share of the nodes.
 _SLACK, _WASTE = 10.0, 0.15
 # It moves out again only if the last move cut that chance this many times.
@@ -75,7 +78,7 @@ def fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) 
 
     def again(last: _Round) -> _Round:
         nodes, i = last.nodes, last.number
-        found = survey(functions, land, horizon, nodes)
+        found = (steady_survey if functions.stationary else survey)(functions, land, horizon, nodes)
         box, settled, leaks = _new_ends(found, land, last, cut, margin)
         sound, data = jnp.isfinite(found.size), where(i == 0, found.data, last.data)
         done = (settled & (i > 0)) | (i == _MOST_ROUNDS - 1) | ~sound
@@ -85,11 +88,11 @@ def fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) 
         escaped = done & grown & ~(found.leaks.max() <= LARGEST_LEAK)
         return _Round(where(escaped, outgrown, placed), found, data, leaks, outgrown, grown, done, i + 1)
 
-    shares = np.linspace(0, 1, _NODES[d - 1], dtype=low.dtype)[None]
+    shares = np.linspace(0, 1, (_STEADY_NODES if functions.stationary else _NODES)[d - 1], dtype=low.dtype)[None]
     nodes = where(shares < 1, low + (high - low) * shares, high)
     first = _Round(
         nodes,
-        Survey.blank(nodes, len(pilot_course(functions, horizon)[0])),
+        Survey.blank(functions, horizon, nodes),
         jnp.zeros_like(horizon),
         jnp.full_like(land.box, jnp.inf),
         nodes,

@@ -18,8 +18,8 @@ from jaxpde._methods.grid.scout import Territory
 from jaxpde._methods.grid.surface import interpolate
 from jaxpde._methods.grid.terminal import at_nodes
 from jaxpde._methods.grid.walls import walled_axes
-from jaxpde._support import unstacked, zeros_of
-from jaxpde._tracing import Regularity
+from jaxpde._support import pick, unstacked, zeros_of
+from jaxpde._tracing import Regularity, each, gathered
 
 # Of the runs with n, n/2 and n/4 steps. They cancel the terms in h² and h³.
 _RICHARDSON = np.array([32, -12, 1]) / 21
@@ -71,7 +71,7 @@ class Target(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """What the runs found, in the grid's variables.
+    """What the runs found, in the grid's variables. A system has all but `_COMMON` for each component.
 
     Attributes:
         axes: Those of the finest grid.
@@ -92,6 +92,9 @@ class Levels(NamedTuple):
     edge_error: Array
     shift: Array
     explosion: Array
+
+
+_COMMON = "axes", "factor", "explosion"
 
 
 def _time_error(values: Float[Array, " 3"]) -> Array:
@@ -135,7 +138,7 @@ def _disagreement(runs: list[Array], value: Array) -> tuple[Array, Array]:
     return jnp.maximum(abs(fine - coarse) / scale - _AGREEMENT, 0).mean(), variation.mean()
 
 
-def _operator(functions: Pointwise, land: Territory, axes: list[Axis], moving: bool = False) -> Operator:
+def operator_on(functions: Pointwise, land: Territory, axes: list[Axis], moving: bool = False) -> Operator:
     spread = walled_axes(functions.domain, axes, land.reached([axis.w for axis in axes]), moving)
     return Operator(functions, land.form, spread, at_nodes(functions, land.form, spread))
 
@@ -152,17 +155,23 @@ def run_levels(
 ) -> Levels:
     """`data` are the functions and the horizon, which alone are differentiated. One compiled step serves every run."""
     functions, horizon = data
+    found = each(lambda own: _levels(own, horizon, land, nodes, target, sizes, progress), functions, functions.components)
+    return found._replace(**{name: pick(getattr(found, name), 0) for name in _COMMON if functions.components})
+
+
+def _levels(
+    functions: Pointwise, horizon: Array, land: Territory, nodes: Array, target: Target, sizes: Sizes, progress: Any
+) -> Levels:
+    def greatest(own: Array) -> Array:
+        return gathered(own).max() if functions.components else own
+
     course = Course.of(functions.calendar, horizon, sizes.marks)
     tolerance = _TOLERANCE[len(nodes) - 1] if horizon.dtype == jnp.float64 else _FLOAT32_TOLERANCE
     smallest = _TINY if len(nodes) == 1 and horizon.dtype == jnp.float64 else _SMALLEST
-    # The coarsest grid loses one of the pilot's cells at each open end.
-    low, high = (where(nodes[:, i] == land.limits[:, i], nodes[:, i], nodes[:, j]) for i, j in [(0, 1), (-1, -2)])
-    trimmed = jnp.clip(nodes, jnp.minimum(low[:, None], land.core[:, :1]), jnp.maximum(high[:, None], land.core[:, 1:]))
 
-    def on_one_grid(found: Levels, grid: Any) -> tuple[Levels, Any]:
-        counts, fine, narrow = grid
-        axes = _axes(land, where(narrow, trimmed, nodes), sizes.nodes, counts)
-        operator = _operator(functions, land, axes)
+    def on_one_grid(found: Levels, grid: Grids) -> tuple[Levels, Any]:
+        counts, fine, axes = grid.counts, grid.finest, grid()
+        operator = operator_on(functions, land, axes)
 
         def run(state: tuple) -> tuple:
             factor, runs, values, times = 2 * state[0], *state[1:]
@@ -170,7 +179,7 @@ def run_levels(
             snapshots, time = march(operator, course, factor, target.data)
             progress.report("steps", where(fine, 0.8 * jnp.log2(2 * factor) / np.log2(2 * sizes.largest_factor), 0.9))
             value = interpolate([axis.w for axis in axes], counts, snapshots[-1], target.start)
-            return factor, [snapshots, *runs[:2]], jnp.append(value, values[:2]), jnp.append(time, times[:1])
+            return factor, [snapshots, *runs[:2]], jnp.append(value, values[:2]), jnp.append(greatest(time), times[:1])
 
         def unsettled(state: tuple) -> Array:
             factor, runs, values, times = state
@@ -186,7 +195,7 @@ def run_levels(
             if any(functions.nonlinear):
                 settled &= _disagreement(runs, values[0])[0] <= _AGREEMENT * _STRAGGLERS
             lost = ~jnp.isfinite(values[:2]).any() & (_explosion(times, horizon / 10) > 0)
-            wanted = ~(settled | lost | target.hopeless) & (factor < sizes.largest_factor)
+            wanted = greatest(~(settled | lost | target.hopeless)) & (factor < sizes.largest_factor)
             return (factor == 0) | (fine & ((factor < 4) | wanted))
 
         blank = 0 * found.factor, [found.snapshots] * 3, jnp.zeros(3, horizon.dtype), jnp.zeros(2, horizon.dtype)
@@ -199,26 +208,25 @@ def run_levels(
         new = Levels(axes, _extrapolated(runs), factor, runs[0][-1], *errors, _explosion(times, horizon))
         return jax.tree.map(lambda a, b: where(fine, a, b), new, found), (where(fine, values[1], values[0]), times[0])
 
-    counts = np.ceil(np.outer([1, *_COARSER], sizes.nodes)).astype(np.int32)
-    zero = jnp.zeros_like(horizon)
-    axes = zeros_of(jax.eval_shape(lambda counts: _axes(land, nodes, sizes.nodes, counts), counts[0]))
+    zero, three = jnp.zeros_like(horizon), grids(land, nodes, sizes)
     snapshots = jnp.zeros((len(course.late), *sizes.nodes), zero.dtype)
-    blank = Levels(axes, snapshots, jnp.int32(0), snapshots[0], *[zero] * 5)
-    order = np.arange(len(counts))
-    found, (values, times) = jax.lax.scan(on_one_grid, blank, (counts, order == 0, order == order[-1]))
+    blank = Levels(zeros_of(jax.eval_shape(lambda: pick(three, 0)())), snapshots, jnp.int32(0), snapshots[0], *[zero] * 5)
+    found, (values, times) = jax.lax.scan(on_one_grid, blank, three)
+    space_error, edge_error, shift = in_space(functions, land, values)
+    explosion = where(found.explosion > 0, _explosion(times, horizon), 0)
+    return found._replace(space_error=space_error, shift=shift, edge_error=edge_error, explosion=explosion)
+
+
+def in_space(functions: Pointwise, land: Territory, values: Float[Array, "3 *m"]) -> tuple[Array, Array, Array]:
+    """The `space_error`, the `edge_error` and the `shift` of `Levels`, from the values on the three grids."""
     unaligned = functions.obstacle or (functions.domain and (functions.domain.curves or functions.jumps))
     least: Any = _SWITCHING if unaligned or any(functions.nonlinear) else _SMOOTH
     if functions.regularity != Regularity.SMOOTH:
-        least = where(land.inviscid, _FANNING, least).astype(zero.dtype)
-    shift, space_error = zero, _space_error(values, least)
+        least = where(land.inviscid, _FANNING, least).astype(values.dtype)
+    shift, space_error = jnp.zeros_like(values[0]), _space_error(values, least)
     if functions.domain and functions.domain.absorbing.any() and any(functions.nonlinear):
         shift, space_error = _without_second_order(values, space_error)
-    return found._replace(
-        space_error=space_error,
-        shift=shift,
-        edge_error=abs(values[-1] - values[0]),
-        explosion=where(found.explosion > 0, _explosion(times, horizon), 0),
-    )
+    return space_error, abs(values[-1] - values[0]), shift
 
 
 @run_levels.def_jvp
@@ -227,9 +235,9 @@ def _replay(primals: tuple, tangents: tuple, *, sizes: Sizes, progress: Any) -> 
     found = run_levels(*primals, sizes=sizes, progress=progress)
     land, fixed = primals[1], jax.lax.stop_gradient(found)
 
-    def runs(data: tuple[Pointwise, Array]) -> tuple[Array, Array]:
-        operator = _operator(data[0], land, fixed.axes, moving=True)
-        course = Course.of(data[0].calendar, data[1], sizes.marks)
+    def own_runs(functions: Pointwise, horizon: Array) -> tuple[Array, Array]:
+        operator = operator_on(functions, land, fixed.axes, moving=True)
+        course = Course.of(functions.calendar, horizon, sizes.marks)
 
         def run(factor: Array) -> Array:
             return march_reversibly(operator, course, factor, sizes.largest_factor * stride(sizes.marks))
@@ -237,17 +245,38 @@ def _replay(primals: tuple, tangents: tuple, *, sizes: Sizes, progress: Any) -> 
         snapshots = jax.lax.map(run, fixed.factor // np.array([1, 2, 4], np.int32))
         return _extrapolated(list(snapshots)), snapshots[0, -1]
 
+    def runs(data: tuple[Pointwise, Array]) -> tuple[Array, Array]:
+        return each(lambda own: own_runs(own, data[1]), data[0], data[0].components)
+
     _, (snapshots, finest) = eqx.filter_jvp(runs, primals[:1], tangents[:1])
     return found, jax.tree.map(lambda _: None, found)._replace(snapshots=snapshots, finest=finest)
 
 
-def _axes(land: Territory, nodes: Array, sizes: tuple[int, ...], counts: Array) -> list[Axis]:
-    def one(size: int, warp: Warp, nodes: Array, count: Array) -> Axis:
-        return make_axis(warp, resample(nodes, size, count), count, True)
+class Grids(eqx.Module):
+    """The three grids, stacked with the finest first. Calling one of them gives its axes."""
 
-    if len(set(sizes)) == 1 < len(sizes):  # Mapped, they compile once.
-        return unstacked(jax.vmap(functools.partial(one, sizes[0]))(land.warp, nodes, counts))
-    return [one(size, *axis) for size, axis in zip(sizes, unstacked((land.warp, nodes, counts)), strict=True)]
+    warp: Warp
+    nodes: Array
+    counts: Array
+    finest: Array
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self) -> list[Axis]:
+        def one(size: int, warp: Warp, nodes: Array, count: Array) -> Axis:
+            return make_axis(warp, resample(nodes, size, count), count, True)
+
+        own = self.warp, self.nodes, self.counts
+        if len(set(self.sizes)) == 1 < len(self.sizes):  # Mapped, they compile once.
+            return unstacked(jax.vmap(functools.partial(one, self.sizes[0]))(*own))
+        return [one(size, *axis) for size, axis in zip(self.sizes, unstacked(own), strict=True)]
+
+
+def grids(land: Territory, nodes: Array, sizes: Sizes) -> Grids:
+    """The coarsest loses one of the pilot's cells at each open end."""
+    low, high = (where(nodes[:, i] == land.limits[:, i], nodes[:, i], nodes[:, j]) for i, j in [(0, 1), (-1, -2)])
+    trimmed = jnp.clip(nodes, jnp.minimum(low[:, None], land.core[:, :1]), jnp.maximum(high[:, None], land.core[:, 1:]))
+    counts, warps = np.ceil(np.outer([1, *_COARSER], sizes.nodes)), jax.tree.map(lambda a: jnp.stack([a] * 3), land.warp)
+    return Grids(warps, jnp.stack([nodes, nodes, trimmed]), jnp.asarray(counts, np.int32), jnp.arange(3) == 0, sizes.nodes)
 
 
 def _explosion(times: Array, horizon: Array) -> Array:

@@ -14,9 +14,10 @@ from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, d
 from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.jumps import Expectation
 from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid, over_nodes
+from jaxpde._methods.grid.reaction import Reaction
 from jaxpde._methods.grid.walls import Walls
 from jaxpde._methods.tridiagonal import Bands, Cycle
-from jaxpde._tracing import frozen
+from jaxpde._tracing import frozen, gathered
 
 # A conservation law's G is not in conservation form, so its shocks move at the right speed only if they span several
 # nodes. They get this many times the monotone scheme's viscosity, from this share of the guard's usual threshold on.
@@ -28,6 +29,8 @@ _UNGUARDED = 1e6
 _EVENNESS = 1 / 4
 # The four-point curvature beside a curved wall is this many times as stiff as the three-point one.
 _BESIDE_WALL = 3 / 2
+# A discount is none if it is within so many roundings of the rates that it is the sum of.
+_ROUNDINGS = 16
 
 
 class Linearised(NamedTuple):
@@ -40,6 +43,7 @@ class Linearised(NamedTuple):
         growth: The part of `G_y` that is treated implicitly.
         defined: Where G is finite.
         excess: For each switching axis, by how much the high-order curvature exceeds the three-point one.
+        coupling: In a system, G's slopes in the other components' values.
     """
 
     rate: Array
@@ -49,6 +53,12 @@ class Linearised(NamedTuple):
     growth: Array
     defined: Array
     excess: dict[int, Array]
+    coupling: Array | None
+
+    @property
+    def total_growth(self) -> Array:
+        """If all the components rise together."""
+        return self.growth if self.coupling is None else self.growth + self.coupling.sum(axis=-1 - len(self.down))
 
 
 def _slope_to_cross(u: Array, k: int, axis: Axis, line: Line, one: Array) -> Array:
@@ -112,7 +122,7 @@ class Operator(eqx.Module):
         for own, rate, known in zip(sources, rates, self.expectations, strict=True):
             expectation = known or Expectation(self.functions, own, self.plain, t)
             gain += rate * (expectation.linear(seen) + expectation.added - u)
-        slower = 1 if self.axes[0].first is not None else jnp.maximum(h * total, 1)
+        slower = 1 if self.axes[0].first is not None or self.functions.stationary else jnp.maximum(h * total, 1)
         return where(self.idle | self.fixed, 0, gain / slower), frozen(total / slower)
 
     def linearise(
@@ -143,7 +153,10 @@ class Operator(eqx.Module):
         unforeseen = {k: stored(excess[k] - lagged[k], one) for k in excess}
         curvatures = [line.gamma - unforeseen[k] if k in excess else line.gamma for k, line in enumerate(lines)]
         jets = Jets(u, [line.z for line in lines], [*curvatures, *crosses])
+        jets = jets._replace(others=gathered(jets[:2])) if functions.components else jets
         rate, slopes, defined = self._evaluate(t, jets, one, differentiated)
+        coupling = None if slopes.others is None else where(idle, 0, slopes.others[0])
+        rising = slopes.y if coupling is None else slopes.y + coupling.sum(axis=0)
         rate = sum((slopes.gamma[k] * unforeseen[k] for k in excess), rate)
 
         diffusions = [where(defined, jnp.maximum(slopes.gamma[k], 0), axis.gap**2 / h) for k, axis in enumerate(axes)]
@@ -182,7 +195,9 @@ class Operator(eqx.Module):
             # Paths that the drift pins to an end must not multiply there, so they are lost at twice the rate `G_y`.
             # Diffusion spreads them over several nodes, of which only the last can lose them.
             pinning = outward * gap
-            lost += jnp.minimum(jnp.maximum(slopes.y, 0) * (pinning + a), outward**2) / (pinning / 2 + tiny)
+            lost += jnp.minimum(jnp.maximum(rising, 0) * (pinning + a), outward**2) / (pinning / 2 + tiny)
+            if functions.stationary and not functions.ergodic:  # Undiscounted, they would wait there to come back.
+                lost += where(rising >= -_ROUNDINGS * jnp.finfo(u.dtype).eps * abs(slopes.y), outward / gap, 0)
             carried += abs(b) * (1 / gap)
             if k in lagged and (others := [j for j in range(len(axes)) if j != k]):
                 a = jnp.maximum(a, _EVENNESS * where(idle, 0, a).max(others, keepdims=True))
@@ -193,12 +208,13 @@ class Operator(eqx.Module):
                 downs[k], ups[k] = where(shut[0], 0, downs[k]), where(shut[1], 0, ups[k])
         lost = stored(lost, one)
         # Growth is implicit only as far as the drift can carry it away, lest a step jump over a blow-up.
-        growth = jnp.minimum(slopes.y - lost, (1 / h + carried) / 2)
+        growth = slopes.y - lost if functions.stationary else jnp.minimum(slopes.y - lost, (1 / h + carried) / 2)
         if functions.jumps:  # They are left out of the factors, as far as that is stable.
             gain, total = self.jumps(t, h, u)
-            rate, growth = rate + gain, growth - jnp.maximum(total - 1 / h, 0)
+            rate, growth = rate + gain, growth if functions.stationary else growth - jnp.maximum(total - 1 / h, 0)
         growth = where(walls.fixed, 0, growth) if walls else growth
-        return Linearised(where(idle, 0, rate - lost * (u - self.g)), slopes, downs, ups, growth, defined, excess)
+        rate = where(idle, 0, rate - lost * (u - self.g))
+        return Linearised(rate, slopes, downs, ups, growth, defined, excess, coupling)
 
     def solved(self, linear: Linearised, h: Array, right: Array) -> Array:
         """About `(I - h · Jacobian)⁻¹ right`, and zero at the fixed nodes.
@@ -219,23 +235,31 @@ class Operator(eqx.Module):
             right = factor.solve(right, k)
         return right
 
-    def factors(self, linear: Linearised, h: Array) -> list[Bands | Cycle]:
-        """One for each axis. Their product is `I - h · Jacobian`, to first order."""
-        linear = frozen(linear) if self.functions.domain else linear
-        speeds = [h * (down + up) + 1 for down, up in zip(linear.down, linear.up, strict=True)]
-        share = h * linear.growth / sum(speeds[1:], speeds[0])
-        factors: list[Bands | Cycle] = []
-        for axis, beyond, down, up, speed in zip(self.axes, self.beyond, linear.down, linear.up, speeds, strict=True):
+    def links(self, linear: Linearised) -> list[tuple[Array, Array]]:
+        """For each axis, how strongly the Jacobian ties a node to those below and above it."""
+        links = []
+        for axis, beyond, down, up in zip(self.axes, self.beyond, linear.down, linear.up, strict=True):
             # An end that keeps its curvature has no diffusion. Its drift, either way, ties it to its neighbour.
             follow = beyond.follow if axis.mirror is None else where(axis.mirror, -1, beyond.follow)
-            lower = h * where(axis.low_end | axis.idle, 0, abs(down - where(axis.high_end, follow * up, 0)))
-            upper = h * where(axis.high_end | axis.idle, 0, abs(up - where(axis.low_end, follow * down, 0)))
+            lower = where(axis.low_end | axis.idle, 0, abs(down - where(axis.high_end, follow * up, 0)))
+            upper = where(axis.high_end | axis.idle, 0, abs(up - where(axis.low_end, follow * down, 0)))
             if axis.mirror is not None and axis.first is not None:  # The quartic there is stiffer than three points.
                 stiffer = frozen(where(axis.mirror, jnp.maximum(abs(steepness(axis)) * axis.gap, 1), 1))
                 lower, upper = stiffer * lower, stiffer * upper
+            links.append((lower, upper))
+        return links
+
+    def factors(self, linear: Linearised, h: Array) -> list[Bands | Cycle | Reaction]:
+        """One for each axis, and a last one in a system. Their product is `I - h · Jacobian`, to first order."""
+        linear = frozen(linear) if self.functions.domain else linear
+        speeds = [h * (down + up) + 1 for down, up in zip(linear.down, linear.up, strict=True)]
+        share = h * linear.growth / sum(speeds[1:], speeds[0]) if linear.coupling is None else 0
+        factors: list[Bands | Cycle | Reaction] = []
+        for axis, (lower, upper), speed in zip(self.axes, self.links(linear), speeds, strict=True):
+            lower, upper = h * lower, h * upper
             bands = lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper
             factors.append(Bands(*bands) if axis.period is None else Cycle(*bands, axis.period))
-        return factors
+        return factors if linear.coupling is None else [*factors, Reaction.of(linear.growth, linear.coupling, h)]
 
     def _tolerance(self, k: int) -> Array | float | None:
         """A linear equation has one weak solution, and needs no guard. Nor does one in which diffusion dominates."""
@@ -276,7 +300,8 @@ class Operator(eqx.Module):
             sound = jnp.unravel_index(jnp.argmax(defined), defined.shape)
 
             def patched(a: Array) -> Array:
-                return where(defined, a, jax.lax.stop_gradient(jnp.broadcast_to(a, defined.shape)[sound]))
+                whole = jnp.broadcast_to(a, jnp.broadcast_shapes(a.shape, defined.shape))[..., *sound]
+                return where(defined, a, frozen(whole).reshape(*whole.shape, *[1] * defined.ndim))
 
             axes = [axis._replace(rate=patched(axis.rate)) for axis in self.axes]
             value = eqx.tree_at(lambda o: o.axes, self, axes)._generator(t, *jax.tree.map(patched, (x, jets)))
@@ -284,7 +309,7 @@ class Operator(eqx.Module):
 
     def _generator(self, t: Array, x: list[Array], jets: Jets) -> Array:
         """G, as a function of the jets in the grid's variables."""
-        (y, z, gamma), axes, pattern = jets, self.axes, self.functions.pattern
+        (y, z, gamma, others), axes, pattern = jets, self.axes, self.functions.pattern
         pairs = list(zip(pattern.rows.tolist(), pattern.columns.tolist(), strict=True))
         if (sign := self.form.sign) is not None:
             stretch = self.form.stretch(where(self.form.homogeneous, 0, y))
@@ -299,5 +324,9 @@ class Operator(eqx.Module):
             for entry, (i, j) in zip(gamma, pairs, strict=True)
         ]
         z = [entry * axis.rate for entry, axis in zip(z, axes, strict=True)]
+        if others is not None and self.functions.coupled is not None:
+            slopes = jnp.stack([entry * axis.rate for entry, axis in zip(others[1], axes, strict=True)], axis=-1)
+            whole = jnp.moveaxis(others[0], 0, -1), jnp.moveaxis(slopes, 0, -2)
+            return on_grid(self.functions.coupled, len(x), t, *x, y, *z, *gamma, *whole)
         value = on_grid(self.functions.generator, len(x), t, *x, y, *z, *gamma)
         return value if sign is None and self.form.exponential is None else value / stretch

@@ -14,15 +14,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.grid.arrays import along, where
-from jaxpde._methods.grid.axes import make_axis
+from jaxpde._methods.grid.axes import Axis, make_axis
 from jaxpde._methods.grid.events import updated_roughly
 from jaxpde._methods.grid.march import EXPLOSION, Course, graded
 from jaxpde._methods.grid.operator import Linearised, Operator
 from jaxpde._methods.grid.pointwise import Pointwise, on_grid, over_nodes
 from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, RATE, TERMINAL, Territory
 from jaxpde._methods.grid.walls import walled_axes
-from jaxpde._support import unstacked
-from jaxpde._tracing import finite
+from jaxpde._support import pick, unstacked
+from jaxpde._tracing import each, finite
 
 # Implicit Euler steps. So few give the law heavier tails than the truth has, which is on the safe side.
 _STEPS = 24
@@ -54,6 +54,7 @@ class Survey(NamedTuple):
         faulty: The law's share on nodes where the equation makes no sense.
         culprits: The flat index of the one with the largest share.
         causes: What is wrong there.
+        solution, solvable: A stationary problem's `u`, and whether that is stable and determined.
     """
 
     nodes: Float[Array, "d n"]
@@ -70,13 +71,17 @@ class Survey(NamedTuple):
     faulty: Float[Array, " steps"]
     culprits: Array
     causes: Array
+    solution: Float[Array, "m *n"] | None = None
+    solvable: Any = None
 
     @classmethod
-    def blank(cls, nodes: Float[Array, "d n"], steps: int) -> "Survey":
+    def blank(cls, functions: Pointwise, horizon: Array, nodes: Float[Array, "d n"]) -> "Survey":
         (d, n), zeros = nodes.shape, functools.partial(jnp.zeros, dtype=nodes.dtype)
+        steps = 1 if functions.stationary else len(_course(functions, horizon)[0])
         scalars, indices, rows = (zeros(()), zeros(()), zeros(3)), (jnp.zeros(steps, np.int32),) * 2, zeros(steps)
         arrays = zeros((2, d, n)), nodes, nodes, jnp.zeros((steps, *[n] * d), bool)
-        return cls(nodes, rows, rows, zeros((steps, d, n)), *scalars, *arrays, rows, *indices)
+        steady = (zeros((functions.components or 1, *[n] * d)), jnp.array(True)) if functions.stationary else ()
+        return cls(nodes, rows, rows, zeros((steps, d, n)), *scalars, *arrays, rows, *indices, *steady)
 
     @property
     def visits(self) -> Float[Array, "2 d n"]:
@@ -89,7 +94,19 @@ class Survey(NamedTuple):
         return self.visits[0][:, np.array([0, -1])]
 
 
-def pilot_course(functions: Pointwise, horizon: Array) -> tuple[Array, Array, Any]:
+def shared(surveys: Survey) -> Survey:
+    """One for all the components. It fears what any of them does."""
+    worst, first = jnp.argmax(surveys.faulty, axis=0)[None], pick(surveys, 0)
+    faults = {name: jnp.take_along_axis(getattr(surveys, name), worst, 0)[0] for name in ("faulty", "culprits", "causes")}
+    return first._replace(
+        **faults,
+        **{name: getattr(surveys, name).max(axis=0) for name in ("size", "data", "travel")},
+        **{name: getattr(surveys, name).mean(axis=0) for name in ("marginals", "density")},
+        trusted=surveys.trusted.all(axis=0),
+    )
+
+
+def _course(functions: Pointwise, horizon: Array) -> tuple[Array, Array, Any]:
     """Where each step ends, and its length, as shares of the horizon; and the date that it begins by passing."""
     if functions.calendar is None:
         covered = graded(np.arange(_STEPS + 1) / _STEPS)
@@ -101,57 +118,178 @@ def pilot_course(functions: Pointwise, horizon: Array) -> tuple[Array, Array, An
     return ended / horizon, (began - ended) / horizon, where(course.late < horizon, date, -1)
 
 
-def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[Array, "d n"]) -> Survey:
-    (d, n), dtype = nodes.shape, nodes.dtype
-    stacked = jax.vmap(lambda warp, w: make_axis(warp, w, n, False))(land.warp, nodes)
-    reached, (times, lengths, dates) = land.reached(nodes), pilot_course(functions, horizon)
-    axes, steps = walled_axes(functions.domain, unstacked(stacked), reached, False), len(times)
-    updates = bool(functions.calendar and functions.calendar.updates)
-    raw = land.form.inner(on_grid(functions.terminal, d, *(axis.x for axis in axes)))
-    operator = Operator(functions, land.form, axes, finite(raw))
-    gap, low, high = stacked.gap, land.starts[:, :1], land.starts[:, 1:]
-    passage = gap + _OVERSHOOT * jnp.maximum(jnp.maximum(low - nodes, nodes - high), 0)
+class Record(NamedTuple):
+    """What a pilot saw at each step. `moves` are the expected numbers of them along each axis, from each node.
 
-    def stake(u: Array) -> Array:
-        size = abs(u) if land.form.sign is None else where(land.form.sign == 0, abs(u), 1)
-        return size + abs(u - operator.g)
+    Attributes:
+        data: The size that g and G give to `u`, at each node.
+        leaps: If there are updates, how far they take the law past each end, and where they read.
+        forgone: What else is at stake when a path leaves the grid.
+    """
+
+    times: Array
+    lengths: Array
+    values: Array
+    influences: Array
+    laws: Array
+    moves: list[Array]
+    causes: Array
+    data: Array
+    leaps: Any = None
+    forgone: Any = 0
+
+
+class Pilot(NamedTuple):
+    """One component on a pilot's grid. `stacked` holds all the axes, and `raw` is g where that is not finite too."""
+
+    operator: Operator
+    land: Territory
+    stacked: Axis
+    raw: Array
+
+    @classmethod
+    def of(cls, functions: Pointwise, land: Territory, nodes: Float[Array, "d n"]) -> "Pilot":
+        stacked = jax.vmap(lambda warp, w: make_axis(warp, w, len(w), False))(land.warp, nodes)
+        axes = walled_axes(functions.domain, unstacked(stacked), land.reached(nodes), False)
+        raw = land.form.inner(on_grid(functions.terminal, len(nodes), *(axis.x for axis in axes)))
+        return cls(Operator(functions, land.form, axes, finite(raw)), land, stacked, raw)
+
+    @property
+    def passage(self) -> Float[Array, "d n"]:
+        """As in `Survey`."""
+        nodes, starts = self.stacked.w, self.land.starts
+        return self.stacked.gap + _OVERSHOOT * jnp.maximum(jnp.maximum(starts[:, :1] - nodes, nodes - starts[:, 1:]), 0)
+
+    def stake(self, u: Array) -> Array:
+        sign = self.land.form.sign
+        return (abs(u) if sign is None else where(sign == 0, abs(u), 1)) + abs(u - self.operator.g)
+
+    def at_start(self) -> Array:
+        """The law at time zero."""
+        stacked, starts, domain = self.stacked, self.land.starts, self.operator.functions.domain
+        gaps = (starts[:, :1] - stacked.w) / stacked.above, (stacked.w - starts[:, 1:]) / stacked.below
+        hats = jnp.clip(1 - jnp.maximum(*gaps), 0, 1)
+        if domain and domain.cycles:  # The last node of a period is the first.
+            hats = hats.at[np.array(domain.cycles), 0].add(hats[np.array(domain.cycles), -1])
+        hats /= hats.sum(axis=1, keepdims=True)
+        return functools.reduce(jnp.multiply, [along(hat, k, len(hats)) for k, hat in enumerate(hats)])
+
+    def moves(self, linear: Linearised, h: Array, u: Array, leaps: Any) -> list[Array]:
+        """In the time `h`. At an end only those outwards count. `leaps` is the rate of the jumps."""
+        found, limits = [], self.land.limits
+        for k, (axis, down, up) in enumerate(zip(self.operator.axes, linear.down, linear.up, strict=True)):
+            moves = h * (where(axis.high_end, 0, down) + where(axis.low_end, 0, up))
+            if self.operator.functions.jumps:  # A natural edge that they land on decides as much as `u` varies there.
+                on_edge = (axis.w == limits[k, 0]) | (axis.w == limits[k, 1])
+                change = abs(where(axis.high_end, *axis.neighbours(u, k, (-1, 1))) - u)
+                moves = where(on_edge, moves * jnp.minimum(finite(change / self.stake(u)), 1), moves + h * leaps)
+            found.append(moves if axis.walled is None else where(axis.walled, 0, moves))
+        return found
+
+    def exits(self, moves: list[Array]) -> Any:
+        """How many visits beyond the ends those amount to."""
+        shares, axes = where(self.stacked.end, self.stacked.gap / self.passage, 0), self.operator.axes
+        return sum(moves[k] * along(shares[k], k, len(axes)) * (axis.period is None) for k, axis in enumerate(axes))
+
+    def causes(self, t: Array, linear: Linearised) -> Array:
+        """What is wrong at each node."""
+        operator = self.operator
+        cause = where(linear.defined, where(_antidiffusive(operator, linear), DIFFUSION, OPEN), GENERATOR)
+        for source in (own.source for own in operator.functions.jumps):
+            rates = over_nodes(functools.partial(source.stated, t), [axis.x for axis in operator.axes])
+            cause = where(rates >= 0, cause, RATE)
+        return where(operator.fixed, OPEN, where(jnp.isfinite(self.raw), cause, TERMINAL).astype(np.int32))
+
+    def summary(self, record: Record) -> Survey:
+        times, lengths, values, influences, laws, moves, causes, _, leaps, _ = record
+        operator, stacked, functions = self.operator, self.stacked, self.operator.functions
+        nodes, gap, axes, steps = stacked.w, stacked.gap, operator.axes, len(times)
+        (d, n), dtype = nodes.shape, nodes.dtype
+        stakes = jax.vmap(self.stake)(values)
+        plain = laws / (laws.sum(axis=range(1, d + 1), keepdims=True) + jnp.finfo(dtype).tiny)
+        weighted = laws * stakes
+        fields = []
+        for k, axis in enumerate(axes):
+            before, after = (shifted - values for shifted in axis.neighbours(values, k + 1, (-1, 1)))
+            bend = where(axis.end, 0, abs(after / axis.above[None] + before / axis.below[None]))
+            # A shock matters wherever it is, since its speed decides which side of it the start is on.
+            watched = plain + 1 / n**d if functions.conservative[k] else laws
+            own = jnp.stack([plain, weighted, (weighted + laws * record.forgone) * moves[k], plain * moves[k], watched * bend])
+            fields.append(jnp.moveaxis(own, k + 2, 2).reshape(len(own), steps, n, -1))
+        marginals = jnp.stack(fields, axis=2).sum(axis=-1)
+        taken = (lengths > 0).astype(dtype)
+        sums = (marginals * taken[:, None, None]).sum(axis=1)
+        size = sums[1, 0].sum() / taken.sum()
+        travel = finite(sums[2:4] / jnp.stack([size, jnp.ones_like(size)])[:, None, None]) * gap[None]
+        if leaps is not None:  # A node that an update reads has been visited, even on an axis along which nothing diffuses.
+            read = jnp.stack([jnp.moveaxis(leaps[1], k + 1, 0).reshape(n, -1).sum(axis=1) for k in range(d)])
+            travel += where(stacked.end, 0, read * gap).at[:, np.array([0, -1])].add(leaps[0].sum(axis=0).T)[None]
+        if functions.domain:
+            travel = travel.at[:, :, np.array([0, -1])].multiply(~self.land.reached(nodes)[None])
+        # Nodes gather where `u` bends, and to a lesser degree wherever it matters. If it is zero, they follow the paths.
+        needs = jnp.stack([sums[4] / gap, where(size > 0, sums[1], sums[0])])
+        needs = finite(needs / needs.sum(axis=2, keepdims=True))
+        density = (needs[0] + needs[1] / 3) / gap
+        if functions.domain:
+            density = where(np.isin(np.arange(d), functions.domain.cycles)[:, None], 1, density)
+        data = (plain[-1] * record.data).sum()
+        # A fault that comes as `u` blows up is an effect of that.
+        tame = abs(values) <= EXPLOSION * (data + abs(operator.g)[None])
+        faulty, causes = where((causes != OPEN) & tame, plain, 0).reshape(steps, -1), causes.reshape(steps, -1)
+        culprits = jax.lax.argmax(faulty, 1, np.int32)
+        seen = jnp.concatenate([operator.g[None], values])
+        return Survey(
+            nodes=nodes,
+            times=times,
+            lengths=lengths,
+            marginals=marginals[0],
+            size=size,
+            data=data,
+            extremes=jnp.stack([seen.min(), (self.at_start() * values[-1]).sum(), seen.max()]),
+            travel=travel,
+            passage=self.passage,
+            density=density,
+            trusted=influences <= _TRUSTED * (stakes + size),
+            faulty=faulty.sum(axis=1),
+            culprits=culprits,
+            causes=causes[np.arange(steps), culprits],
+        )
+
+
+def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[Array, "d n"]) -> Survey:
+    found = each(lambda own: _evolved(Pilot.of(own, land, nodes), horizon), functions, functions.components)
+    return found if functions.components is None else shared(found)
+
+
+def _evolved(pilot: Pilot, horizon: Array) -> Survey:
+    operator, functions, limits = pilot.operator, pilot.operator.functions, pilot.land.limits
+    (d, n), dtype, (times, lengths, dates) = pilot.stacked.w.shape, horizon.dtype, _course(functions, horizon)
+    updates = bool(functions.calendar and functions.calendar.updates)
 
     def iterate(state: Array, t: Array, h: Array, before: Array) -> tuple[Array, tuple]:
         """A state is `u`, and the influence of the ends on it."""
         u = operator.walls.imposed(t, state[0]) if operator.walls else state[0]
         linear = operator.linearise(t, u, h)
-        factors, moves, exits = operator.factors(linear, h), [], 0 * h
         leaps: Any = 0
         if functions.jumps:
             (_, leaps), (carried, _) = jax.jvp(lambda u: operator.jumps(t, h, u), (u,), (before[1],))
             before = before.at[1].add(h * carried)
-        for k, (axis, down, up) in enumerate(zip(axes, linear.down, linear.up, strict=True)):
-            moves.append(h * (where(axis.high_end, 0, down) + where(axis.low_end, 0, up)))
-            if functions.jumps:  # Paths may land on a natural edge, and it decides only as much as `u` varies there.
-                on_edge = (axis.w == land.limits[k, 0]) | (axis.w == land.limits[k, 1])
-                change = abs(where(axis.high_end, *axis.neighbours(u, k, (-1, 1))) - u)
-                moves[-1] = where(on_edge, moves[-1] * jnp.minimum(finite(change / stake(u)), 1), moves[-1] + h * leaps)
-            moves[-1] = moves[-1] if axis.walled is None else where(axis.walled, 0, moves[-1])
-            exits += moves[-1] * along(where(stacked.end, gap / passage, 0)[k], k, d) * (axis.period is None)
-        solved = before + jnp.stack([h * linear.rate - u, exits * stake(u)])
+        factors, moves = operator.factors(linear, h), pilot.moves(linear, h, u, leaps)
+        solved = before + jnp.stack([h * linear.rate - u, pilot.exits(moves) * pilot.stake(u)])
         solved = where(operator.fixed, 0, solved) if operator.walls else solved
         for k, factor in enumerate(factors):
             solved = jax.tree.map(lambda band: band[None], factor).solve(solved, k + 1)
         u = jnp.clip(u + solved[0], -_CEILING[dtype.itemsize], _CEILING[dtype.itemsize])
         if functions.obstacle is not None:
             u = jnp.maximum(u, operator.obstacle(t))
-        cause = where(linear.defined, where(_antidiffusive(operator, linear), DIFFUSION, OPEN), GENERATOR)
-        for source in (each.source for each in functions.jumps):
-            cause = where(over_nodes(functools.partial(source.stated, t), [a.x for a in axes]) >= 0, cause, RATE)
-        cause = where(jnp.isfinite(raw), cause, TERMINAL).astype(np.int32)
-        cause = where(operator.fixed, OPEN, cause)
-        return jnp.stack([u, solved[1]]), (linear.rate, factors, moves, cause)
+        influence = abs(solved[1]) if functions.components else solved[1]
+        return jnp.stack([u, influence]), (linear.rate, factors, moves, pilot.causes(t, linear))
 
     def step(before: Array, span: Any) -> tuple[Array, tuple]:
         t, h, nowhere = horizon * span[0], horizon * jnp.maximum(span[1], _INSTANT), jnp.zeros((2, d), dtype)
         if updates:
             u, influence = jax.jvp(
-                lambda u: updated_roughly(operator, span[2], u, nowhere, land.limits), (before[0],), (before[1],)
+                lambda u: updated_roughly(operator, span[2], u, nowhere, limits), (before[0],), (before[1],)
             )
             before = jnp.stack([u, finite(abs(influence))])
         if not any(functions.nonlinear):
@@ -178,69 +316,16 @@ def survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[A
         if not updates:
             return moved, (law, None)
         _, pull_back = jax.vjp(
-            lambda u, beyond: updated_roughly(operator, date, u, beyond, land.limits), later, jnp.zeros((2, d), dtype)
+            lambda u, beyond: updated_roughly(operator, date, u, beyond, limits), later, jnp.zeros((2, d), dtype)
         )
         moved, past = (finite(abs(a)) for a in pull_back(moved))
         return moved, (law, (past, where(date >= 0, moved, 0)))
 
-    hats = jnp.clip(1 - jnp.maximum((low - nodes) / stacked.above, (nodes - high) / stacked.below), 0, 1)
-    if functions.domain and functions.domain.cycles:  # The last node of a period is the first.
-        hats = hats.at[np.array(functions.domain.cycles), 0].add(hats[np.array(functions.domain.cycles), -1])
-    hats /= hats.sum(axis=1, keepdims=True)
-    at_start = functools.reduce(jnp.multiply, [along(hats[k], k, d) for k in range(d)])
     laters = jnp.concatenate([start[:1], values[:-1]]) if updates else None
     rows: Any = factors, dates, laters, (horizon * times, horizon * lengths)
-    _, (laws, leaps) = jax.lax.scan(carry_law, at_start, rows, reverse=True)
-
-    stakes = jax.vmap(stake)(values)
-    plain = laws / (laws.sum(axis=range(1, d + 1), keepdims=True) + jnp.finfo(dtype).tiny)
-    weighted = laws * stakes
-    fields = []
-    for k, axis in enumerate(axes):
-        before, after = (shifted - values for shifted in axis.neighbours(values, k + 1, (-1, 1)))
-        bend = where(axis.end, 0, abs(after / axis.above[None] + before / axis.below[None]))
-        # A shock matters wherever it is, since its speed decides which side of it the start is on.
-        watched = plain + 1 / n**d if functions.conservative[k] else laws
-        own = jnp.stack([plain, weighted, weighted * moves[k], plain * moves[k], watched * bend])
-        fields.append(jnp.moveaxis(own, k + 2, 2).reshape(len(own), steps, n, -1))
-    marginals = jnp.stack(fields, axis=2).sum(axis=-1)
-    taken = (lengths > 0).astype(dtype)
-    sums = (marginals * taken[:, None, None]).sum(axis=1)
-    size = sums[1, 0].sum() / taken.sum()
-    travel = finite(sums[2:4] / jnp.stack([size, jnp.ones_like(size)])[:, None, None]) * gap[None]
-    if updates:  # A node that an update reads has been visited, even on an axis along which nothing diffuses.
-        read = jnp.stack([jnp.moveaxis(leaps[1], k + 1, 0).reshape(n, -1).sum(axis=1) for k in range(d)])
-        travel += where(stacked.end, 0, read * gap).at[:, np.array([0, -1])].add(leaps[0].sum(axis=0).T)[None]
-    if functions.domain:
-        travel = travel.at[:, :, np.array([0, -1])].multiply(~reached[None])
-    # Nodes gather where `u` bends, and to a lesser degree wherever it matters. If it is zero, they follow the paths.
-    needs = jnp.stack([sums[4] / gap, where(size > 0, sums[1], sums[0])])
-    needs = finite(needs / needs.sum(axis=2, keepdims=True))
-    density = (needs[0] + needs[1] / 3) / gap
-    if functions.domain:
-        density = where(np.isin(np.arange(d), functions.domain.cycles)[:, None], 1, density)
-    data = (plain[-1] * (abs(operator.g) + horizon * abs(rates[0]))).sum()
-    # A fault that comes as `u` blows up is an effect of that.
-    tame = abs(values) <= EXPLOSION * (data + abs(operator.g)[None])
-    faulty, causes = where((causes != OPEN) & tame, plain, 0).reshape(steps, -1), causes.reshape(steps, -1)
-    culprits = jax.lax.argmax(faulty, 1, np.int32)
-    seen = jnp.concatenate([start[:1], values])
-    return Survey(
-        nodes=nodes,
-        times=times,
-        lengths=lengths,
-        marginals=marginals[0],
-        size=size,
-        data=data,
-        extremes=jnp.stack([seen.min(), (at_start * values[-1]).sum(), seen.max()]),
-        travel=travel,
-        passage=passage,
-        density=density,
-        trusted=influences <= _TRUSTED * (stakes + size),
-        faulty=faulty.sum(axis=1),
-        culprits=culprits,
-        causes=causes[np.arange(steps), culprits],
-    )
+    _, (laws, leaps) = jax.lax.scan(carry_law, pilot.at_start(), rows, reverse=True)
+    data = abs(operator.g) + horizon * abs(rates[0])
+    return pilot.summary(Record(times, lengths, values, influences, laws, moves, causes, data, leaps))
 
 
 def _antidiffusive(operator: Operator, linear: Linearised) -> Bool[Array, "*nodes"]:

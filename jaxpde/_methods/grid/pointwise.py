@@ -18,11 +18,15 @@ _PATH_STEPS = 64
 
 
 class Jets(NamedTuple):
-    """Like `Jet`, with one array for each entry: a function's derivatives at the nodes, or G's slopes in them."""
+    """Like `Jet`, with one array for each entry: a function's derivatives at the nodes, or G's slopes in them.
+
+    `others` are the `y` and the `z` of all a system's components, each on a first axis.
+    """
 
     y: Array
     z: list[Array]
     gamma: list[Array]
+    others: tuple[Array, list[Array]] | None = None
 
 
 class Leaps(eqx.Module):
@@ -44,6 +48,7 @@ class Pointwise(eqx.Module):
     """The equation's functions, each taking its vectors entry by entry.
 
     Attributes:
+        coupled, components, stationary, ergodic: As in `Equation`.
         regularity: That of g.
         nonlinear: For each axis, whether its drift or its diffusion depends on `u`.
         steered: For each axis, whether its drift does.
@@ -57,6 +62,7 @@ class Pointwise(eqx.Module):
     """
 
     at_rest: Traced
+    coupled: Traced | None
     terminal: Traced
     obstacle: Traced | None
     domain: Domain | None
@@ -72,19 +78,23 @@ class Pointwise(eqx.Module):
     straightens: bool = eqx.field(static=True)
     uniform: tuple[bool, ...] = eqx.field(static=True)
     velocity: Array | None
+    components: int | None = eqx.field(static=True)
+    stationary: bool = eqx.field(static=True)
+    ergodic: bool = eqx.field(static=True)
 
     def __init__(self, equation: Equation) -> None:
         d, size = equation.d, equation.pattern.size
 
-        def by_entries(function: Callable[..., Array], *sizes: int) -> Traced:
-            """A size of zero stands for a scalar."""
+        def by_entries(function: Callable[..., Array], *sizes: int, whole: Any = ()) -> Traced:
+            """A size of zero stands for a scalar. Arguments of the shapes `whole` follow, as they are."""
 
             def joined(*entries: Array) -> Array:
                 rest = iter(entries)
-                return function(*(jnp.stack([next(rest) for _ in range(n)]) if n else next(rest) for n in sizes))
+                own = [jnp.stack([next(rest) for _ in range(n)]) if n else next(rest) for n in sizes]
+                return function(*own, *rest)
 
             count = sum(max(n, 1) for n in sizes)
-            return Traced.of(lambda *entries: unrolled(joined, *entries), equation.dtype, *[()] * count)
+            return Traced.of(lambda *entries: unrolled(joined, *entries), equation.dtype, *[()] * count, *whole)
 
         def leaps(source: Source) -> Leaps:
             own = [by_entries(lambda *point, k=k: source.landing(*point)[k], 0, d, source.marks) for k in range(d)]
@@ -94,6 +104,9 @@ class Pointwise(eqx.Module):
             timed = any(0 in read for read in reads) or any(datum.depends_on([0]) for datum in data)
             return Leaps(source, apart, tuple(max(read, default=0) > d for read in reads), timed)
 
+        m, self.stationary, self.ergodic = equation.components, equation.stationary, equation.ergodic
+        self.components = m
+        self.coupled = equation.coupled and by_entries(equation.coupled, 0, d, 0, d, size, whole=[(m,), (m, d)])
         self.jumps = tuple(map(leaps, equation.jumps))
         self.pattern, self.at_rest = equation.pattern, by_entries(equation.generator, 0, d, 0, d, size)
         self.terminal, self.regularity = by_entries(equation.final, d), equation.final_regularity
@@ -114,9 +127,10 @@ class Pointwise(eqx.Module):
         self.velocity = self._mean_drift(*frozen((self.at_rest, equation.x0, equation.horizon)))
 
     @property
-    def pinned(self) -> bool:
-        """As in `Equation`."""
-        return self.domain is not None or bool(self.jumps or (self.calendar and self.calendar.updates))
+    def stated(self) -> bool:
+        """Whether anything besides G and g is stated for `u` itself, so that its logarithm cannot be solved for."""
+        others = self.obstacle, self.domain, self.jumps, self.calendar and self.calendar.updates
+        return any([*others, self.components, self.ergodic])
 
     def generator(self, *entries: Array) -> Array:
         """G in the frame, which leaves a running average, say, only its departures from the mean to be resolved."""
@@ -155,14 +169,14 @@ def over_nodes(function: Callable[..., Any], x: list[Array], *more: Array) -> An
 
 
 def on_grid(function: Callable[..., Array], d: int, *arguments: Array) -> Array:
-    """`function` at every node. Arguments are scalars or broadcast over the grid.
+    """`function` at every node. Arguments are scalars, or their first axes broadcast over the grid.
 
     An argument is mapped only along the axes on which it varies, so that `sqrt(x[0])` is taken once for each
     node of that axis.
     """
-    shapes: list[Sequence[int]] = [jnp.shape(a) or (1,) * d for a in arguments]
+    shapes: list[Sequence[int]] = [jnp.shape(a)[:d] or (1,) * d for a in arguments]
     for k in reversed(range(d)):
         mapped: list[Any] = [0 if shape[k] > 1 else None for shape in shapes]
         function = jax.vmap(function, mapped) if 0 in mapped else function
-    squeezed = (jnp.reshape(a, [n for n in shape if n > 1]) for a, shape in zip(arguments, shapes, strict=True))
+    squeezed = (jnp.reshape(a, [*(n for n in shape if n > 1), *jnp.shape(a)[d:]]) for a, shape in zip(arguments, shapes, strict=True))
     return function(*squeezed)

@@ -16,7 +16,8 @@ from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.jumps import rule
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._problem import Bounds, Domain
-from jaxpde._tracing import finite
+from jaxpde._support import pick
+from jaxpde._tracing import each, finite, gathered
 
 # Distances from x0, in units of |x0|. One of them is 1, so that zero itself is probed.
 _DISTANCES = 2 ** (np.arange(-128, 128) / 8)
@@ -144,6 +145,22 @@ def _faults(sight: _Sight, outward: Array) -> Array:
 
 
 def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: Bounds) -> Territory:
+    found = each(lambda own: _scout(own, x0, horizon, starts), functions, functions.components)
+    if functions.components is None:
+        return found
+    box, core = (jnp.stack([a[..., 0].min(axis=0), a[..., 1].max(axis=0)], axis=1) for a in (found.box, found.core))
+    first = pick(found, 0)
+    form = first.form._replace(curved=found.form.curved.any())
+    return first._replace(form=form, box=box, core=core, inviscid=found.inviscid.any())
+
+
+def _of_the_best(tree: Any, merit: Array) -> Any:
+    """Each entry from the component that has most merit there."""
+    best = jnp.argmax(gathered(merit), axis=0)[None]
+    return jax.tree.map(lambda a: jnp.take_along_axis(a, best, 0)[0], gathered(tree))
+
+
+def _scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: Bounds) -> Territory:
     dtype, count, domain = x0.dtype, len(_DISTANCES), functions.domain
     cyclic = np.isin(np.arange(len(x0)), domain.cycles if domain else ())
     scale, origin = where(x0 == 0, 1, jnp.abs(x0)), x0[:, None, None]
@@ -174,6 +191,9 @@ def scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts: 
     edges, causes = where((causes == DIFFUSION) & (outside == 0), 0, inside)[..., 0], causes[..., 0]
 
     warp = _warp(close, x0, edges, causes != OPEN)
+    if functions.components:
+        warp = _of_the_best(warp, abs(warp.side))
+        edges, causes = _of_the_best((edges, causes), where(causes == OPEN, -jnp.inf, -abs(edges - x0[:, None])))
     column = jax.tree.map(lambda a: a[:, None], warp)
     nearest = -column.side * -np.log(_NEAREST[dtype.itemsize]).item()
     limits = where(column.side == -outward.T, nearest, column.inner(edges))
@@ -281,7 +301,7 @@ def _form(functions: Pointwise, wide: _Sight, warp: Warp, boxed: Array) -> Form:
     # A diffusion that only switches takes the same value twice, unless the probe sits on the switch.
     own, up, down = diffusion[_OWN], diffusion[_UP], diffusion[_DOWN]
     curved = ((own != up) & (own != down) & ~(jnp.abs(up + down - 2 * own) <= 1e-4 * jnp.abs(own))).any()
-    if not functions.scaling or functions.obstacle is not None or functions.pinned:
+    if not functions.scaling or functions.stated:
         return Form(None, jnp.zeros_like(curved), curved)
     sign, rate = jnp.sign(wide.y[0, 0, 0]), warp.rate(warp.inner(wide.x))
     bend = wide.gamma + warp.side * rate * wide.z

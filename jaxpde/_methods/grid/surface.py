@@ -17,7 +17,7 @@ from jaxpde._methods.grid.pointwise import in_frame
 from jaxpde._methods.interpolation import lagrange
 from jaxpde._problem import Jet, Pattern, slack
 from jaxpde._support import replaced
-from jaxpde._tracing import frozen
+from jaxpde._tracing import frozen, index_of
 
 # Knots of the polynomials in space, which match the order of the differences, and in time.
 KNOTS, _TIME_KNOTS = 6, 4
@@ -85,6 +85,7 @@ class GridSurface(Surface):
         stretches: If there are dates, the first and the last snapshot of the stretch that each is in.
         trusted: Whether the ends have little influence, at each step and node of the last pilot.
         marginals: Those of the state's law there.
+        choice: In a system, the component. Its snapshots follow those of the earlier ones in `values`.
         cycles: The periodic axes.
         twice: As in `_contracted`.
     """
@@ -102,6 +103,7 @@ class GridSurface(Surface):
     pilot_nodes: Float[Array, "d n"]
     trusted: Bool[Array, "steps *n"]
     marginals: Float[Array, "steps d n"]
+    choice: Array | None
     cycles: tuple[int, ...] = eqx.field(static=True)
     twice: bool = eqx.field(static=True, default=False)
     differentiable: ClassVar[bool] = True
@@ -137,7 +139,10 @@ class GridSurface(Surface):
             rows = first + jnp.arange(size)
             first, used = first.astype(jnp.int32), (rows >= start) & (rows <= end)
         lines = _lines(self.knots, [len(axis) for axis in self.knots], w, KNOTS)
-        return _contracted(self.values, [_Line.near(self.times, first, size, left, used), *lines], self.twice)
+        in_time = _Line.near(self.times, first, size, left, used)
+        if self.choice is not None:
+            in_time = in_time._replace(first=first + index_of(self.choice) * len(self.times))
+        return _contracted(self.values, [in_time, *lines], self.twice)
 
     def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         """Those at one point may be differentiated again. Those along paths never are."""

@@ -28,6 +28,7 @@ class Doubts(NamedTuple):
         inside, first: What is wrong where they first do so, and that point.
         leaking: Whether many of them reach an end of the grid.
         beyond, at_end: What is wrong past that end, if it is a natural edge, and a point on it.
+        solvable: As in `Survey`.
     """
 
     faulty: Array
@@ -36,6 +37,7 @@ class Doubts(NamedTuple):
     leaking: Array
     beyond: Array
     at_end: Float[Array, " d"]
+    solvable: Array | None
 
     @classmethod
     def of(cls, found: pilot.Survey, land: Territory, horizon: Array) -> "Doubts":
@@ -48,7 +50,7 @@ class Doubts(NamedTuple):
         worst = (leaks == leaks.max()) & (leaks > LARGEST_LEAK)
         at_end = where(worst[:, 0], ends[:, 0], where(worst[:, 1], ends[:, 1], land.starts[:, 0]))
         beyond = where(worst & (ends == land.limits), land.causes, OPEN).max()
-        return cls(faulty, found.causes[step], first, worst.any(), beyond, land.warp.outer(at_end))
+        return cls(faulty, found.causes[step], first, worst.any(), beyond, land.warp.outer(at_end), found.solvable)
 
 
 def verdict(doubts: Doubts, explosion: Array, lost: Array, horizon: Array) -> tuple[Code, Fault]:
@@ -61,6 +63,7 @@ def verdict(doubts: Doubts, explosion: Array, lost: Array, horizon: Array) -> tu
         (cause == GENERATOR, RESULTS.generator_not_finite),
         (cause == DIFFUSION, RESULTS.not_parabolic),
         (cause == RATE, RESULTS.negative_rate),
+        (doubts.solvable is not None and ~doubts.solvable | doubts.leaking, RESULTS.no_stationary_solution),
         (exploded, RESULTS.blows_up),
         (doubts.leaking, RESULTS.grid_too_narrow),
         (lost, RESULTS.grid_diverged),

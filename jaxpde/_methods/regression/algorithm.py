@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxpde._methods.base import VISITS, FixedSteps, Logarithms, Method, Outcome, Task, refuse_walls_and_jumps
+from jaxpde._methods.base import VISITS, FixedSteps, Logarithms, Method, Outcome, Task, refuse_all_but_plain
 from jaxpde._methods.regression.bases import Basis, Expansion, FunctionBasis, Projection
 from jaxpde._methods.regression.chain import chain_sampler
 from jaxpde._methods.sampling import Coverage, Slice, Slices, correct, sample_moments, scatter, widened
@@ -76,7 +76,7 @@ class Regression(Method):
 
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
         d, dtype = problem.dimension, problem.x0.dtype
-        refuse_walls_and_jumps(problem, "`Regression`")
+        refuse_all_but_plain(problem, "`Regression`")
         if problem._dates(acting=True) and steps <= problem._dates():
             raise ValueError(
                 f"To land on {problem._dates()} dates, `Regression` needs more `steps` than that, not {steps}."

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpde._methods.base import VISITS, ErrorParts, FixedSteps, Method, Outcome, Task, refuse_walls_and_jumps
+from jaxpde._methods.base import VISITS, ErrorParts, FixedSteps, Method, Outcome, Task, refuse_all_but_plain
 from jaxpde._methods.tree.events import updated
 from jaxpde._methods.tree.lattice import Lattice
 from jaxpde._methods.tree.snapshots import REACH, Extrapolated, Snapshots
@@ -92,7 +92,7 @@ class Tree(Method):
                 "`Tree` needs a `scheme` whose p and sigma0 are constants, or the lattice does not recombine. "
                 "Use `Regression` or `Learned`."
             )
-        refuse_walls_and_jumps(problem, "`Tree`")
+        refuse_all_but_plain(problem, "`Tree`")
         d, snapshots = problem.dimension, _by_dimension(_SNAPSHOTS, problem.dimension)
         if problem._dates(acting=True):
             snapshots, least = steps // _COARSEST, _COARSEST * (problem._dates() + 1)

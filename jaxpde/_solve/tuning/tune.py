@@ -12,7 +12,7 @@ from jaxpde._problem import Equation, Problem, Region, as_region, times
 from jaxpde._scheme import FEWEST_MOVES, Analysis, Probes, Scheme, assess, probes_at, survey
 from jaxpde._scheme.margin import Whitened, cross_losses, rescaled, rescaled_margin
 from jaxpde._scheme.preview import Preview, checked, look_ahead
-from jaxpde._solve.request import check_arguments, default_method, read_functions
+from jaxpde._solve.request import check_plain, default_method, read_functions
 from jaxpde._solve.tuning.defect import squared_error, waves_of
 from jaxpde._solve.tuning.descent import descend
 from jaxpde._solve.tuning.shape import Frame, roughness, straighten
@@ -64,7 +64,7 @@ def tune(
         with_analysis: Whether to return the pair of the scheme and its `Analysis`. Under `jit` there is no warning,
             and this is the way to read `monotone`, `margin` and `witness`.
     """
-    check_arguments(problem, None)
+    check_plain(problem, None, "tune")
     steps, key, region = checks.whole_number("steps", steps), checks.prng_key(key), as_region(region)
     problem, _ = read_functions(problem, None, region)
     sampled = default_method(problem, None).random

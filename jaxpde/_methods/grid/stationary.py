@@ -1,0 +1,148 @@
+"""The pilot and the levels of a stationary problem. Both solve it outright, so neither has steps in time."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpde._methods.grid import krylov
+from jaxpde._methods.grid.arrays import where
+from jaxpde._methods.grid.chain import transposed
+from jaxpde._methods.grid.levels import Levels, Sizes, Target, grids, in_space, operator_on
+from jaxpde._methods.grid.pilot import Pilot, Record, Survey, shared
+from jaxpde._methods.grid.pointwise import Pointwise
+from jaxpde._methods.grid.scout import Territory
+from jaxpde._methods.grid.steady import FIRST_STEP, LONGEST_STEP, Steady, moved, settle
+from jaxpde._methods.interpolation import lagrange
+from jaxpde._support import pick
+from jaxpde._tracing import each, finite, frozen, side_by_side
+
+# The most iterations, by dimension. A free boundary moves by about one node in each.
+MOST_ITERATIONS = (200, 80, 60)
+# The pilot's paths go on for this share of the horizon where they should stop, since a finer grid may not stop there.
+_OVERSTAY = 1 / 60
+# An ergodic problem's paths are followed for so many horizons.
+_FOLLOWED = 16.0
+# The steps of a solve that has found a stable solution grow to at least so many horizons.
+_STABLE = 1e3
+# The tolerance, and the most iterations, for the law.
+_LAW = 1e-11, 120
+
+
+def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: Float[Array, "d n"]) -> Survey:
+    """The law is the time that paths spend at each node. It stands as one step, as long as they live."""
+    m, t, dtype = functions.components, 0 * horizon, nodes.dtype
+    pilots = each(lambda own: Pilot.of(own, land, nodes), functions, m)
+    system = Steady(pilots.operator, horizon, land.starts.mean(axis=1))
+
+    def mapped(function: Any, *stacks: Any) -> Any:
+        if m is None:
+            return jax.tree.map(lambda a: a[None], function(pilots, *pick(stacks, 0)))
+        return side_by_side(function, pilots, *stacks)
+
+    found = settle(system, mapped(lambda own: own.operator.g), FIRST_STEP * horizon, MOST_ITERATIONS[len(nodes) - 1])
+    u, rows = found.u, system.misses(found.u)[1]
+    least = 1 / (horizon * (_FOLLOWED if functions.ergodic else LONGEST_STEP[dtype.itemsize]))
+    rows = rows._replace(free=rows.free | rows.stopped)
+    chain = system.chain(rows, least + rows.stopped / (_OVERSTAY * horizon))
+    solve, scale = chain.solver(), system.scale(u)
+    leaps: Any = None
+
+    def apply(v: Array) -> Array:
+        if not functions.jumps:
+            return chain.apply(v)
+        gain = functools.partial(system.each, lambda own, v: own.jumps(t, horizon, v)[0])
+        return chain.apply(v) - jax.jvp(gain, (u,), (v,))[1] + jnp.minimum(jax.jvp(gain, (u,), (1 + 0 * u,))[1], 0) * v
+
+    if functions.jumps:
+        leaps = system.each(lambda own, u: own.jumps(t, horizon, u)[1] + 0 * u, u)
+    tolerance = max(_LAW[0], 10 * float(jnp.finfo(dtype).eps))
+    back, pulled, at_start = transposed(solve, u), transposed(apply, u), mapped(Pilot.at_start)
+    law = back(krylov.solved(lambda v: pulled(back(v)), at_start / len(u), scale, tolerance, _LAW[1]))
+    # A path that starts on a wall is there for an instant.
+    law = where(rows.free, finite(abs(law)), 0) + at_start * (jnp.finfo(dtype).eps * horizon)
+    life = law.sum()
+
+    def ends(own: Pilot, u: Array, linear: Any, leaps: Any) -> tuple[Any, ...]:
+        moves = own.moves(linear, life, u, 0 if leaps is None else leaps)
+        # A path that leaves undiscounted would have gone on gathering what G gives.
+        endless = (linear.slopes.y + linear.total_growth - linear.growth >= 0) & (not functions.ergodic)
+        source = own.operator.linearise(t, own.operator.g, horizon).rate
+        return moves, own.exits(moves) * own.stake(u) / life, where(endless, life * abs(source), 0)
+
+    moves, exits, forgone = mapped(ends, u, rows.linear, leaps)
+    influence = krylov.solved(lambda v: solve(apply(v)), solve(where(rows.free, exits, 0)), 1 / scale, 1e-3, _LAW[1])
+
+    def summary(own: Pilot, u: Array, law: Array, influence: Array, linear: Any, moves: Any, forgone: Array) -> Survey:
+        row = 0 * horizon, 1 + 0 * horizon, u, influence, law / life, moves, own.causes(t, linear)
+        return own.summary(Record(*jax.tree.map(lambda a: a[None], row), abs(u), forgone=forgone))
+
+    survey = shared(mapped(summary, u, law, influence, rows.linear, moves, forgone))
+    immortal = (law * (least + system.rounding(rows))).sum() > 1 / 2
+    sound = (found.h >= _STABLE * horizon) & (functions.ergodic | ~immortal)
+    return survey._replace(solution=u, solvable=sound)
+
+
+def _carried(values: Array, nodes: Float[Array, "d n"], onto: list[Array]) -> Array:
+    """From a pilot's nodes, by cubics."""
+    for knots, w in zip(nodes, onto, strict=True):  # Each product moves its axis to the back.
+        near = jnp.clip(jnp.searchsorted(knots, w) - 2, 0, len(knots) - 4)[:, None] + np.arange(4)
+        values = (jnp.moveaxis(values, 1, -1)[..., near] * jax.vmap(lagrange)(knots[near], w)).sum(axis=-1)
+    return values
+
+
+def _system(data: tuple[Pointwise, Array], land: Territory, axes: list[Any], start: Array, moving: bool) -> Steady:
+    operator = each(lambda own: operator_on(own, land, axes, moving), data[0], data[0].components)
+    return Steady(operator, frozen(data[1]), start)
+
+
+def _shaped(system: Steady, u: Array) -> tuple[Array, Array]:
+    """As `Levels` has its snapshots, and its finest run."""
+    u = system.each(lambda own, u: own.extended(0 * system.horizon, u), u)
+    return (u[:, None], u) if system.operator.functions.components else (u, u[0])
+
+
+@eqx.filter_custom_jvp
+def settle_levels(
+    data: tuple[Pointwise, Array], land: Territory, nodes: Array, target: Target, found: Survey, *, sizes: Sizes
+) -> Levels:
+    """As `run_levels`. Each grid starts from the pilot's solution, and `time_error` is what Newton's method leaves."""
+    functions, horizon = data
+    assert found.solution is not None
+
+    def on_one_grid(axes: list[Any]) -> Any:
+        system = _system(data, land, axes, target.start, False)
+        first = _carried(found.solution, found.nodes, [axis.w for axis in axes])
+        most = where(target.hopeless | ~found.solvable, 0, sizes.largest_factor)
+        settled = settle(system, first, horizon * LONGEST_STEP[horizon.dtype.itemsize], most)
+        shaped = _shaped(system, settled.u)
+        values = system.at_start(shaped[1] if functions.components else shaped[1][None])
+        return axes, shaped, settled._replace(u=None), values
+
+    runs = jax.lax.map(lambda grid: on_one_grid(grid()), grids(land, nodes, sizes))
+    (axes, (snapshots, finest), settled, _), values = pick(runs, 0), runs[-1]
+    change = where(settled.h >= _STABLE * horizon, settled.change, jnp.inf)
+    values, change = (values, change) if functions.components else (values[:, 0], change[0])
+    errors = change, *in_space(functions, land, values)
+    return Levels(axes, snapshots, settled.iterations, finest, *errors, 0 * horizon)
+
+
+@settle_levels.def_jvp
+def _implicitly(primals: tuple, tangents: tuple, *, sizes: Sizes) -> tuple[Levels, Levels]:
+    """By the implicit function theorem: one linear solve, however many iterations found the solution."""
+    found = settle_levels(*primals, sizes=sizes)
+    data, land, _, target, _ = primals
+    fixed = frozen(found)
+    u = fixed.finest if data[0].components else fixed.finest[None]
+
+    def answered(data: tuple[Pointwise, Array]) -> tuple[Array, Array]:
+        system = _system(data, land, fixed.axes, target.start, True)
+        misses = system.misses(u)[0]
+        return _shaped(system, u + moved(frozen(system), u, misses - frozen(misses)))
+
+    _, (snapshots, finest) = eqx.filter_jvp(answered, primals[:1], tangents[:1])
+    return found, jax.tree.map(lambda _: None, found)._replace(snapshots=snapshots, finest=finest)

@@ -1,0 +1,222 @@
+"""`G = 0` on one grid, by Newton's method. Arrays are `(components, *nodes)`, even with one component.
+
+Each iteration is an implicit step in a pseudo-time, and the steps grow until they are endless. So the first ones follow
+the evolution to its stable solution, and the last are Newton's, whatever the discount. With a control or an obstacle
+they are Howard's policy iteration.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpde._methods.grid import krylov
+from jaxpde._methods.grid.arrays import along, where
+from jaxpde._methods.grid.chain import Chain, Solver, transposed
+from jaxpde._methods.grid.operator import Linearised, Operator
+from jaxpde._methods.grid.surface import KNOTS, interpolate
+from jaxpde._support import either, pick
+from jaxpde._tracing import finite, frozen, side_by_side
+
+# Steps, as shares of the horizon: the first; that up to which they only double; and by itemsize the longest.
+FIRST_STEP, _PATIENT, LONGEST_STEP = 2.0**-8, 8.0, {4: 1e5, 8: 1e11}
+# Beyond that they grow this many times. One that fails is cut by as much, so many times in a row at the most.
+_GROWTH, _RETREATS = 16.0, 3
+# The mean relative change at which it stops, by itemsize; and the iterations that it waits for that to halve.
+_TOLERANCE, _PATIENCE = {4: 3e-6, 8: 1e-10}, 6
+# The tolerance and the most iterations of each linear solve: in Newton's method, and for a derivative.
+_ROUGHLY, _EXACTLY = (1e-3, 60), (1e-10, 400)
+# A node is near the start within this share of the nodes on each axis.
+_NEAR = 1 / 8
+# Each row of a chain loses so many roundings, so that it can always be solved.
+_ROUNDINGS = 4
+
+
+class Rows(NamedTuple):
+    """`free` nodes follow the equation, and `stopped` ones the obstacle. `speed` is the rate of leaving a node."""
+
+    linear: Linearised
+    links: list[tuple[Array, Array]]
+    free: Array
+    stopped: Array
+    speed: Array
+
+
+class Steady(NamedTuple):
+    """In a system the `operator`'s arrays have a first axis for the components. `start` is in the grid's variables.
+
+    An ergodic problem's unknown is `u + λ · horizon`.
+    """
+
+    operator: Operator
+    horizon: Float[Array, ""]
+    start: Float[Array, " d"]
+
+    def each(self, function: Callable[..., Any], *stacks: Any) -> Any:
+        """`function(its operator, *its part of the stacks)` for each component."""
+        if self.operator.functions.components is None:
+            return jax.tree.map(lambda a: a[None], function(self.operator, *pick(stacks, 0)))
+        return side_by_side(function, self.operator, *stacks)
+
+    @property
+    def axes(self) -> list[Any]:
+        return self.operator.plain if self.operator.functions.components is None else pick(self.operator.plain, 0)
+
+    def at_start(self, u: Array) -> Float[Array, " m"]:
+        axes = self.axes
+        knots, counts = [axis.w.ravel() for axis in axes], [axis.last + 1 for axis in axes]
+        size = 2 if axes[0].first is None else KNOTS
+        return jax.vmap(lambda u: interpolate(knots, counts, u, self.start, size))(u)
+
+    def scale(self, u: Array) -> Array:
+        """What a change at each node is measured against: `u` there, and near the start."""
+        near: Any = True
+        for k, axis in enumerate(self.axes):
+            own = jnp.arange(axis.w.size) - (axis.w < self.start[k]).sum()
+            near = near & along(abs(own) <= _NEAR * axis.last + 1, k, u.ndim - 1) & ~axis.idle
+        typical = where(near, abs(u), 0).sum(axis=range(1, u.ndim), keepdims=True) / near.sum()
+        return abs(u) + typical + jnp.finfo(u.dtype).eps * typical.max() + jnp.finfo(u.dtype).tiny ** 0.5
+
+    def held(self, u: Array) -> Array:
+        """With what the walls and the periods say."""
+        return self.each(functools.partial(_held, 0 * self.horizon), u)
+
+    def misses(self, u: Array) -> tuple[Array, Rows]:
+        """G where the equation holds. Elsewhere, the gap to what holds in its place, times the node's speed."""
+        level = self.at_start(u)[0] if self.operator.functions.ergodic else 0
+        t, horizon = 0 * self.horizon, self.horizon
+
+        def own(operator: Operator, u: Array) -> tuple[Array, Rows]:
+            held = _held(t, operator, u)
+            linear = operator.linearise(t, held - level, horizon, True)
+            rate, linear, fixed = linear.rate - level / horizon, frozen(linear), operator.idle | operator.fixed
+            if operator.functions.jumps:  # The chain has only the jumps that end at a wall.
+                ending = jax.jvp(lambda u: frozen(operator).jumps(t, horizon, u)[0], (0 * held,), (1 + 0 * held,))[1]
+                linear = linear._replace(growth=linear.growth + frozen(jnp.minimum(ending, 0)))
+            links = frozen(operator.links(linear))
+            speed = sum((lower + upper for lower, upper in links), abs(linear.growth) + 1 / horizon)
+            stopped = jnp.zeros(u.shape, bool)
+            if operator.functions.obstacle is not None:
+                gain = speed * (operator.obstacle(t) - u)
+                stopped = (gain > rate) & ~fixed
+                rate = where(stopped, gain, rate)
+            return where(fixed, speed * (held - u), rate), Rows(linear, links, ~(stopped | fixed), stopped, speed)
+
+        return self.each(own, u)
+
+    def chain(self, rows: Rows, killing: Array) -> Chain:
+        """`killing - Jacobian`, as the monotone scheme has it."""
+        free, axes, linear = rows.free, self.axes, rows.linear
+        lower, upper = ([where(free, pair[side], 0) for pair in rows.links] for side in (0, 1))
+        leaving = sum(lower + upper, killing - linear.growth) + self.rounding(rows)
+        coupling = None if linear.coupling is None else where(free[:, None], linear.coupling, 0)
+        volumes = functools.reduce(jnp.multiply, [axis.gap / axis.gap.max() for axis in axes])
+        periods = [axis.period for axis in axes]
+        return Chain(where(free, leaving, rows.speed), lower, upper, coupling, periods, where(free, volumes, 0))
+
+    def rounding(self, rows: Rows) -> Array:
+        return _ROUNDINGS * jnp.finfo(rows.speed.dtype).eps * rows.speed
+
+    def solver(self, rows: Rows, h: Array) -> tuple[Solver, Array]:
+        """For about `1 / h - Jacobian`; and the time for which paths from each node live, if they also die at `1 / h`."""
+        ergodic, eps = self.operator.functions.ergodic, jnp.finfo(h.dtype).eps
+        solve = self.chain(rows, 1 / (jnp.minimum(h, self.horizon * eps ** (-1 / 3)) if ergodic else h)).solver()
+        lives = solve(rows.free.astype(h.dtype))
+        if not ergodic:
+            return solve, lives
+
+        def with_mean(right: Array) -> Array:
+            """Sherman and Morrison's formula."""
+            found = solve(right)
+            return found - lives * (self.at_start(found)[0] / (self.horizon + self.at_start(lives)[0]))
+
+        return with_mean, lives
+
+
+def _held(t: Array, operator: Operator, u: Array) -> Array:
+    return operator.closed(operator.walls.imposed(t, u) if operator.walls else u)
+
+
+class Settled(NamedTuple):
+    """`change` is how far the last iterations moved each value at the start. `h` is the last step."""
+
+    u: Array
+    change: Float[Array, " m"]
+    h: Array
+    iterations: Array
+
+
+class _State(NamedTuple):
+    """`u` is a trial, and `sound` the last that was accepted, at which G was `undefined` on so many nodes.
+
+    `mark` is the relative change, and `fewest` the stopped nodes, at the last real gain; that was so long `ago`.
+    """
+
+    found: Settled
+    sound: Array
+    undefined: Array
+    retreats: Array
+    mark: Array
+    fewest: Array
+    ago: Array
+
+
+def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
+    """From `u`, with the first step `h`, in at most so many iterations."""
+    system, size = frozen(system), u.dtype.itemsize
+    longest = system.horizon * LONGEST_STEP[size]
+
+    def advance(state: _State) -> _State:
+        u, change, h, count = state.found
+        misses, push, rows = jax.linearize(system.misses, u, has_aux=True)
+        solve, lives = system.solver(rows, h)
+        first = solve(misses)
+        weights = 1 / system.scale(abs(u) + abs(finite(first)))
+        step = krylov.solved(lambda v: solve(where(rows.free, v / h, 0) - push(v)), first, weights, *_ROUGHLY)
+
+        # A step that outlasts the growth of some mode would turn it round, and lead to an unstable solution.
+        linear = rows.linear
+        growing = (rows.free & (linear.total_growth > 0)).any()
+        growing &= True if linear.coupling is None else (linear.coupling >= 0).all()
+        unstable = (growing & (lives < -abs(lives).max() * 1e-3).any()) | ~jnp.isfinite(first).all()
+        undefined = (rows.free & ~linear.defined).sum().astype(np.int32)
+        retreat = (undefined > state.undefined) & (state.retreats < _RETREATS)
+        moved, stopped = (weights * abs(step)).clip(max=1).mean(), rows.stopped.sum().astype(np.int32)
+        gained = (h < longest) | (moved < state.mark / 2) | (stopped < state.fewest)
+        ago = where(moved <= _TOLERANCE[size], _PATIENCE, where(gained, 0, state.ago + 1))
+        longer = jnp.minimum(h * where(h < _PATIENT * system.horizon, 2, _GROWTH).astype(h.dtype), longest)
+        change = jnp.maximum(abs(system.at_start(step)), where(moved < state.mark / 2, 0, change / 2))
+        marks = where(gained, moved, state.mark), where(gained, stopped, state.fewest)
+        taken = _State(
+            Settled(u + step, change, longer, count + 1), u, undefined, 0 * count, *marks, where(h < longest, 0, ago)
+        )
+        back = where(retreat, state.sound + (u - state.sound) / 4, u)
+        shorter = jnp.minimum(h / 4, jnp.sqrt(h * system.horizon))
+        failed = state._replace(found=Settled(back, change, shorter, count + 1), retreats=state.retreats + retreat)
+        return either(retreat | unstable, failed, taken)
+
+    u, zero, many = system.held(u), jnp.int32(0), jnp.int32(u.size)
+    start = _State(Settled(u, jnp.zeros(len(u), u.dtype), h, zero), u, many, zero, jnp.ones_like(h), many, zero)
+    end = jax.lax.while_loop(lambda state: (state.ago < _PATIENCE) & (state.found.iterations < most), advance, start)
+    return end.found
+
+
+def moved(system: Steady, u: Array, misses: Array) -> Array:
+    """How the solution `u` answers a small change in the `misses`. It is linear in that, and can be transposed."""
+    _, push, rows = jax.linearize(system.misses, u, has_aux=True)
+    h = system.horizon * LONGEST_STEP[u.dtype.itemsize]
+    solve, scale = system.solver(rows, h)[0], system.scale(u)
+    tolerance = max(_EXACTLY[0], 100 * float(jnp.finfo(u.dtype).eps))
+
+    def forwards(apply: Solver, right: Array) -> Array:
+        return krylov.solved(lambda v: solve(apply(v)), solve(right), 1 / scale, tolerance, _EXACTLY[1])
+
+    def backwards(apply: Solver, right: Array) -> Array:
+        back = transposed(solve, u)
+        return back(krylov.solved(lambda v: apply(back(v)), right, scale, tolerance, _EXACTLY[1]))
+
+    return jax.lax.custom_linear_solve(lambda v: -push(v), misses, forwards, backwards)
