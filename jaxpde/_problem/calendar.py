@@ -69,9 +69,9 @@ class Linear(NamedTuple):
         k = self._drawn(draw)
         return self.points[k], jnp.sign(self.slopes[k]) * jnp.abs(self.slopes).sum()
 
-    def owner(self, draw: Array, own: Array) -> Array:
-        """The component that goes with that `leap`."""
-        return jnp.where(self.owners < 0, own, self.owners)[self._drawn(draw)].astype(own.dtype)
+    def owner(self, draw: Array) -> Array:
+        """That of the `leap`."""
+        return jnp.asarray(self.owners, jnp.int32)[self._drawn(draw)]
 
     def _drawn(self, draw: Array) -> Array:
         reached = jnp.cumsum(jnp.abs(self.slopes))
@@ -116,7 +116,8 @@ class Update(eqx.Module):
 
         value = self.answered(w, record)
         read = jnp.concatenate(values)
-        return Linear(value, jnp.concatenate(points), read, jax.grad(replayed)(frozen(read)), replayed, np.array(owners))
+        slopes = jax.grad(replayed)(frozen(read))
+        return Linear(value, jnp.concatenate(points), read, slopes, replayed, np.array(owners))
 
     def expanded(self, w: Array, u: Function) -> list[Taylor]:
         """`u` about each batch of points that is asked about from `w`."""

@@ -22,6 +22,11 @@ class Others(NamedTuple):
     y: Float[Array, " m"]
     z: Float[Array, "m d"]
 
+    @classmethod
+    def of(cls, jets: Any, m: int | None) -> "Others | None":
+        """At each point, from jets whose axes are the components and then the points."""
+        return None if m is None else cls(jets.y.T, jets.z.swapaxes(0, 1))
+
 
 class View(NamedTuple):
     """What a problem does to each of its functions before it reads it."""
@@ -29,7 +34,9 @@ class View(NamedTuple):
     components: int | None
     stationary: bool
 
-    def read(self, function: Any, *shapes: Any, shape: tuple[int, ...] = (), timed: bool = True, **rest: Any) -> Reading:
+    def read(
+        self, function: Any, *shapes: Any, shape: tuple[int, ...] = (), timed: bool = True, **rest: Any
+    ) -> Reading:
         """If it is `timed`, its first argument is `t`. One of another `shape` is the same for every component."""
         choice, timeless = None if shape or not self.components else FIRST, timed and self.stationary
         if not isinstance(function, Reading) and (timeless or choice is not None):

@@ -22,7 +22,19 @@ from jaxpde._problem.pattern import Jet, Pattern
 from jaxpde._problem.problem import Problem
 from jaxpde._problem.region import Bounds
 from jaxpde._support import linalg, replaced
-from jaxpde._tracing import Reading, Regularity, Traced, asking, each, finite, frozen, refuse_derivative, selected, total, with_own_reductions
+from jaxpde._tracing import (
+    Reading,
+    Regularity,
+    Traced,
+    asking,
+    each,
+    finite,
+    frozen,
+    refuse_derivative,
+    selected,
+    total,
+    with_own_reductions,
+)
 
 _MOVING_JUMP = (
     "A payoff, an update or a move compares a parameter that is being differentiated, such as the strike of a digital "
@@ -108,7 +120,9 @@ class Equation(eqx.Module):
         self.obstacle = floor and Traced.of(lambda t, w: floor(t, outer(w)), dtype, (), (d,))
         self.terminal = Traced.of(payoff, dtype, (d,))
         self.coupled = None if m is None else Traced.of(generator, dtype, *shapes, (m,), (m, d))
-        self.generator = Traced.of(self._beside(self.terminal, lambda g, t, w: g(w)) if m else generator, dtype, *shapes)
+        self.generator = Traced.of(
+            self._beside(self.terminal, lambda g, t, w: g(w)) if m else generator, dtype, *shapes
+        )
         if self.stationary:
             self.horizon = _LIFETIMES * time_scale(*frozen((self.generator, self.terminal, domain, pattern, self.x0)))
         self.jumps = tuple(Source.of(own, chart, domain.wrapped if domain else jnp.asarray, self.x0) for own in jumps)
@@ -251,6 +265,8 @@ class Equation(eqx.Module):
 
         def later(w: Array, *k: int) -> Array:
             own = selected(self, *k)
+            if self.stationary:
+                return own._continued(lambda w: u(w, *k), t)(w)
             return own._continued(lambda w: jnp.where(t < self.horizon, u(w, *k), own.terminal(w)), t)(w)
 
         return later
@@ -263,7 +279,10 @@ class Equation(eqx.Module):
         if velocity is None:
             return self
         if self.pinned:
-            raise ValueError("A scheme's `drift` cannot go with walls, jumps, events that update, a system or a stationary problem. Leave it out.")
+            raise ValueError(
+                "A scheme's `drift` cannot go with walls, jumps, events that update, a system or a stationary problem. "
+                "Leave it out."
+            )
         if velocity.shape not in ((), self.x0.shape):
             raise ValueError(
                 f"The scheme's `drift` must be a scalar or have shape {self.x0.shape}, not {velocity.shape}."
@@ -321,12 +340,13 @@ class Equation(eqx.Module):
         """G, and its derivatives in `y`, `z` and the entries of `γ`."""
         return jax.value_and_grad(lambda jet: self(t, x, jet))(jet)
 
+    def among(self, t: Array, x: Array, jet: Jet, others: Others | None) -> Float[Array, ""]:
+        """G, given the other components if there are any."""
+        return self(t, x, jet) if self.coupled is None or others is None else self.coupled(t, x, *jet, *others)
+
     def linearise_among(self, t: Array, x: Array, jet: Jet, others: Others | None) -> tuple[Array, Jet, Any]:
-        """The same, and then the derivatives in the other components."""
-        if self.coupled is None or others is None:
-            return *self.linearise(t, x, jet), None
-        coupled = self.coupled
-        value, slopes = jax.value_and_grad(lambda jet, others: coupled(t, x, *jet, *others), (0, 1))(jet, others)
+        """As `linearise`, and then the derivatives in the other components."""
+        value, slopes = jax.value_and_grad(self.among, (2, 3))(t, x, jet, others)
         return value, *slopes
 
     def diffusion_varies(self, *arguments: str) -> bool:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._problem import Bounds, Equation, Jet, Region, Update, fill, times
 from jaxpde._support import Stream, merged, pick
-from jaxpde._tracing import finite
+from jaxpde._tracing import each, finite
 
 # Steps of the paths, and their number.
 _STEPS = 32
@@ -76,6 +76,11 @@ class Cloud(eqx.Module):
     def reach(self, x0: Float[Array, " d"], deviations: float) -> Float[Array, " d"]:
         """How far from `x0` each coordinate gets within this many standard deviations."""
         return jnp.abs(self.mean - x0).max(axis=0) + deviations * self.scale
+
+    def pooled(self, axis: int = 0) -> "Cloud":
+        """The mixture of the laws along this axis of the arrays, which is kept."""
+        variance = self.variance.mean(axis, keepdims=True) + self.mean.var(axis, keepdims=True)
+        return Cloud(self.mean.mean(axis, keepdims=True), variance, self.mixing)
 
     def at(self, fraction: Array) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         """Mean and variance at this fraction of the horizon."""
@@ -227,7 +232,17 @@ def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[A
 
 
 def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -> Survey:
-    """Probes along paths that start in the box `starts`. An argument that `region` bounds is drawn from there."""
+    """Probes along paths that start in the box `starts`. An argument that `region` bounds is drawn from there.
+
+    In a system each component has its own paths, and they are taken together.
+    """
+    found = each(lambda own: _survey(own, starts, region, stream), equation, equation.components)
+    if equation.components is None:
+        return found
+    return merged(found._replace(cloud=None))._replace(cloud=pick(found.cloud.pooled(), 0))
+
+
+def _survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -> Survey:
     pattern, d, dtype, chart = equation.pattern, equation.d, equation.dtype, equation.chart
     streams = {name: stream.child(i) for i, name in enumerate(["paths", "noise", "t", "x", "y", "z", "gamma"])}
     paths, cloud = _wander(equation, starts, streams["paths"])

@@ -13,7 +13,7 @@ from jaxpde._scheme import AnyScheme, Preview, all_finite, assess, probes_at
 from jaxpde._solve.grid_analysis import GridAnalysis
 from jaxpde._solve.plan import Plan
 from jaxpde._solve.solution import Solution, UserSurface, once_differentiable, trust_of
-from jaxpde._support import RESULTS, Code, first_failure, replaced
+from jaxpde._support import RESULTS, Code, first_failure, merged, replaced
 from jaxpde._tracing import compiled, each, frozen
 
 # An error, or a gap from the scheme's own value, is a blow-up if it is this many times what g and G can give to u
@@ -106,8 +106,9 @@ def _finished(equation: Equation, found: Any, steps: Any, value: Array, own: Arr
 
 def _judge(equation: Equation, scheme: AnyScheme, preview: Preview, outcome: Any, error: Any) -> tuple[Any, Code]:
     """Whether the scheme was monotone where it went, and whether it blew up."""
-    probes = probes_at(equation, *outcome.visited)
-    rates = [jax.vmap(source.stated)(*outcome.visited[:2]) for source in equation.jumps]
+    probes = each(probes_at, equation, equation.components, *outcome.visited)
+    probes = merged(probes) if equation.components else probes
+    rates = [jax.vmap(source.stated)(probes.t, probes.x) for source in equation.jumps]
     doubt = jnp.maximum(error - outcome.unseen, jnp.abs(outcome.scheme_value - outcome.value))
     blown_up = doubt.max() > jnp.maximum(_BLOW_UP * preview.size, jnp.abs(outcome.value).max() / 2)
     return assess(equation, scheme, probes.finite(), equation.horizon / outcome.steps.count), first_failure(

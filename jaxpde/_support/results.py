@@ -70,6 +70,11 @@ class RESULTS(eqx.Enumeration):
         "infinite. Check the sign and the size of the discount, as in `G = ... - rate * y`. For a long-run mean, pass "
         "`ergodic=True`, and see that something holds the state in. If zero is an unstable solution, give a `guess`."
     )
+    paths_never_end = (
+        "Too many paths are neither discounted nor stopped in the time that `Learned` follows them, so the answer "
+        "depends on the far field or on rare events. Add a discount or an outer wall, or use `Grid()` in up to three "
+        "dimensions."
+    )
     reads_other_hessian = (
         "A component of the generator reads another component's `gamma`. Each may read all of `y` and `z`, but only "
         "its own `gamma[k]`. Build the same `Problem` outside `jit` to see which."

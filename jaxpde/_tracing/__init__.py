@@ -1,7 +1,20 @@
 """The only room that knows jaxprs: one walk over them, the analyses that use it, and the cache of programs."""
 
 from jaxpde._tracing.calls import answered, calls_are_plain, placeholder
-from jaxpde._tracing.choice import FIRST, asking, each, entry, gathered, index_of, own_index, selected, side_by_side
+from jaxpde._tracing.choice import (
+    FIRST,
+    asking,
+    at_rows,
+    by_rows,
+    each,
+    entry,
+    gathered,
+    index_of,
+    mine,
+    own_index,
+    selected,
+    side_by_side,
+)
 from jaxpde._tracing.compiling import compiled, join_arrays, overlapped, split_arrays, usual_rules
 from jaxpde._tracing.derivatives import finite, frozen, refuse_derivative, refuse_second_derivative, stored
 from jaxpde._tracing.links import links_of

@@ -14,7 +14,10 @@ from jaxpde._tracing.walk import Operation, operations, walk
 
 _call = Primitive("jaxpde_later")
 _call.def_abstract_eval(lambda points, **_: jax.core.ShapedArray(points.shape[:-1], points.dtype))
-batching.primitive_batchers[_call] = lambda points, axes, **own: (_call.bind(jnp.moveaxis(points[0], axes[0], 0), **own), 0)
+batching.primitive_batchers[_call] = lambda points, axes, **own: (
+    _call.bind(jnp.moveaxis(points[0], axes[0], 0), **own),
+    0,
+)
 
 
 def _no_derivative(*_: Any, **__: Any) -> Any:

@@ -49,6 +49,23 @@ def each(function: Callable[..., Any], tree: Any, count: int | None, *stacks: An
     return side_by_side(lambda k, *own: function(selected(tree, k), *own), np.arange(count, dtype=np.int32), *stacks)
 
 
+def mine(stack: Array, choice: Any) -> Array:
+    """The chosen component's part of an array; or all of it, if there is no choice."""
+    return stack if choice is None else entry(stack, index_of(choice))
+
+
+def at_rows(stacks: Any, components: Array | None) -> Any:
+    """From arrays of shape `(components, rows, ...)`, what each row's own component has."""
+    if components is None:
+        return stacks
+    return jax.tree.map(lambda stack: stack[components, np.arange(len(components))], stacks)
+
+
+def by_rows(function: Callable[..., Any], tree: Any, components: Array | None, *rows: Any) -> Any:
+    """`function(tree, *one row)` for every row, each with its own component."""
+    return jax.vmap(lambda k, *row: function(selected(tree, k), *row))(components, *rows)
+
+
 def gathered(tree: Any) -> Any:
     """Every component's, on a new first axis."""
     return jax.lax.all_gather(tree, _AXIS)

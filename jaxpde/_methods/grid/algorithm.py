@@ -181,7 +181,10 @@ def _judge(
     reached, m = land.reached(found.nodes), functions.components
     knots = [pinned_nodes(functions.domain, k, axis, reached[k]) for k, axis in enumerate(levels.axes)]
     times, stretches, steps = _snapshot_times(functions, horizon, sizes)
-    steps, ends = levels.factor * steps, jnp.stack([levels.snapshots[:, -1] if m else levels.snapshots[-1], levels.finest])
+    steps, ends = (
+        levels.factor * steps,
+        jnp.stack([levels.snapshots[:, -1] if m else levels.snapshots[-1], levels.finest]),
+    )
     at_start = jax.vmap(lambda u: interpolate(knots, sizes.nodes, u, start))
     value, finest = (jax.vmap(at_start) if m else at_start)(ends)
     value += frozen(levels.shift)

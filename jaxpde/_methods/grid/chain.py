@@ -120,7 +120,9 @@ class Chain(NamedTuple):
             rows = inverses, lower, slabs(right)
             v = jax.lax.scan(lambda v, row: (times(row[0], row[2] + row[1] * v),) * 2, nothing[0], rows)[1]
             rows = inverses, upper, v
-            v = jax.lax.scan(lambda v, row: (row[2] + times(row[0], row[1] * v),) * 2, nothing[0], rows, reverse=True)[1]
+            v = jax.lax.scan(lambda v, row: (row[2] + times(row[0], row[1] * v),) * 2, nothing[0], rows, reverse=True)[
+                1
+            ]
             return jnp.moveaxis(v.reshape(-1, *slab), 0, outer + 1)
 
         return solve

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods.grid.arrays import clipped, where
-from jaxpde._methods.grid.axes import Axis
 from jaxpde._methods.grid.operator import Operator
 from jaxpde._methods.grid.pointwise import over_nodes
 from jaxpde._methods.grid.surface import KNOTS, interpolate

@@ -155,7 +155,9 @@ def run_levels(
 ) -> Levels:
     """`data` are the functions and the horizon, which alone are differentiated. One compiled step serves every run."""
     functions, horizon = data
-    found = each(lambda own: _levels(own, horizon, land, nodes, target, sizes, progress), functions, functions.components)
+    found = each(
+        lambda own: _levels(own, horizon, land, nodes, target, sizes, progress), functions, functions.components
+    )
     return found._replace(**{name: pick(getattr(found, name), 0) for name in _COMMON if functions.components})
 
 
@@ -210,7 +212,9 @@ def _levels(
 
     zero, three = jnp.zeros_like(horizon), grids(land, nodes, sizes)
     snapshots = jnp.zeros((len(course.late), *sizes.nodes), zero.dtype)
-    blank = Levels(zeros_of(jax.eval_shape(lambda: pick(three, 0)())), snapshots, jnp.int32(0), snapshots[0], *[zero] * 5)
+    blank = Levels(
+        zeros_of(jax.eval_shape(lambda: pick(three, 0)())), snapshots, jnp.int32(0), snapshots[0], *[zero] * 5
+    )
     found, (values, times) = jax.lax.scan(on_one_grid, blank, three)
     space_error, edge_error, shift = in_space(functions, land, values)
     explosion = where(found.explosion > 0, _explosion(times, horizon), 0)
@@ -275,8 +279,13 @@ def grids(land: Territory, nodes: Array, sizes: Sizes) -> Grids:
     """The coarsest loses one of the pilot's cells at each open end."""
     low, high = (where(nodes[:, i] == land.limits[:, i], nodes[:, i], nodes[:, j]) for i, j in [(0, 1), (-1, -2)])
     trimmed = jnp.clip(nodes, jnp.minimum(low[:, None], land.core[:, :1]), jnp.maximum(high[:, None], land.core[:, 1:]))
-    counts, warps = np.ceil(np.outer([1, *_COARSER], sizes.nodes)), jax.tree.map(lambda a: jnp.stack([a] * 3), land.warp)
-    return Grids(warps, jnp.stack([nodes, nodes, trimmed]), jnp.asarray(counts, np.int32), jnp.arange(3) == 0, sizes.nodes)
+    counts, warps = (
+        np.ceil(np.outer([1, *_COARSER], sizes.nodes)),
+        jax.tree.map(lambda a: jnp.stack([a] * 3), land.warp),
+    )
+    return Grids(
+        warps, jnp.stack([nodes, nodes, trimmed]), jnp.asarray(counts, np.int32), jnp.arange(3) == 0, sizes.nodes
+    )
 
 
 def _explosion(times: Array, horizon: Array) -> Array:

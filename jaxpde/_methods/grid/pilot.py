@@ -97,7 +97,9 @@ class Survey(NamedTuple):
 def shared(surveys: Survey) -> Survey:
     """One for all the components. It fears what any of them does."""
     worst, first = jnp.argmax(surveys.faulty, axis=0)[None], pick(surveys, 0)
-    faults = {name: jnp.take_along_axis(getattr(surveys, name), worst, 0)[0] for name in ("faulty", "culprits", "causes")}
+    faults = {
+        name: jnp.take_along_axis(getattr(surveys, name), worst, 0)[0] for name in ("faulty", "culprits", "causes")
+    }
     return first._replace(
         **faults,
         **{name: getattr(surveys, name).max(axis=0) for name in ("size", "data", "travel")},
@@ -214,14 +216,18 @@ class Pilot(NamedTuple):
             bend = where(axis.end, 0, abs(after / axis.above[None] + before / axis.below[None]))
             # A shock matters wherever it is, since its speed decides which side of it the start is on.
             watched = plain + 1 / n**d if functions.conservative[k] else laws
-            own = jnp.stack([plain, weighted, (weighted + laws * record.forgone) * moves[k], plain * moves[k], watched * bend])
+            own = jnp.stack(
+                [plain, weighted, (weighted + laws * record.forgone) * moves[k], plain * moves[k], watched * bend]
+            )
             fields.append(jnp.moveaxis(own, k + 2, 2).reshape(len(own), steps, n, -1))
         marginals = jnp.stack(fields, axis=2).sum(axis=-1)
         taken = (lengths > 0).astype(dtype)
         sums = (marginals * taken[:, None, None]).sum(axis=1)
         size = sums[1, 0].sum() / taken.sum()
         travel = finite(sums[2:4] / jnp.stack([size, jnp.ones_like(size)])[:, None, None]) * gap[None]
-        if leaps is not None:  # A node that an update reads has been visited, even on an axis along which nothing diffuses.
+        if (
+            leaps is not None
+        ):  # A node that an update reads has been visited, even on an axis along which nothing diffuses.
             read = jnp.stack([jnp.moveaxis(leaps[1], k + 1, 0).reshape(n, -1).sum(axis=1) for k in range(d)])
             travel += where(stacked.end, 0, read * gap).at[:, np.array([0, -1])].add(leaps[0].sum(axis=0).T)[None]
         if functions.domain:

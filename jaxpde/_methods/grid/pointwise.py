@@ -178,5 +178,8 @@ def on_grid(function: Callable[..., Array], d: int, *arguments: Array) -> Array:
     for k in reversed(range(d)):
         mapped: list[Any] = [0 if shape[k] > 1 else None for shape in shapes]
         function = jax.vmap(function, mapped) if 0 in mapped else function
-    squeezed = (jnp.reshape(a, [*(n for n in shape if n > 1), *jnp.shape(a)[d:]]) for a, shape in zip(arguments, shapes, strict=True))
+    squeezed = (
+        jnp.reshape(a, [*(n for n in shape if n > 1), *jnp.shape(a)[d:]])
+        for a, shape in zip(arguments, shapes, strict=True)
+    )
     return function(*squeezed)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._methods.grid import krylov
+from jaxpde._methods import krylov
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.chain import transposed
 from jaxpde._methods.grid.levels import Levels, Sizes, Target, grids, in_space, operator_on

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._methods.grid import krylov
+from jaxpde._methods import krylov
 from jaxpde._methods.grid.arrays import along, where
 from jaxpde._methods.grid.chain import Chain, Solver, transposed
 from jaxpde._methods.grid.operator import Linearised, Operator

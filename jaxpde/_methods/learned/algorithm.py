@@ -28,7 +28,7 @@ from jaxpde._methods.learned.tangent import with_tangent
 from jaxpde._methods.sampling import Correction, Design, Slices, correct, first_design
 from jaxpde._problem import Equation, Problem
 from jaxpde._scheme import AnyScheme
-from jaxpde._support import RESULTS, as_mesh, checks, replaced
+from jaxpde._support import as_mesh, checks, replaced
 from jaxpde._tracing import Reading, compiled, frozen, read
 
 _STEPS = 16
@@ -123,13 +123,14 @@ class Learned(Method):
     def inspect(self, task: Task) -> Candidates | None:
         return candidates(task) if self.model is None else None
 
-    def _sizes(self, d: int, kinked: bool, updated: bool = False) -> tuple[int, int, int]:
+    def _sizes(self, d: int, kinked: bool, updated: bool, m: int | None) -> tuple[int, int, int]:
         """Units, points and iterations, with defaults in place of None."""
-        units = self.units or (_KINKED_UNITS if kinked and d <= _KINKED_DIMENSIONS else _UNITS)
+        units = self.units or (_KINKED_UNITS if kinked and d <= _KINKED_DIMENSIONS and not m else _UNITS)
         points = self.points or _POINTS_PER_UNIT * max(units, _KINKED_UNITS)
         if updated:
             units = self.units or _PERIOD_UNITS
             points = self.points or _POINTS_PER_UNIT * units
+        points = self.points or round(points * math.sqrt(m or 1))
         iterations = _OPTIMISER_STEPS if self.model is not None else _KINKED_ROUNDS if kinked else _ROUNDS
         return units, points, iterations if self.iterations is None else self.iterations
 
@@ -137,23 +138,25 @@ class Learned(Method):
         entries = equation.pattern.size if equation.forms is None else _ENTRIES_PER_AXIS * equation.d
         entries += 0 if graph is None else _ENTRIES_PER_LINK * len(graph.patches)
         dates = equation.calendar.declared if equation.calendar else 0
-        return self.paths or min(max(_ENTRIES // entries, _PATHS[0]), _PATHS[1]) * _DATES // max(dates, _DATES)
+        usual = min(max(_ENTRIES // entries, _PATHS[0]), _PATHS[1]) // (2 if equation.stationary else 1)
+        return self.paths or usual * _DATES // max(dates, _DATES)
 
     def check(self, problem: Problem, scheme: AnyScheme | None, steps: int) -> None:
         d, dtype = problem.dimension, problem.x0.dtype
-        units, points, _ = self._sizes(d, True)
+        units, points, _ = self._sizes(d, True, False, problem.components)
         if self.model is not None:
-            if problem.boundary or problem.jumps or problem._dates(acting=True):
-                raise ValueError("Your own `model` cannot go with walls, jumps or events that update. Use `Learned()`.")
+            if feature := problem._feature or ("events that update" if problem._dates(acting=True) else None):
+                raise ValueError(f"Your own `model` cannot go with {feature}. Use `Learned()`.")
             checks.returns_scalar("model", self.model, d, jax.ShapeDtypeStruct((d,), dtype))
         # A few copies of the fit's Jacobian and normal equations, and of the values at each point's neighbours.
         parameters = 0 if self.model is not None else units * (min(d, MOST_DIRECTIONS) + 16)
+        parameters += 4 * ((problem.components or 1) - 1) * (units + min(d, MOST_DIRECTIONS))
         needed = 4 * dtype.itemsize * (parameters * (parameters + 2 * points) + 48 * points * (units + d))
         checks.memory("This fit", needed, "Lower `units` or `points`.")
 
     def refined(self, part: str, excess: float, equation: Equation, steps: int) -> tuple[Method, int]:
-        kinked, paths = equation.kinked, self._paths(equation, Graph.of(equation) if self.model is None else None)
-        units, points, iterations = self._sizes(equation.d, kinked, equation.updated)
+        kinked, paths = _layered(equation), self._paths(equation, Graph.of(equation) if self.model is None else None)
+        units, points, iterations = self._sizes(equation.d, kinked, equation.updated, equation.components)
         if part == "time_step":
             return dataclasses.replace(self, paths=2 * paths), 2 * steps
         if part == "sampling":
@@ -167,7 +170,8 @@ class Learned(Method):
     def run(self, task: Task) -> Outcome:
         """The fits see a frozen task. All derivatives come from the forward pass, steadied by the model's tangent."""
         fixed, steps = task.for_sampling(), max(_FORWARD_STEPS * task.steps, _STEPS)
-        units, points, iterations = self._sizes(task.equation.d, task.equation.kinked, task.equation.updated)
+        equation = task.equation
+        units, points, iterations = self._sizes(equation.d, _layered(equation), equation.updated, equation.components)
         paths = self._paths(task.equation, task.traits and task.traits.graph)
         surface: Model | Periods | Slices
         if task.equation.updated:
@@ -193,8 +197,14 @@ class Learned(Method):
             surface, smooth = Slices(sweep.slices, sweep.coverage, task.steps), not network.regularities[-1]
             found = correct(task, surface, smooth, paths, steps, self.paths is None)
             scheme_value, visited = sweep.value, sweep.visited
-        (value, errors, *doubts), ending = found, (FixedSteps(task.steps), RESULTS.successful)
+        value, errors, *doubts, result = found
+        ending = FixedSteps(task.steps), result
         return Outcome(value, frozen(scheme_value), errors, frozen(surface), *ending, visited, *doubts)
+
+
+def _layered(equation: Equation) -> bool:
+    """Whether the fit needs as many rounds as a kink does. With no g to start from, it has far to go."""
+    return equation.kinked or equation.stationary
 
 
 @compiled()

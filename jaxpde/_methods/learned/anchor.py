@@ -2,8 +2,12 @@
 
 At each time the scheme's values at points on the paths are regressed on 1 and on the model at that time. Two
 functions cannot feed on their own noise, as a rich basis does, and the result has the scheme's own error in the step.
+
+Each component of a system is run with the others as far from it as they are in the model. A stationary problem is run
+for one horizon, starting from the model.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +22,7 @@ from jaxpde._methods.learned.tables import Tables
 from jaxpde._methods.sampling import Design, Landings, draw_marks, sampled_step
 from jaxpde._problem import Equation, Jet, slack
 from jaxpde._support import either, merged, pick
-from jaxpde._tracing import compiled, finite
+from jaxpde._tracing import compiled, each, finite, selected
 
 Visits = tuple[Array, Array, Jet]
 
@@ -48,11 +52,17 @@ class _State(NamedTuple):
     tries: Array
 
 
-def _at_later_time(equation: Equation, t: Array, phi: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def _at_later_time(equation: Equation, model: Any, state: _State) -> Callable[[Array], Array]:
     """What a step reads. The scheme sees a wall only at the ends of its steps."""
+    t, calendar = state.t, equation.calendar
+
+    def phi(x: Array, k: int | None = None) -> Array:
+        own = model.at_points(t, x)
+        return state.level + state.gain * own + (0 if k is None else selected(model, k).at_points(t, x) - own)
+
     if not equation.pinned:
         return phi
-    later, calendar = equation.later(lambda x: phi(x[None])[0], t), equation.calendar
+    later = equation.later(lambda x, *k: phi(x[None], *k)[0], t)
     if calendar is None or not equation.updated:
         return jax.vmap(later)
     return jax.vmap(lambda x: calendar.on(calendar.date_at(t), lambda update: update(x, later), later(x)))
@@ -69,7 +79,7 @@ def _step(task: Task, model: Any, design: Design, state: _State, t: Array) -> tu
     if equation.calendar is not None and equation.updated:
         guided = jnp.where(equation.calendar.acts_at(state.t), state.t - h / 2, guided)
     functions = (
-        _at_later_time(equation, state.t, lambda x: state.level + state.gain * model.at_points(state.t, x)),
+        _at_later_time(equation, model, state),
         lambda x: state.gain * model.at_points(guided, x),
         lambda x, pattern: jax.tree.map(lambda a: state.gain * a, model.jets(guided, x, pattern)[0]),
     )
@@ -104,6 +114,17 @@ def _step(task: Task, model: Any, design: Design, state: _State, t: Array) -> tu
 @compiled(optimise="lightly")
 def run_scheme(task: Task, model: Model | Periods, design: Design) -> tuple[Float[Array, ""], Visits]:
     """The scheme's value, and a sample of the points at which it called G."""
+    equation = task.equation
+    task = dataclasses.replace(task, equation=equation.alongside(model))
+    value, visited = each(lambda own: _sweep(*own, design), (task, model), equation.components)
+    if equation.ergodic:
+        value = (
+            value - each(lambda own: own(equation.horizon, equation.x0), model, equation.components)
+        ) / equation.horizon
+    return value, visited
+
+
+def _sweep(task: Task, model: Model | Periods, design: Design) -> tuple[Float[Array, ""], Visits]:
     equation, whole = task.equation, task.equation.horizon / task.steps
 
     def advance(carry: tuple[_State, Array], i: Array) -> tuple[Any, Visits]:

@@ -17,11 +17,11 @@ from jaxpde._methods.learned.links import Graph
 from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.quadratic import Quadratic, solve_quadratic
 from jaxpde._methods.learned.tables import NODES, Tables, solve_tables
-from jaxpde._methods.sampling import Coverage, Design, centre_of, clock, free_scale
-from jaxpde._problem import Equation, Jet, Pattern
+from jaxpde._methods.sampling import Design, centre_of, clock, free_scale
+from jaxpde._problem import Equation, Jet, Others
 from jaxpde._scheme import terminal_jet
 from jaxpde._support import concrete, only_if, replaced
-from jaxpde._tracing import compiled, finite, pools_of
+from jaxpde._tracing import compiled, each, finite, pools_of
 
 # A quadratic's history takes 500 d² bytes, and one step of the tables evaluates so many numbers at the most.
 _LARGEST_QUADRATIC, _MOST_WORK = 256, 2e8
@@ -51,14 +51,15 @@ def candidates(task: Task) -> Candidates:
     equation = task.equation
     blended = any(pool.kind == "blend" for pool in pools_of(equation.terminal, not equation.kinked))
     # Of all walls, updates and jumps, only Neumann faces and periods keep a sum a sum.
-    domain, graph = equation.domain, None if equation.pinned else Graph.of(equation)
+    domain = equation.domain
+    graph = None if domain or equation.updated or equation.jumps or equation.components else Graph.of(equation)
     free = equation.obstacle is None and not (
         equation.updated or equation.jumps or (domain and (domain.curves or domain.absorbing.any()))
     )
     free &= graph is not None or not blended  # Near one of its terms, a blend would pass for either.
     possible = [
         free and domain is None and not equation.kinked and equation.d <= _LARGEST_QUADRATIC,
-        free and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
+        free and not equation.components and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
         graph is not None,
     ]
     found: Any = _inspect(task.for_sampling()) if any(possible) else (False,) * 3
@@ -76,15 +77,18 @@ def _inspect(task: Task) -> tuple[Array, Array, Array]:
     Links in G alone are worth fitting only in the last case. They cannot hold a g that joins all coordinates.
     """
     equation, centre, stream = task.equation, centre_of(task.equation, task.cloud), task.stream.from_key(None)
-    t, jet = equation.horizon / 2, terminal_jet(equation, centre)
-    noise = stream.normal(equation.dtype, 2, _LINES, equation.d)
+    t, noise = equation.horizon / 2, stream.normal(equation.dtype, 2, _LINES, equation.d)
     move = equation.confine(t, centre + 1.5 * task.cloud.scale * noise[0]) - centre
     part = jnp.where(noise[1] > 0, move, 0)
     x = centre + jnp.stack([0 * move, move / 3, 2 * move / 3, move, part, move - part]).reshape(-1, equation.d)
-    values = jax.vmap(lambda x: jnp.stack([equation.terminal(x), equation.horizon * equation(t, x, jet)]))(x)
-    a, b, c, e, one, other = finite(values).reshape(6, _LINES, 2)
+
+    def data(own: Equation) -> Array:
+        jet = terminal_jet(own, centre)
+        return jax.vmap(lambda x: jnp.stack([own.terminal(x), own.horizon * own(t, x, jet)]))(x)
+
+    a, b, c, e, one, other = finite(each(data, equation, equation.components)).reshape(-1, 6, _LINES, 2).swapaxes(0, 1)
     changes = e - a - 3 * (c - b), e + a - one - other, e - a
-    cubic, mixed, whole = (jnp.abs(change).mean(axis=0) for change in changes)
+    cubic, mixed, whole = (jnp.abs(change).mean(axis=(0, 1)) for change in changes)
     whole += 100 * jnp.finfo(equation.dtype).eps * jnp.abs(a).mean() / _NEARLY_EXACT
     separable = mixed[0] <= _NEARLY_EXACT * whole[0]
     a_sum = (mixed.sum() <= _MIXED * whole.sum()) & (separable | (not equation.kinked))
@@ -95,7 +99,7 @@ def _inspect(task: Task) -> tuple[Array, Array, Array]:
 def solve_backbone(task: Task, design: Design, few: Bool[Array, ""]) -> Model:
     """`few` says that the solution varies in few directions."""
     equation, wanted = task.equation, task.traits
-    model = Model((), (), Coverage(task.cloud, equation.horizon))
+    model = Model.empty(equation, task.cloud)
     if wanted.quadratic is None and wanted.tables is None:
         return model
     trial, parts, misfits = _Trial.on(task, design), [], []
@@ -104,7 +108,7 @@ def solve_backbone(task: Task, design: Design, few: Bool[Array, ""]) -> Model:
             part, found = only_if(flag, functools.partial(trial.of, solver, task))
             parts.append(part)
             misfits.append(jnp.where(flag & jnp.isfinite(found), found, jnp.inf))
-    plain, share = finite(trial.misfit(equation, trial.constant)).sum(), _WORTHWHILE
+    plain, share = finite(trial.misfit(equation, None)).sum(), _WORTHWHILE
     if wanted.graph is not None:  # Without tables, links would have to fit a steep g off the paths too.
         around = design.draw(equation, jnp.ones(_TIMES * _POINTS, equation.dtype), task.stream.child(-10))
         plain, share = jnp.maximum(plain, finite(jax.vmap(equation.terminal)(around)).std()), _HELPFUL
@@ -141,25 +145,38 @@ class _Trial(NamedTuple):
         x, around = (design.draw(equation, fractions.repeat(_POINTS), stream, scattered) for scattered in (False, True))
         # Along a coordinate that has no noise the paths can all meet, and there anything would fit.
         x = jnp.where(design.paths[-1].std(axis=0) < _MET * design.scale, around, x).reshape(_TIMES + 1, _POINTS, -1)
-        return cls(fractions, speeds, x, jax.vmap(equation.terminal)(x[-1]))
+        return cls(fractions, speeds, x, each(lambda g: jax.vmap(g)(x[-1]), equation.terminal, equation.components))
 
     def of(self, solver: Callable[[Task], Any], task: Task) -> tuple[Any, Array]:
         """The part, and its misfit."""
-        part = solver(task)
-        return part, jnp.where(jnp.isfinite(part.history).all(), self.misfit(task.equation, part.jets).sum(), jnp.nan)
+        part, equation = solver(task), task.equation
+        if equation.ergodic:
+            part = part.lowered(part.values(jnp.ones_like(equation.horizon), equation.x0[None])[0])
+        return part, jnp.where(jnp.isfinite(part.history).all(), self.misfit(equation, part).sum(), jnp.nan)
 
-    def constant(self, tau: Array, x: Array, pattern: Pattern) -> tuple[Jet, Array]:
-        return Jet(0 * self.ends + self.ends.mean(), 0 * x, jnp.zeros((len(x), pattern.size), x.dtype)), 0 * self.ends
+    def misfit(self, equation: Equation, part: Any) -> Float[Array, " times"]:
+        """The typical variation of the residual, over the horizon and at the end. A constant is easy to correct.
 
-    def misfit(self, equation: Equation, jets_at: Callable[..., Any]) -> Float[Array, " times"]:
-        """The typical variation of the residual, over the horizon and at the end. A constant is easy to correct."""
+        With no `part`, that of g's mean.
+        """
+        m, pattern = equation.components, equation.pattern
+
+        def jets_of(part: Any, ends: Array, tau: Array, x: Array) -> tuple[Jet, Array]:
+            if part is not None:
+                return part.jets(tau, x, pattern)
+            return Jet(0 * ends + ends.mean(), 0 * x, jnp.zeros((len(x), pattern.size), x.dtype)), 0 * ends
 
         def at(time: tuple[Array, Array]) -> tuple[Array, Array]:
             fraction, x = time
-            jets, rates = jets_at(1 - fraction, x, equation.pattern)
-            sources = jax.vmap(equation, (None, 0, 0))(fraction * equation.horizon, x, jets)
-            return jets.y, equation.horizon * sources - rates
+            jets, rates = each(lambda own, ends: jets_of(own, ends, 1 - fraction, x), part, m, self.ends)
+            point = fraction * equation.horizon, x
+
+            def sources(own: Equation, own_jets: Jet) -> Array:
+                return jax.vmap(own.among, (None, 0, 0, 0))(*point, own_jets, Others.of(jets, m))
+
+            return jets.y, equation.horizon * each(sources, equation, m, jets) - rates
 
         values, residuals = jax.lax.map(at, (self.fractions, self.x))
-        rows = jnp.concatenate([self.speeds[:-1, None] * residuals[:-1] / _TIMES, (values[-1] - self.ends)[None]])
-        return jnp.nanmean(jnp.abs(rows - jnp.nanmean(rows, axis=1, keepdims=True)), axis=1)
+        rows = jax.vmap(jnp.multiply)(self.speeds[:-1] / _TIMES, residuals[:-1])
+        rows = rows if equation.stationary else jnp.concatenate([rows, (values[-1] - self.ends)[None]])
+        return jnp.nanmean(jnp.abs(rows - jnp.nanmean(rows, axis=-1, keepdims=True)).reshape(len(rows), -1), axis=1)

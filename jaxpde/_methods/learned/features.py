@@ -15,8 +15,8 @@ from jaxpde._methods.learned.blend import Blend
 from jaxpde._methods.learned.curved import Bend, Extreme, Form, Sum, Whole
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Cloud, terminal_jet
-from jaxpde._support import Stream, normalised, replaced
-from jaxpde._tracing import finite, pools_of
+from jaxpde._support import Stream, normalised, pick, replaced
+from jaxpde._tracing import FIRST, at_rows, each, finite, gathered, mine, pools_of
 
 # Units see at most this many directions, so that their cost does not grow with the dimension.
 MOST_DIRECTIONS = 20
@@ -46,7 +46,8 @@ class Sites(NamedTuple):
 class Features(eqx.Module):
     """`projection · (x - centre) / scale`, then the curved ones, each as `gain · (its value - offset - trend · τ)`.
 
-    `level` and `height` are the typical value and spread of `u`.
+    `level` and `height` are the typical value and spread of `u`. In a system, those and the three arrays before them
+    have a first axis for the components, and `choice` is the one that is meant.
     """
 
     centre: Float[Array, " d"]
@@ -58,17 +59,21 @@ class Features(eqx.Module):
     trends: Float[Array, " curved"]
     level: Float[Array, ""]
     height: Float[Array, ""]
+    choice: Array | None = None
+
+    def mine(self, stack: Array) -> Array:
+        return mine(stack, self.choice)
 
     @property
     def gate(self) -> Array:
         """g's gain: zero if it is not a feature, and otherwise it is the last."""
-        return self.gains[-1] * isinstance(self.curved[-1], Whole)
+        return self.gains[..., -1].min() * isinstance(self.curved[-1], Whole)
 
     @property
     def guess(self) -> Float[Array, " terms"]:
         """Coefficients of 1 and the features: g, if it is among them, and its blend's change since the horizon."""
         last = jnp.stack([*(kind.weight for kind in self.curved if isinstance(kind, Blend)), self.gate > 0])
-        return jnp.pad(last.astype(self.gains.dtype), (1 + len(self.projection) + len(self.gains) - len(last), 0))
+        return jnp.pad(last.astype(self.gains.dtype), (1 + len(self.projection) + self.gains.shape[-1] - len(last), 0))
 
     @property
     def few(self) -> Array:
@@ -96,13 +101,15 @@ class Features(eqx.Module):
 
     def values(self, tau: Array, x: Float[Array, "n d"]) -> Float[Array, "features n"]:
         found = enumerate(value for kind in self.curved for value in kind.values(tau, x))
-        curved = [self.gains[k] * (value - self.offsets[k] - self.trends[k] * tau) for k, value in found]
+        gains, offsets, trends = map(self.mine, (self.gains, self.offsets, self.trends))
+        curved = [gains[k] * (value - offsets[k] - trends[k] * tau) for k, value in found]
         return jnp.vstack([self.projection @ ((x - self.centre) / self.scale).T, *curved])
 
     def sites(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> Sites:
         bends = [bend for kind in self.curved for bend in kind.bends(tau, x, pattern)]
+        gains, trends = self.mine(self.gains), self.mine(self.trends)
         bends = [
-            Bend(self.gains[k] * gradient, self.gains[k] * hessian, self.gains[k] * (rate - self.trends[k]))
+            Bend(gains[k] * gradient, gains[k] * hessian, gains[k] * (rate - trends[k]))
             for k, (gradient, hessian, rate) in enumerate(bends)
         ]
 
@@ -133,17 +140,18 @@ def _principal(rows: Float[Array, "n d"], stream: Stream) -> tuple[Array, Float[
 
 
 def _marks(equation: Equation) -> Callable[[Array, Array], Array]:
-    """All that walls, updates and jumps read of the state."""
-    domain, landmarks = equation.domain, equation.landmarks()
+    """All that walls, updates, jumps and the other components' g read of the state."""
+    landmarks = equation.landmarks() + ([equation.terminal] if equation.components else [])
 
-    def marks(t: Array, x: Array) -> Array:
+    def marks(own: tuple[Equation, list[Any]], t: Array, x: Array) -> Array:
+        (equation, landmarks), domain = own, own[0].domain
         walls = [domain.levels(x), domain.values(t, x)] if domain and domain.data else []
         for source in equation.jumps:
             landing = source.landing(t, x, jnp.linspace(0.5, 1, source.marks, dtype=x.dtype))
             walls.append(jnp.stack([source.rate(t, x), equation.terminal(landing)]))
         return jnp.concatenate([x[:0], *walls, *(landmark(x)[None] for landmark in landmarks)])
 
-    return marks
+    return lambda t, x: each(lambda own: marks(own, t, x), (equation, landmarks), equation.components).ravel()
 
 
 def _seamless(equation: Equation, x: Float[Array, "n d"], scale: Array, height: Array) -> Any:
@@ -183,9 +191,11 @@ def _directions(
     )
 
     def seen(t: Array, x: Array, jet: Jet) -> Array:
-        obstacle = [] if equation.obstacle is None else [equation.obstacle(t, x)]
-        found = jnp.stack([equation.terminal(x), equation.horizon * equation(t, x, jet), *obstacle])
-        return jnp.concatenate([found, finite(marks(t, x))])
+        def own(equation: Equation) -> Array:
+            obstacle = [] if equation.obstacle is None else [equation.obstacle(t, x)]
+            return jnp.stack([equation.terminal(x), equation.horizon * equation(t, x, jet), *obstacle])
+
+        return jnp.concatenate([each(own, equation, equation.components).ravel(), finite(marks(t, x))])
 
     both = jnp.stack([x, mean + (x - mean) / scale @ active.T @ active * scale])
     whole, projected = jax.vmap(jax.vmap(seen), (None, 0, None))(t, both, jets)
@@ -230,8 +240,20 @@ def choose_features(
 ) -> tuple[Features, Float[Array, "n d"]]:
     """From points `x` of the final cloud, and `early` ones near the start.
 
-    Also gives, at each `x`, the gradient of the source that g sees, per standard deviation.
+    Also gives, at each `x`, the gradient of the source that g sees, per standard deviation. In a system the first
+    component chooses the features, each has its own scalings of them, and they share out the points `x`.
     """
+    if (m := equation.components) is None:
+        return _choose(equation, cloud, t, x, early, stream)
+    stacked, pulls = each(lambda own: _choose(own, cloud, t, x, early, stream), equation, m)
+    scalings = {name: getattr(stacked, name) for name in ("gains", "offsets", "trends", "level", "height")}
+    features = replaced(pick(stacked, 0), **scalings, choice=jnp.asarray(FIRST))
+    return features, at_rows(pulls * (stacked.height[0] / stacked.height)[:, None, None], jnp.arange(len(x)) % m)
+
+
+def _choose(
+    equation: Equation, cloud: Cloud, t: Array, x: Array, early: Array, stream: Stream
+) -> tuple[Features, Array]:
     d, dtype, scale = equation.d, equation.dtype, cloud.scale
     centre, both = cloud.mean.mean(axis=0), jnp.concatenate([x, early])
     jets = jax.vmap(lambda x: terminal_jet(equation, x))(both)
@@ -247,7 +269,12 @@ def choose_features(
         if equation.domain and equation.domain.absorbing.any():
             gaps = finite(jax.vmap(equation.domain.values)(t, x) - values[:, None])
             others.append(jnp.abs(gaps[:, equation.domain.absorbing]).mean() / 2)
+        if equation.stationary or equation.components or (equation.domain and equation.domain.absorbing.any()):
+            others.append(jnp.median(jnp.abs(sources)) / 4)  # Here even a constant source bends the solution.
         height = jnp.stack([height, *others]).max()
+    if equation.components:  # A component that only the others feed is about as large as they are.
+        greatest = gathered(height).max()
+        height = jnp.where(height > jnp.sqrt(jnp.finfo(dtype).eps) * greatest, height, greatest)
     height = jnp.where(height > 0, height, 1)
 
     projection, span = _directions(equation, cloud, (t, x, jets), pulls, height, stream)

@@ -31,6 +31,9 @@ _PATIENCE, _GAIN = 12, 0.8
 # The paths are run again after these numbers of iterations; at the first only if earlier parts guide them.
 # Until the last, some explore, if the part holds g and so can learn from them.
 _FOLLOWING = (0, 8, 24)
+# With nothing to start from, a stationary fit follows the evolution to its stable solution. Each draw is an implicit
+# step: the first of this share of the horizon, each twice the last, and after so many endless.
+_FIRST_STEP, _FINITE_STEPS = 1 / 4, 8
 
 
 class Found(NamedTuple):
@@ -60,14 +63,18 @@ class _State(NamedTuple):
     marked: Array
 
 
+def _jets(model: Model, *at: Any) -> Any:
+    return model.jets(*at)[0]
+
+
 @compiled()
 @on_every_device
 def fit(task: Task, known: Model, part: Fitted, design: Design, points: int, rounds: int, thrifty: bool) -> Found:
     """`known` plus the part, with the parameters whose held-out residual was least."""
     task = task.for_model()
-    equation, pattern = task.equation, task.equation.pattern
+    equation = task.equation
     shard, supported, optional = task.devices.shard(points), known.in_use, part.wanted is not None
-    layered = equation.kinked or optional
+    layered = equation.kinked or optional or equation.stationary
     rounds, per_draw = (_LAYERED_DRAWS * rounds, _LAYERED_ITERATIONS) if layered else (rounds, _ITERATIONS)
 
     def one_round(state: _State) -> _State:
@@ -75,25 +82,27 @@ def fit(task: Task, known: Model, part: Fitted, design: Design, points: int, rou
         current = known.plus(part.with_parameters(parameters))
 
         def paths() -> Design:
-            return state.design.following(task, lambda *at: current.jets(*at)[0], stream.child(1))
+            return state.design.following(task, jax.tree_util.Partial(_jets, current), stream.child(1))
 
         due = jnp.isin(done, jnp.array(_FOLLOWING)) & (supported | (done > 0))
         design = only_if(due, paths, state.design)
         exploring = part.holds_g & (done < _FOLLOWING[-1])
         rows = collocation.draw_rows(equation, known, part, design.exploring(task, exploring), points, stream)
         rows = shard.of(rows)
-        sites: Any = part.sites(
-            1 - rows.fractions, rows.x, equation.pattern_at(rows.fractions * equation.horizon, rows.x)
-        )
+        sites, lag = collocation.sites_of(equation, part, rows), None
+        stepping = ~supported & (state.round < _FINITE_STEPS) & equation.stationary
+        if equation.stationary:
+            pace = stepping / (_FIRST_STEP * 2.0**state.round * equation.horizon)
+            lag = collocation.Lag.of(equation, current.split()[1], rows, pace.astype(equation.dtype))
 
         def residuals(parameters: Parameters) -> tuple[Array, collocation.Slopes]:
-            return collocation.residuals(equation, rows, part.with_parameters(parameters), sites)
+            return collocation.residuals(equation, rows, part.with_parameters(parameters), sites, shard, lag)
 
         def jacobian(parameters: Parameters, slopes: collocation.Slopes) -> Parameters:
-            return collocation.jacobian(part.with_parameters(parameters), sites, slopes, pattern)
+            return collocation.jacobian(equation, part.with_parameters(parameters), sites, slopes, shard)
 
         stalled = thrifty & ((state.round - state.marked) * per_draw > _PATIENCE)
-        last = (state.round == rounds) | stalled | (state.fit.loss < _GOOD_ENOUGH**2)
+        last = (state.round == rounds) | stalled | ((state.fit.loss < _GOOD_ENOUGH**2) & ~stepping)
         scales, damping = current.split()[1].scales(), jnp.clip(state.fit.damping, *_DAMPING_RANGE)
         prior, enough = (
             _REMEMBERED * state.fit.curvature if layered else None,
@@ -103,12 +112,12 @@ def fit(task: Task, known: Model, part: Fitted, design: Design, points: int, rou
             residuals, jacobian, parameters, scales, damping, jnp.where(last, 0, per_draw), shard, prior, enough
         )
         task.progress.report("fitting", state.round / max(rounds, 1))
-        # Losses on other paths are not comparable.
-        better = (held_out < state.least) | (due & jnp.isfinite(held_out))
+        # Losses on other paths are not comparable, and an unstable solution has a small one.
+        better = (held_out < state.least) | ((due | stepping) & jnp.isfinite(held_out))
         best, least = either(better, (parameters, held_out), (state.best, state.least))
         first = jnp.where(done == 0, held_out, state.first)
         useful = ~(supported | optional) | (least < _PROGRESS * first) | (state.useful & (done > 0))
-        mark = either(held_out < _GAIN * state.mark, (held_out, state.round), (state.mark, state.marked))
+        mark = either((held_out < _GAIN * state.mark) | stepping, (held_out, state.round), (state.mark, state.marked))
         more = ~last & ~(held_out < enough) & (useful | (done < _TRIAL))
         found = found._replace(loss=jnp.sqrt(held_out * found.loss))
         explored = jnp.where(exploring | (done == 0), least, state.explored)
@@ -124,5 +133,5 @@ def fit(task: Task, known: Model, part: Fitted, design: Design, points: int, rou
     end = jax.lax.while_loop(lambda state: state.more, one_round, state)
     fitted = part.with_parameters(either(end.useful, end.best, part.parameters))
     model = known.plus(fitted, end.useful if known.parts or optional else None)
-    model = dataclasses.replace(model, coverage=Coverage(end.design.cloud, equation.horizon))
+    model = dataclasses.replace(model, coverage=Coverage.of(equation, end.design.cloud))
     return Found(model, end.design, jnp.where(end.useful, end.explored, end.first))

@@ -10,6 +10,10 @@ from jaxpde._methods.interpolation import lagrange
 _NEAREST = 1e-4
 
 
+def unchanging(array: Array) -> Float[Array, "4 *shape"]:
+    return jnp.stack([array] * 4)
+
+
 def recalled(history: Float[Array, "nodes *shape"], tau: Array) -> tuple[Array, Array]:
     """The array at τ, and its derivative in τ, by cubic interpolation."""
     steps, s = len(history) - 1, jnp.sqrt(jnp.maximum(tau, _NEAREST**2))

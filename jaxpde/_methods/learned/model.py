@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -15,7 +16,8 @@ from jaxpde._methods.learned.quadratic import Quadratic
 from jaxpde._methods.learned.ridges import Ridges
 from jaxpde._methods.learned.tables import Tables
 from jaxpde._methods.sampling import Coverage
-from jaxpde._problem import Jet, Pattern
+from jaxpde._problem import Equation, Jet, Pattern
+from jaxpde._scheme import Cloud
 from jaxpde._support import only_if
 
 # Each has `values` and `jets` at points that share τ, the share of time left. Its rates of change are in τ.
@@ -24,13 +26,24 @@ Fitted = Links | Ridges
 
 
 class Model(Surface):
-    """A part that is not `used` is skipped at run time. None says that it always is."""
+    """A part that is not `used` is skipped at run time. None says that it always is.
+
+    A `steady` model is at all times what its parts are at `τ = 1`.
+    """
 
     parts: tuple[Part, ...]
     used: tuple[Bool[Array, ""] | None, ...]
     coverage: Coverage
+    steady: bool = eqx.field(static=True)
     differentiable: ClassVar[bool] = True
     lean: ClassVar[bool] = True
+
+    @classmethod
+    def empty(cls, equation: Equation, cloud: Cloud) -> "Model":
+        return cls((), (), Coverage.of(equation, cloud), equation.stationary)
+
+    def _left(self, t: Array) -> Array:
+        return jnp.ones_like(t) if self.steady else 1 - t / self.coverage.horizon
 
     def plus(self, part: Part, used: Bool[Array, ""] | None = None) -> "Model":
         return dataclasses.replace(self, parts=(*self.parts, part), used=(*self.used, used))
@@ -58,7 +71,7 @@ class Model(Surface):
         return total
 
     def at_points(self, t: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
-        return self.sum(jnp.zeros(len(x), x.dtype), lambda part: part.values(1 - t / self.coverage.horizon, x))
+        return self.sum(jnp.zeros(len(x), x.dtype), lambda part: part.values(self._left(t), x))
 
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
         return self.at_points(t, x[None])[0]
@@ -66,5 +79,5 @@ class Model(Surface):
     def jets(self, t: Array, x: Array, pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         zero, horizon = jnp.zeros(len(x), x.dtype), self.coverage.horizon
         nothing = Jet(zero, jnp.zeros_like(x), jnp.zeros((len(x), pattern.size + pattern.forms), x.dtype)), zero
-        jets, ageing = self.sum(nothing, lambda part: part.jets(1 - t / horizon, x, pattern))
-        return jets, -ageing / horizon
+        jets, ageing = self.sum(nothing, lambda part: part.jets(self._left(t), x, pattern))
+        return jets, zero if self.steady else -ageing / horizon

@@ -1,6 +1,7 @@
 """With updates, the model is one set of ridges for each period between them, fitted from the last to the first."""
 
 import dataclasses
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -16,7 +17,7 @@ from jaxpde._methods.learned.start import add_ridges
 from jaxpde._methods.sampling import Coverage, Design
 from jaxpde._problem import Equation, Jet, Pattern, slack
 from jaxpde._support import only_if, pick, replaced
-from jaxpde._tracing import compiled
+from jaxpde._tracing import asking, compiled
 
 # With more dates than this allows, a period has several, and its ridges see them all as if they came at its end.
 _MOST_PERIODS = 32
@@ -88,7 +89,10 @@ def fit_periods(task: Task, ridges: Ridges, design: Design, points: int, rows: i
 
     def fitted(periods: Periods, k: Array) -> Parameters:
         def terminal(w: Array) -> Array:
-            later, zero = equation.later(lambda w: periods(ends[k + 1], w), ends[k + 1]), 0 * horizon
+            later, zero = (
+                equation.later(asking(lambda own: partial(own, ends[k + 1]), periods), ends[k + 1]),
+                0 * horizon,
+            )
 
             def passed(state: Any, i: Array) -> tuple[Any, None]:
                 def act(update: Any) -> tuple[Array, ...]:
@@ -108,7 +112,7 @@ def fit_periods(task: Task, ridges: Ridges, design: Design, points: int, rows: i
         own = dataclasses.replace(
             task, equation=equation.during(ends[k], ends[k + 1], terminal), stream=task.stream.child(-12).child(k)
         )
-        paths, known = design.during(ends[k] / horizon, share), Model((), (), coverage)
+        paths, known = design.during(ends[k] / horizon, share), Model((), (), coverage, False)
         features = _within(ridges, ends, k).features
         start = place_units(own.equation, features, paths, points, len(ridges.shape.bias), own.stream.child(-3), share)
         return add_ridges(own, known, start, paths, points, rows, rounds, True).model.split()[1].parameters

@@ -1,10 +1,11 @@
 """A quadratic in the state, which is the whole solution of a linear-quadratic problem, however dense or stiff.
 
 Its value, gradient and Hessian at one point move back in time with those of `x -> G(t, x, φ, Dφ, D²φ)`, as in
-differential dynamic programming. That takes no samples.
+differential dynamic programming. That takes no samples. With no horizon they move until they come to rest.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,8 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._methods.learned.history import recalled
-from jaxpde._problem import Equation, Jet, Pattern
+from jaxpde._methods import krylov
+from jaxpde._methods.learned.history import recalled, unchanging
+from jaxpde._problem import Equation, Jet, Others, Pattern
+from jaxpde._support import replaced
+from jaxpde._tracing import FIRST, each, mine
 
 _NODES = 64
 # Bogacki and Shampine's pair: where each stage starts, the last being the step itself; and the step's error.
@@ -24,20 +28,27 @@ _ERROR = np.array([-5 / 72, 1 / 12, 1 / 9, -1 / 8])
 _TOLERANCE, _MOST_STEPS = 1e-6, 200
 # The next step aims at this share of the longest that would do, and differs from the last by a factor in this range.
 _SAFETY, _SHRINK, _GROW = 0.9, 0.2, 4.0
+# A stationary problem evolves for so many horizons, which leads it towards its stable solution. Implicit steps of
+# these many horizons follow, the last of which are Newton's. Each is solved to this share, in so many iterations.
+_EVOLVED, _IMPLICIT, _LINEAR = 4.0, (1.0, 4.0, 16.0, 64.0, 1e3, 1e5, 1e9, 1e9, 1e9, 1e9), (1e-4, 200)
 
 
 class Quadratic(eqx.Module):
-    """`φ = v · M v / 2`, where `v` is 1 followed by `(x - centre) / scale`."""
+    """`φ = v · M v / 2`, where `v` is 1 followed by `(x - centre) / scale`. A system has an M for each component."""
 
     history: Float[Array, "nodes d+1 d+1"]
     centre: Float[Array, " d"]
     scale: Float[Array, " d"]
+    choice: Array | None = None
+
+    def lowered(self, level: Array) -> "Quadratic":
+        return replaced(self, history=self.history.at[..., 0, 0].add(-2 * level))
 
     def values(self, tau: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
         return self.jets(tau, x, Pattern(x.shape[1]))[0].y
 
     def jets(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
-        matrix, rate = recalled(self.history, tau)
+        matrix, rate = (mine(a, self.choice) for a in recalled(self.history, tau))
         v = jnp.pad((x - self.centre) / self.scale, ((0, 0), (1, 0)), constant_values=1)
         pushed = v @ matrix
         gamma = pattern.take(matrix[1:, 1:]) / pattern.outer(self.scale, self.scale)
@@ -50,7 +61,7 @@ class Quadratic(eqx.Module):
 
 def solve_quadratic(equation: Equation, centre: Float[Array, " d"], scale: Float[Array, " d"]) -> Quadratic:
     """NaN from any time at which it blows up."""
-    pattern, dtype = equation.pattern, equation.dtype
+    pattern, dtype, m = equation.pattern, equation.dtype, equation.components
     stages, tolerance = jnp.asarray(_STAGES, dtype), max(_TOLERANCE, 100 * float(jnp.finfo(dtype).eps))
 
     def expansion(function: Callable[[Array], Array]) -> Array:
@@ -58,15 +69,21 @@ def solve_quadratic(equation: Equation, centre: Float[Array, " d"], scale: Float
         hessian = jax.vmap(tangent)(jnp.eye(equation.d, dtype=dtype))[1]
         return jnp.block([[2 * value, gradient], [gradient[:, None], (hessian + hessian.T) / 2]])
 
-    def rate(tau: Array, matrix: Array) -> Array:
-        t, gamma = (1 - tau) * equation.horizon, pattern.take(matrix[1:, 1:]) / pattern.outer(scale, scale)
+    def first_two(matrix: Array, w: Array) -> tuple[Array, Array]:
+        z = matrix[0, 1:] + matrix[1:, 1:] @ w
+        return (matrix[0, 0] + jnp.sum((z + matrix[0, 1:]) * w)) / 2, z / scale
 
-        def source(w: Array) -> Array:
-            z = matrix[0, 1:] + matrix[1:, 1:] @ w
-            y = (matrix[0, 0] + jnp.sum((z + matrix[0, 1:]) * w)) / 2
-            return equation.horizon * equation(t, centre + scale * w, Jet(y, z / scale, gamma))
+    def rate(tau: Array, matrices: Array) -> Array:
+        # An ergodic problem's first constant stands for λ times the horizon, and `u` is the rest.
+        level = jnp.zeros(matrices.shape[-2:], dtype).at[0, 0].set(matrices.ravel()[0]) if equation.ergodic else 0
+        t, matrices = (1 - tau) * equation.horizon, matrices - level
 
-        return expansion(source)
+        def source(own: Equation, matrix: Array, w: Array) -> Array:
+            jet = Jet(*first_two(matrix, w), pattern.take(matrix[1:, 1:]) / pattern.outer(scale, scale))
+            others = None if m is None else Others(*jax.vmap(first_two, (0, None))(matrices, w))
+            return equation.horizon * own.among(t, centre + scale * w, jet, others)
+
+        return each(lambda own, matrix: expansion(partial(source, own, matrix)), equation, m, matrices) - level
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         matrix, tau, end, wanted, count = state
@@ -86,12 +103,20 @@ def solve_quadratic(equation: Equation, centre: Float[Array, " d"], scale: Float
 
     def advance(carry: tuple[Array, ...], end: Array) -> tuple[Any, Array]:
         matrix, tau, _, wanted, _ = jax.lax.while_loop(
-            lambda state: (state[1] < end) & (state[-1] < _MOST_STEPS) & jnp.isfinite(state[0][0, 0]),
+            lambda state: (state[1] < end) & (state[-1] < _MOST_STEPS) & jnp.isfinite(state[0].ravel()[0]),
             attempt,
             (*carry[:2], end, carry[2], jnp.int32(0)),
         )
         matrix = jnp.where(tau < end, jnp.nan, matrix)
         return (matrix, end, wanted), matrix
 
-    first = expansion(lambda w: equation.terminal(centre + scale * w)), jnp.zeros((), dtype), jnp.ones((), dtype)
-    return Quadratic(jax.lax.scan(advance, first, jnp.linspace(0, 1, _NODES + 1, dtype=dtype) ** 2)[1], centre, scale)
+    def implicit(matrix: Array, h: Array) -> tuple[Array, None]:
+        moving, push = jax.linearize(partial(rate, zero), matrix)
+        return matrix + krylov.solved(lambda v: v / h - push(v), moving, jnp.ones_like(matrix), *_LINEAR), None
+
+    zero, ends = jnp.zeros((), dtype), jnp.linspace(0, 1, _NODES + 1, dtype=dtype) ** 2
+    first = each(lambda g: expansion(lambda w: g(centre + scale * w)), equation.terminal, m), zero, zero + 1
+    (last, *_), history = jax.lax.scan(advance, first, ends * (_EVOLVED if equation.stationary else 1))
+    if equation.stationary:
+        history = unchanging(jax.lax.scan(implicit, last, jnp.array(_IMPLICIT, dtype))[0])
+    return Quadratic(history, centre, scale, None if m is None else jnp.asarray(FIRST))

@@ -4,6 +4,7 @@ Arrays here have their points on the last axis. On a CPU that is several times f
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -41,6 +42,16 @@ class Motion(NamedTuple):
 Parameters = tuple[Shape, Motion]
 
 
+def map_own(function: Callable[[Array], Array], half: Any) -> Any:
+    """On those parameters of a `Shape` or a `Motion` that the components of a system do not share."""
+    return half._replace(amplitude=function(half.amplitude), linear=function(half.linear))
+
+
+def joined(half: Any) -> Any:
+    """One Jacobian from those of the components."""
+    return jax.tree.map(lambda a: a.sum(axis=0), half)._replace(amplitude=half.amplitude, linear=half.linear)
+
+
 class _Inputs(NamedTuple):
     """All that a unit depends on, at each point. `growth` is the amplitude's derivative in τ."""
 
@@ -70,6 +81,8 @@ class Ridges(eqx.Module):
     proportion to τ (`travel`) and to its width (`lean`).
     `kinds` says where the ramps end and where the steps end; the other units are waves.
     τ is the share of time left, in arrays of length `n`, or of length one if the points share theirs.
+
+    The components of a system share the units. Each has its own amplitudes and linear terms, on a first axis.
     """
 
     shape: Shape
@@ -86,7 +99,7 @@ class Ridges(eqx.Module):
 
     @property
     def height(self) -> Float[Array, ""]:
-        return self.features.height
+        return self.features.mine(self.features.height)
 
     @property
     def parameters(self) -> Parameters:
@@ -107,7 +120,7 @@ class Ridges(eqx.Module):
 
     def _inputs(self, tau: Array, f: Array) -> tuple[_Inputs, Array, Array]:
         """The units' inputs, the linear coefficients, and their derivative in τ."""
-        shape, motion = self.shape, self.motion
+        shape, motion = (map_own(self.features.mine, half) for half in self.parameters)
         powers, rates = _powers(tau)
         inputs = _Inputs(
             shape.weights @ f + shape.bias[:, None],
@@ -150,7 +163,7 @@ class Ridges(eqx.Module):
         return self._scaled(column_sums(self._units(tau, inputs)[0]) + column_sums(linear * _terms(f)))
 
     def _scaled(self, value: Array) -> Array:
-        return self.features.level + self.features.height * value
+        return self.features.mine(self.features.level) + self.height * value
 
     def jets_at(self, sites: Sites, pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         """And the derivatives in τ. The chain rule is grouped into products with matrices that all points share."""
@@ -180,7 +193,7 @@ class Ridges(eqx.Module):
         for a, b, bend in [] if sites.along is None else sites.along:
             form = column_sums(second * (self.shape.weights @ a) * (self.shape.weights @ b))
             gamma = jnp.vstack([gamma, form + column_sums(by_feature * bend)])
-        height = features.height
+        height = self.height
         z, gamma = stored((height * z, height * gamma))
         return Jet(self._scaled(y), z.T, gamma.T), height * ageing
 

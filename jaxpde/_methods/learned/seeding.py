@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods.learned.features import Features, choose_features
-from jaxpde._methods.learned.ridges import Motion, Ridges, Shape
+from jaxpde._methods.learned.ridges import Motion, Ridges, Shape, map_own
 from jaxpde._methods.learned.walls import nearest_walls, with_images
 from jaxpde._methods.sampling import Design
 from jaxpde._problem import Equation
 from jaxpde._scheme import Cloud
 from jaxpde._support import Stream, either, normalised, replaced
-from jaxpde._tracing import Regularity, finite
+from jaxpde._tracing import Regularity, Traced, each, finite
 
 # Segments searched for a kink, and the halvings that leave one kink in each.
 _SEGMENTS, _HALVINGS = 256, 12
@@ -47,6 +47,19 @@ def place_units(
 
 
 def _placed(equation: Equation, features: Features, x: Array, pulls: Array, units: int, stream: Stream) -> Ridges:
+    """A system's units are placed for a mixture of the components, with weights that cannot cancel by symmetry."""
+    if (m := equation.components) is None:
+        return _placed_for_one(equation, features, x, pulls, units, stream)
+    weights = (1 + jnp.arange(m) / m) * features.height[0] / features.height / m
+    mixture = Traced.of(lambda w: weights @ each(lambda g: g(w), equation.terminal, m), equation.dtype, (equation.d,))
+    ridges = _placed_for_one(replaced(equation, terminal=mixture), features, x, pulls, units, stream)
+    shape, motion = (map_own(lambda a: jnp.broadcast_to(a, (m, *a.shape)), half) for half in ridges.parameters)
+    return ridges.with_parameters((shape, motion))
+
+
+def _placed_for_one(
+    equation: Equation, features: Features, x: Array, pulls: Array, units: int, stream: Stream
+) -> Ridges:
     f = features.values(jnp.zeros(1, x.dtype), x)
     flat, dtype, rank = len(features.projection), equation.dtype, np.arange(units)
     noise = stream.child(0).normal(dtype, len(f) + 4, units)
@@ -71,7 +84,7 @@ def _placed(equation: Equation, features: Features, x: Array, pulls: Array, unit
         nudges = features.scale * stream.child(1).normal(dtype, *x.shape)
         gradients, bends = jax.vmap(lambda x, nudge: jax.jvp(jax.grad(equation.terminal), (x,), (nudge,)))(x, nudges)
         gradients, bends = (finite(a * features.scale) for a in (gradients, bends))
-        candidates = jnp.concatenate([bends, pulls]) @ features.projection.T / features.height
+        candidates = jnp.concatenate([bends, pulls]) @ features.projection.T / features.mine(features.height)
         chosen = _spread_out(candidates, units, stream.child(2))
         directions = _widened(normalised(candidates[chosen] + 1e-3 * noise[:flat].T), len(f))
         frequency = jnp.linalg.norm(bends) / jnp.linalg.norm(gradients)
@@ -122,7 +135,7 @@ def _kinks(equation: Equation, features: Features, x: Array) -> tuple[Float[Arra
     (a, b), _ = jax.lax.scan(halve, ends, length=_HALVINGS)  # type: ignore[arg-type]
     w = (x - features.centre) / features.scale
     # A jump shows no normal, and a flat stretch nothing at all. They take g's overall direction.
-    overall = (everywhere[1] - features.level) @ (w - w.mean(axis=0)) / len(w)
+    overall = (everywhere[1] - features.mine(features.level)) @ (w - w.mean(axis=0)) / len(w)
     bend = b[2] - a[2]
     seen = jnp.linalg.norm(bend, axis=1, keepdims=True) > jnp.abs(a[1] - b[1])[:, None]
     normals = normalised(jnp.where(seen, bend, overall) @ features.projection.T)

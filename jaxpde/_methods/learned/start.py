@@ -5,16 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned.fit import Found, fit
 from jaxpde._methods.learned.least_squares import minimise
 from jaxpde._methods.learned.model import Model
-from jaxpde._methods.learned.ridges import Ridges, Shape
+from jaxpde._methods.learned.ridges import Ridges, Shape, joined
 from jaxpde._methods.learned.walls import with_images
 from jaxpde._methods.sampling import Design
 from jaxpde._support import either, on_every_device, replaced, zeros_of
-from jaxpde._tracing import compiled
+from jaxpde._tracing import at_rows, compiled, each, own_index
 
 _ITERATIONS, _DAMPING = 20, 1e-2
 # A relative residual that leaves the third digit in doubt.
@@ -37,7 +38,7 @@ def _with_and_without(task: Task, known: Model, ridges: Ridges, design: Design, 
     So after a poor fit, ridges that can hold g by themselves try alone, and the smaller residual wins.
     """
 
-    def attempt(first: jax.Array) -> Found:
+    def attempt(first: Array) -> Found:
         return _attempt(task, known.switched(first), ridges, design, *sizes)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -55,15 +56,30 @@ def _with_and_without(task: Task, known: Model, ridges: Ridges, design: Design, 
 def _first_ridges(task: Task, known: Model, ridges: Ridges, design: Design, points: int) -> Ridges:
     equation, shard, supported = task.equation, task.devices.shard(points), known.in_use
     x = design.exploring(task, ridges.holds_g).draw(equation, jnp.ones(points, equation.dtype), task.stream.child(0))
-    tau, (x, targets) = jnp.zeros(1, x.dtype), shard.of(with_images(equation, x, design.scale))
-    f = ridges.features.values(tau, x)
+    tau, m = jnp.full(1, equation.stationary, x.dtype), equation.components
+    components = None if m is None else jnp.arange(points) % m
+    x, targets = at_rows(each(lambda own: with_images(own, x, design.scale), equation, m), components)
+    x, targets, components = shard.of((x, targets, components))
+    f = each(lambda own: own.values(tau, x), ridges.features, m)
 
     def shaped(shape: Shape) -> Ridges:
         return ridges.with_parameters((shape, ridges.motion))
 
+    def misses(shape: Shape) -> tuple[Array, None]:
+        found = each(lambda own, f: (own.values_at(tau, f) - targets) / own.height, shaped(shape), m, f)
+        return at_rows(found, components), None
+
+    def jacobian(shape: Shape, _: None) -> Shape:
+        def own(ridges: Ridges, f: Array) -> Shape:
+            found = ridges.value_jacobian(tau, f)
+            return found if m is None else jax.tree.map(lambda a: a * (components == own_index()), found)
+
+        found = each(own, shaped(shape), m, f)
+        return found if m is None else joined(found)
+
     found, _ = minimise(
-        lambda shape: ((shaped(shape).values_at(tau, f) - targets) / ridges.features.height, None),
-        lambda shape, _: shaped(shape).value_jacobian(tau, f),
+        misses,
+        jacobian,
         ridges.shape,
         ridges.scales()[0],
         jnp.asarray(_DAMPING, x.dtype),

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods.learned import lines
-from jaxpde._methods.learned.history import recalled
+from jaxpde._methods.learned.history import recalled, unchanging
 from jaxpde._methods.learned.lines import Lines, all_at_once, on_lines, one_by_one
 from jaxpde._methods.tridiagonal import Bands
 from jaxpde._problem import Equation, Jet, Pattern
@@ -25,6 +25,8 @@ NODES, _STEPS = 129, 48
 _REACH, _CROWDING = 6.5, 2.5
 # Beyond this dimension G is taken to be a sum, which makes the cost of a step proportional to d and not its square.
 _LARGEST_ONE_BY_ONE = 128
+# With no horizon the steps grow geometrically between these numbers of horizons, so that the last are Newton's.
+_PSEUDO_STEPS = (2.0**-10, 2.0**14)
 
 
 def _squeezed(xi: Array) -> Array:
@@ -40,6 +42,9 @@ class Tables(eqx.Module):
     width: Float[Array, " d"]
     first: Float[Array, " d"]
     spacing: Float[Array, " d"]
+
+    def lowered(self, level: Array) -> "Tables":
+        return dataclasses.replace(self, constant=self.constant - level)
 
     def node(self, k: Array | int) -> Array:
         """Its ξ."""
@@ -128,6 +133,11 @@ def solve_tables(equation: Equation, centre: Float[Array, " d"], width: Float[Ar
         ratio = jnp.where(k > 1, (2 * k - 1) / (2 * k - 3), 0)
         h = equation.horizon * (2 * k - 1) / _STEPS**2 * (1 + ratio) / (1 + 2 * ratio)
         memory, t = ratio**2 / (1 + 2 * ratio), equation.horizon * (1 - (k / _STEPS) ** 2)
+        if equation.stationary:
+            h, memory = (
+                equation.horizon * _PSEUDO_STEPS[0] * (_PSEUDO_STEPS[1] / _PSEUDO_STEPS[0]) ** (k / _STEPS),
+                0 * h,
+            )
         sources, viscous, (rate, drift, diffusion) = linearise(t, constant, values)
         lower = (2 * diffusion - drift * ahead) / (behind * (ahead + behind))
         upper = (2 * diffusion + drift * behind) / (ahead * (ahead + behind))
@@ -142,6 +152,8 @@ def solve_tables(equation: Equation, centre: Float[Array, " d"], width: Float[Ar
         bands = Bands(lower, 1 + lower + upper - growth, upper)
         change = bands.solve(memory * change + h * (sources - shared + viscous), 0)
         rise = (memory * rise + h * shared) / (1 - anchored(growth)[0])
+        if equation.ergodic:
+            rise, change = 0 * rise, change - anchored(change)
         return (constant + rise, values + change, rise, change), (constant + rise, values + change)
 
     anchor = anchored(x)
@@ -150,6 +162,8 @@ def solve_tables(equation: Equation, centre: Float[Array, " d"], width: Float[Ar
     steps = jnp.arange(1, _STEPS + 1, dtype=dtype)
     later = jax.lax.scan(advance, (*start, *map(jnp.zeros_like, start)), steps)[1]
     constant, values = (jnp.concatenate([a[None], b]) for a, b in zip(start, later, strict=True))
+    if equation.stationary:
+        constant, values = unchanging(constant[-1]), unchanging(values[-1])
     # With these coefficients a B-spline meets the values to fourth order.
     coefficients = values - jnp.pad(jnp.diff(values, 2, axis=1), ((0, 0), (1, 1), (0, 0)), "edge") / 6
     return dataclasses.replace(tables, history=coefficients.transpose(0, 2, 1), constant=constant)

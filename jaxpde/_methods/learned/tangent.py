@@ -49,17 +49,17 @@ def with_tangent(equation: Equation, model: Model, design: Design, points: int, 
 @compiled()
 def _refit(equation: Equation, model: Model, design: Design, stream: Stream, points: int) -> Parameters:
     """A Gauss-Newton step in which only the residuals are differentiated."""
-    fixed, pattern, (known, ridges) = frozen(equation), equation.pattern, model.split()
+    fixed, (known, ridges), shard = frozen(equation), model.split(), Devices().shard(points)
     rows = collocation.draw_rows(fixed, known, ridges, design, points, stream)
-    sites = ridges.sites(1 - rows.fractions, rows.x, pattern)
-    misses, slopes = collocation.residuals(fixed, rows, ridges, sites)
+    sites = collocation.sites_of(fixed, ridges, rows)
+    misses, slopes = collocation.residuals(fixed, rows, ridges, sites, shard)
     # A row outside G's domain is replaced before it is differentiated, and counts for nothing.
     usable = jnp.isfinite(misses)
     order = jnp.where(usable, jnp.arange(points), usable.argmax())
     safe = jax.tree.map(lambda a: a[..., order] if a.shape[-1] == points else a, sites)
-    misses, _ = collocation.residuals(equation, pick(rows, order), ridges, safe)
-    jacobian = collocation.jacobian(ridges, sites, slopes, pattern)
+    misses, _ = collocation.residuals(equation, pick(rows, order), ridges, safe, shard)
+    jacobian = collocation.jacobian(fixed, ridges, sites, slopes, shard)
     jacobian = jax.tree.map(lambda a: jnp.where(usable, finite(a), 0), jacobian)
-    system = normal_equations(jacobian, misses, Devices().shard(points))
+    system = normal_equations(jacobian, misses, shard)
     scales, unravel = ravel_pytree(ridges.scales())
     return unravel(-damped_step(system, scales, jnp.asarray(_DAMPING, scales.dtype), points))

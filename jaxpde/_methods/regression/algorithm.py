@@ -102,7 +102,7 @@ class Regression(Method):
         method = dataclasses.replace(self, basis=self.basis.read(task.equation.x0))
         scheme_value, surface, smooth, visited = frozen(_backward(task.for_sampling(), frozen(method)))
         paths = max(self.paths // (1 if self.variance_reduction else _PLAIN_SHARE), _FEWEST_FORWARD_PATHS)
-        value, errors, *doubts = correct(task, surface, smooth, paths, max(task.steps, _STEPS))
+        value, errors, *doubts, _ = correct(task, surface, smooth, paths, max(task.steps, _STEPS))
         return Outcome(
             value, scheme_value, errors, surface, FixedSteps(task.steps), RESULTS.successful, visited, *doubts
         )

@@ -11,7 +11,7 @@ from jaxpde._methods.base import Surface
 from jaxpde._methods.sampling.dynamics import Coefficients
 from jaxpde._problem import Equation, Update
 from jaxpde._support import merged
-from jaxpde._tracing import finite, frozen
+from jaxpde._tracing import asking, finite, frozen
 
 # An update may send a path out of any model's reach, as a dividend does that takes a price to zero. The logarithm of
 # that is cut off so far below the others'.
@@ -21,7 +21,10 @@ _MOMENTS = 4
 
 
 class Leap(NamedTuple):
-    """Each path goes on from `x`, with its discount multiplied by `weight`. `reward` is the gain if it is exercised."""
+    """Each path goes on from `x`, with its discount multiplied by `weight`. `reward` is the gain if it is exercised.
+
+    `owner` is the component that it goes on in, or -1 for the same.
+    """
 
     x: Float[Array, "n d"]
     weight: Float[Array, " n"]
@@ -29,6 +32,7 @@ class Leap(NamedTuple):
     reward: Float[Array, " n"]
     wanted: Array
     bend: Float[Array, " n"]
+    owner: Array
 
 
 def on_date(
@@ -38,7 +42,7 @@ def on_date(
     assert equation.calendar is not None
     t, nothing = frozen(equation.calendar.times[date]), jnp.zeros(len(x), x.dtype)
     lowest = jnp.where(equation.chart.unit(x[0]) > 0, x.min(axis=0) - _FARTHEST, -jnp.inf)
-    later = equation.later(lambda w: surface(t, jnp.maximum(w, lowest)), t)
+    later = equation.later(asking(lambda own: lambda w: own(t, jnp.maximum(w, lowest)), surface), t)
 
     def act(update: Update) -> Leap:
         before = surface.just_before(t, x) if smooth else 0
@@ -46,7 +50,7 @@ def on_date(
         def one(x: Array, draw: Array) -> tuple[Any, ...]:
             linear = (update.declined() if dual else update).linearised(x, later)
             new, weight = linear.leap(draw)
-            reward = update(x, lambda _: -jnp.inf * jnp.ones_like(t)) if dual else linear.value
+            reward = update(x, lambda *_: -jnp.inf * jnp.ones_like(t)) if dual else linear.value
             return (
                 new,
                 weight,
@@ -54,15 +58,18 @@ def on_date(
                 reward,
                 reward > linear.value,
                 linear.bend(nudge),
+                linear.owner(draw),
             )
 
-        new, weight, gain, reward, wanted, bend = jax.vmap(one)(x, draws)
+        new, weight, gain, reward, wanted, bend, owner = jax.vmap(one)(x, draws)
         new, weight = jnp.maximum(new, lowest), frozen(weight)
         if (domain := frozen(equation.domain)) is not None and domain.absorbing.any():
             weight *= ((jax.vmap(domain.levels)(new) >= 0) | ~domain.absorbing).all(axis=1)
-        return Leap(frozen(equation).confine(t, new), weight, gain - before, reward - before, wanted, frozen(bend))
+        new = frozen(equation).confine(t, new)
+        return Leap(new, weight, gain - before, reward - before, wanted, frozen(bend), owner)
 
-    return equation.calendar.on(date, act, Leap(x, nothing + 1, nothing, nothing - jnp.inf, nothing > 0, nothing))
+    same = jnp.full(len(x), -1, jnp.int32)
+    return equation.calendar.on(date, act, Leap(x, nothing + 1, nothing, nothing - jnp.inf, same > 0, nothing, same))
 
 
 def at_walls(

@@ -13,7 +13,7 @@ from jaxpde._methods.sampling.jumps import jumped
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Cloud, terminal_jet
 from jaxpde._support import Stream, normalised, replaced
-from jaxpde._tracing import finite, stored
+from jaxpde._tracing import at_rows, each, finite, stored
 
 # Noise of up to this share of the cloud's scale is added to each point, so that the Hessian is determined
 # even at the start, where all paths meet.
@@ -71,10 +71,15 @@ class Design(eqx.Module):
         return widened(Cloud(*even(clock_reading(fractions))), self.scale)
 
     def following(self, task: Task, jets_at: Callable[[Array, Array, Pattern], Jet], stream: Stream) -> "Design":
-        """Along the dynamics that these jets imply. A path that a poor model sends far astray keeps its old course."""
-        times, count, _ = self.paths.shape
+        """Along the dynamics that these jets imply. A path that a poor model sends far astray keeps its old course.
+
+        In a system the components share out the paths, and `jets_at` is a pytree.
+        """
+        (times, count, _), m = self.paths.shape, task.equation.components
         starts = self.paths[0] if self.partial else start_points(task, count, stream.child(0))
-        paths = follow(task.equation, jets_at, starts, times - 1, stream.child(1))
+        paths = each(lambda own: follow(*own, starts, times - 1, stream.child(1)), (task.equation, jets_at), m)
+        if m is not None:
+            paths = at_rows(paths.swapaxes(1, 2), jnp.arange(count) // _EXPLORER_EVERY % m).swapaxes(0, 1)
         reach = _ASTRAY * (self.scale + jnp.ptp(self.paths.mean(axis=1), axis=0))
         sane = (jnp.abs(paths - self.paths) < reach).all(axis=(0, 2), keepdims=True)
         return replaced(self, paths=jnp.where(sane, paths, self.paths))

@@ -14,6 +14,10 @@ from jaxpde._tracing import finite
 
 # κ · horizon. It weighs a gap from the obstacle as it would weigh over about one step of the forward pass.
 URGENCY = 30.0
+# With no end in time, steps grow over about this share of their number, and then stay equal.
+_SETTING_OFF = 0.25
+# A stationary problem's points lie on paths that last so many horizons.
+_DESIGN_SPAN = 2.0
 
 
 class Coefficients(NamedTuple):
@@ -35,6 +39,11 @@ class Coefficients(NamedTuple):
 def clock(s: Array) -> tuple[Array, Array]:
     """The fraction of the horizon at `s` in [0, 1], and its derivative. A kink or a steep g changes fastest last."""
     return 1 - (1 - s) ** 2, 2 * (1 - s)
+
+
+def open_clock(s: Array) -> tuple[Array, Array]:
+    """The same where there is no horizon. A wall beside the start acts fastest first."""
+    return jax.jvp(lambda s: (1 + _SETTING_OFF) * s**2 / (s + _SETTING_OFF), (s,), (jnp.ones_like(s),))
 
 
 def clock_reading(fraction: Array) -> Array:
@@ -79,7 +88,8 @@ def follow(
     stream: Stream,
 ) -> Float[Array, "steps+1 paths d"]:
     """Paths at equal steps of the `clock`."""
-    t = clock(jnp.minimum(jnp.arange(steps + 2, dtype=starts.dtype) / steps, 1))[0] * equation.horizon
+    s = jnp.minimum(jnp.arange(steps + 2, dtype=starts.dtype) / steps, 1)
+    t = (_DESIGN_SPAN * open_clock(s)[0] if equation.stationary else clock(s)[0]) * equation.horizon
 
     def advance(x: Array, i: Array) -> tuple[Array, Array]:
         dt, noise = jnp.full(len(x), t[i + 1] - t[i]), stream.child(i).normal(x.dtype, *x.shape)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._problem import Equation, Source
 from jaxpde._support import Stream
+from jaxpde._tracing import by_rows
 
 # One mark is integrated on so many points, so far apart. They are shifted at random, which leaves no bias.
 _POINTS, _SPACING = 12, 0.95
@@ -42,17 +43,18 @@ class Landings(NamedTuple):
     rate: Float[Array, " n"]
 
     @classmethod
-    def of(cls, equation: Equation, t: Array, x: Float[Array, "n d"], marks: list[Array]) -> "Landings":
+    def of(cls, equation: Equation, t: Array, x: Array, marks: list[Array], components: Any = None) -> "Landings":
         """`t` is one time, or one for each point."""
 
-        def at(t: Array, x: Array, marks: list[Array]) -> Landings:
+        def at(equation: Equation, t: Array, x: Array, marks: list[Array]) -> Landings:
             pairs = list(zip(equation.jumps, marks, strict=True))
             points = jnp.concatenate([jax.vmap(source.landing, (None, None, 0))(t, x, e) for source, e in pairs])
             weights = jnp.concatenate([source.rate(t, x) * _weights(e) for source, e in pairs])
             points, kept, added = jax.vmap(equation.landed, (None, 0))(t, points)
             return cls(points, jnp.where(kept, weights, 0), weights @ added, weights.sum())
 
-        return jax.vmap(at, out_axes=cls(1, 1, 0, 0))(jnp.broadcast_to(t, len(x)), x, marks)  # type: ignore[arg-type]
+        found = by_rows(at, equation, components, jnp.broadcast_to(t, len(x)), x, marks)
+        return found._replace(points=found.points.swapaxes(0, 1), weights=found.weights.T)
 
     def gain(self, u: Callable[[Array], Array], own: Float[Array, " n"]) -> Float[Array, " n"]:
         """`u` takes the points of one landing at a time, and is `own` before the jump."""

@@ -6,7 +6,8 @@ cost, `exp(κ w)` solves a linear equation. Then `w = log E[exp(κ total)] / κ`
 
 Any other part of the remainder is only estimated. Parabolic estimates give the size of w's jet: the Hessian is off by
 about the residual over the diffusion, and the value and gradient by about the scatter. G is tried on random
-perturbations of that size.
+perturbations of that size. In a system the paths do not follow G's slopes in the other components' gradients, so those
+count at first order.
 """
 
 from typing import NamedTuple
@@ -15,10 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._methods.base import Task
-from jaxpde._problem import Jet
+from jaxpde._problem import Equation, Jet, Others
 from jaxpde._support import Stream
-from jaxpde._tracing import finite, frozen
+from jaxpde._tracing import finite, frozen, selected
 
 # How much larger the error in the Hessian is taken to be than the residual that shows it.
 _HESSIAN_DOUBT = 1.5
@@ -26,10 +26,16 @@ _HESSIAN_DOUBT = 1.5
 _STEEPEST = 1.0
 # This share of what the tilt removes stays in doubt, for the paths too rare to be seen.
 _TILT_DOUBT = 0.1
+# Another component's gradient is taken to be off by this share of its residual over the horizon, per standard
+# deviation. Residuals oscillate, which takes out the rest.
+_CROSSED_DOUBT = 0.25
 
 
 class Visit(NamedTuple):
-    """A point of a path. `diffusion` is G's slope in γ; it and `weight` are discounted."""
+    """A point of a path. `diffusion` is G's slope in γ; it and `weight` are discounted.
+
+    `crossed` is G's slope in the other components' gradients, times their residuals.
+    """
 
     t: Array
     x: Array
@@ -37,14 +43,16 @@ class Visit(NamedTuple):
     residual: Array
     diffusion: Array
     weight: Array
+    component: Array | None = None
+    others: Others | None = None
+    crossed: Array | None = None
 
 
 def examine(
-    task: Task, visits: Visit, miss: Array, spread: Array, tilts: bool, stream: Stream
+    equation: Equation, scale: Array, visits: Visit, miss: Array, spread: Array, tilts: bool, stream: Stream
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """κ, or zero unless `tilts`; and the size of the rest. `miss` is `g - φ` where each path ends."""
-    equation, d, dtype = task.equation, task.equation.d, task.equation.dtype
-    pattern, scale = equation.pattern, task.cloud.scale
+    d, dtype, pattern = equation.d, equation.dtype, equation.pattern
     shares = jnp.where(jnp.arange(pattern.size) < d, d**-0.5, 1 / d).astype(dtype)
 
     def length(vectors: Array) -> Array:
@@ -59,16 +67,21 @@ def examine(
 
         def moved(z: Array, others: Array) -> Array:
             jet = jax.tree.map(lambda a, b, sign: a + sign * b, visit.jet, change, Jet(others, z, others))
-            return equation(visit.t, visit.x, jet)
+            around = visit.others and visit.others._replace(y=visit.others.y + others * spread * noise[1])
+            return selected(equation, visit.component).among(visit.t, visit.x, jet, around)
 
         found = jax.vmap(moved)(*jnp.array([[0, -1, 1, -1, 1], [0, -1, 1, 0, 0]], dtype))
         whole, in_z = (found[1::2] + found[2::2]) / 2 - found[0]
         square = here.with_forms(pattern.outer(change.z, change.z)[None], lambda a, b: (a @ change.z) * (b @ change.z))
         # Paths cannot follow a negative slope in the diagonal, so its share of the error is of first order.
         lost = jnp.abs(jnp.minimum(visit.diffusion[:d], 0) @ gamma[:d])
+        if visit.crossed is not None:
+            lost += _CROSSED_DOUBT * equation.horizon * length(visit.crossed) / d**0.5
         # Where the perturbation leaves G's domain, there is only the first-order bound.
         bound = _HESSIAN_DOUBT * d**0.5 * (size + spread) / equation.horizon
-        return visit.weight * jnp.stack([whole + jnp.copysign(lost, whole), in_z, square[0] @ visit.diffusion, bound])
+        return abs(visit.weight) * jnp.stack(
+            [whole + jnp.copysign(lost, whole), in_z, square[0] @ visit.diffusion, bound]
+        )
 
     noise = stream.normal(dtype, *visits.t.shape, 1 + d + visits.diffusion.shape[-1])
     whole, in_z, square, bound = jnp.moveaxis(jax.vmap(jax.vmap(bends), (0, None, 0))(visits, miss, noise), 2, 0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Surface
-from jaxpde._problem import Jet, Pattern
+from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Cloud
 from jaxpde._tracing import Traced
 
@@ -25,6 +25,10 @@ class Coverage(eqx.Module):
 
     cloud: Cloud
     horizon: Float[Array, ""]
+
+    @classmethod
+    def of(cls, equation: Equation, cloud: Cloud) -> "Coverage":
+        return cls(cloud.pooled() if equation.stationary else cloud, equation.horizon)
 
     def __call__(self, t: Array, x: Array) -> Bool[Array, ""]:
         mean, variance = self.cloud.at(jnp.clip(t / self.horizon, 0, 1))

@@ -26,7 +26,13 @@ def solved(apply: Callable[[Array], Array], right: Array, weights: Array, tolera
         direction, image = left - shares @ directions, image - shares @ images
         direction, image = (a / (jnp.linalg.norm(image) + tiny**0.5) for a in (direction, image))
         step, slot = image @ left, i % kept
-        return i + 1, x + step * direction, left - step * image, directions.at[slot].set(direction), images.at[slot].set(image)
+        return (
+            i + 1,
+            x + step * direction,
+            left - step * image,
+            directions.at[slot].set(direction),
+            images.at[slot].set(image),
+        )
 
     blank = jnp.zeros((kept, right.size), right.dtype)
     first: Any = jnp.int32(0), 0 * start, start, blank, blank
