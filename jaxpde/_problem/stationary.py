@@ -64,7 +64,9 @@ def posed(generator: Any, terminal: Any, *, horizon: Any, events: Any, ergodic: 
     if horizon is not None:
         if ergodic:
             raise ValueError("An `ergodic` problem has no terminal time. Pass `horizon=None`.")
+        if terminal is None:
+            raise TypeError("With a `horizon`, `terminal` must be given: it is the reward at that time.")
         return Problem(generator, terminal, horizon=horizon, events=events, **rest)
-    if events is not None and events not in ((), []):
+    if events:
         raise ValueError("With `horizon=None` there is no time, and so there can be no `events`. Give a horizon.")
     return Stationary(generator, guess=terminal, ergodic=ergodic, **rest)

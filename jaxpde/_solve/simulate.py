@@ -1,18 +1,31 @@
 """Paths of the dynamics that a solution implies."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxpde._methods import jumped, stopping_gain
-from jaxpde._problem import Chart, Dynamics, Equation, Jet, Model, Problem, Update, times
+from jaxpde._methods import Coupling, jumped, stopping_gain
+from jaxpde._problem import Chart, Dynamics, Equation, Jet, Model, Others, Problem, Update, times
 from jaxpde._solve.request import check_arguments
 from jaxpde._solve.solution import Solution, UserSurface, trust_of
 from jaxpde._support import SolveError, Stream, brief, checks, known_failure, message_of
-from jaxpde._tracing import Reading, compiled, frozen, read, refuse_derivative, usual_rules
+from jaxpde._tracing import (
+    Reading,
+    asking,
+    at_rows,
+    by_rows,
+    compiled,
+    each,
+    frozen,
+    read,
+    refuse_derivative,
+    usual_rules,
+)
 
 _STEPS = 64
 
@@ -20,7 +33,8 @@ _STEPS = 64
 class Paths(eqx.Module):
     """Euler paths of `dX = drift dt + diffusion dW`, with the coefficients taken along the solution.
 
-    For a problem from `jaxpde.models` they are the model's own. Otherwise they are `G_z` and a root of `2 G_γ`.
+    For a problem from `jaxpde.models` they are the model's own. Otherwise they are `G_z` and a root of `2 G_γ`. In a
+    system a path is in one component at a time, and G's slopes in the other values are its rates of switching.
 
     Attributes:
         times: Equal steps from 0 to the horizon, with any dates among them.
@@ -30,10 +44,12 @@ class Paths(eqx.Module):
         W: The Brownian motion.
         gradient: `Du(t, X)`, the generator's `z`. For an option it is the hedge.
         drift: The drift.
+        component: In a system, the one that the path is in, and that the other fields describe. Otherwise None.
         controls: What `models.feedback` gives at each node, or None.
         stopping_time: When each path is exercised or meets a wall, or the horizon. The other fields carry on past it.
         value: The mean discounted reward of the paths. No policy beats the best one, so for a control problem this
-            bounds `u(0, x0)` from one side, up to `standard_error` and the bias of the Euler step.
+            bounds `u(0, x0)` from one side, up to `standard_error` and the bias of the Euler step. A stationary
+            problem's paths are paid `u` where they end, and an ergodic problem's `value` is per unit of time.
         standard_error: That of `value`. The solution's own hedge is subtracted to keep it small.
     """
 
@@ -46,6 +62,7 @@ class Paths(eqx.Module):
     drift: Float[Array, "paths times d"]
     _root: Array
     controls: Any
+    component: Int[Array, "paths times"] | None
     stopping_time: Float[Array, " paths"]
     value: Float[Array, ""]
     standard_error: Float[Array, ""]
@@ -67,7 +84,16 @@ class Paths(eqx.Module):
 
 
 @usual_rules()
-def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, steps: int = _STEPS) -> Paths:
+def simulate(
+    problem: Problem,
+    solution: Solution,
+    *,
+    key: Array,
+    paths: int,
+    steps: int = _STEPS,
+    horizon: float | None = None,
+    component: int = 0,
+) -> Paths:
     """Simulates from `x0`. For a control problem these are the optimally controlled paths.
 
     Args:
@@ -76,9 +102,16 @@ def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, st
         key: A JAX random key.
         paths: The number of paths.
         steps: The number of Euler steps.
+        horizon: For a stationary problem, how long the paths last. By default, about twice as long as they take to
+            be discounted, to stop or to mix.
+        component: In a system, the one in which they start.
     """
     check_solution(problem, solution)
     paths, steps = checks.whole_number("paths", paths), checks.whole_number("steps", steps)
+    if horizon is not None and problem.horizon is not None:
+        raise ValueError("`horizon` is for a stationary problem. This one has its own, so leave it out.")
+    span = None if horizon is None else jnp.asarray(checks.positive_number("horizon", horizon), problem.x0.dtype)
+    first = checks.index("component", component, problem.components or 1)
     checks.memory(
         "The paths", 12 * paths * (steps + problem._dates()) * problem.x0.nbytes, "Lower `paths`, and use several keys."
     )
@@ -86,7 +119,8 @@ def simulate(problem: Problem, solution: Solution, *, key: Array, paths: int, st
     if isinstance(problem.generator, Model):
         method = jax.tree_util.Partial(type(problem.generator).dynamics, problem.generator)
         dynamics = read(method, *checks.point_shapes(problem.dimension, problem.x0.dtype))
-    return _simulate(problem._in(None)._read(), dynamics, solution, checks.prng_key(key), paths, steps)
+    start = None if problem.components is None else jnp.int32(first)
+    return _simulate(problem._in(None)._read(), dynamics, solution, checks.prng_key(key), paths, steps, span, start)
 
 
 def check_solution(problem: Problem, solution: Any) -> None:
@@ -98,15 +132,30 @@ def check_solution(problem: Problem, solution: Any) -> None:
             f"`solution` has x0 of shape {solution._x0.shape}, but `problem` has {problem.x0.shape}. Pass the problem "
             "that was solved, and map over a batch of solutions with jax.vmap."
         )
+    solved = solution._surface.equation
+    if (solved.components, solved.stationary) != (problem.components, problem.horizon is None):
+        raise ValueError(f"`solution` is not that of {problem!r}. Pass the problem that was solved.")
     if known_failure(solution.result):
         raise SolveError(f"`solution` is that of a failed solve. {message_of(solution.result)}", solution.result)
 
 
-def _dynamics(known: Reading | None, equation: Equation, t: Array, x: Array, jet: Jet) -> Dynamics:
+def _dynamics(known: Reading | None, t: Array, equation: Equation, x: Array, jet: Jet, others: Any) -> Dynamics:
     if known is not None:
-        return frozen(known(t, x, jet.y, jet.z, equation.pattern.matrix(jet.gamma)))
-    value, slope = equation.linearise(t, x, jet)
-    return Dynamics(slope.z, equation.volatility(slope.gamma), value - slope.dot(jet), -slope.y)
+        return frozen(known(t * (not equation.stationary), x, jet.y, jet.z, equation.pattern.matrix(jet.gamma)))
+    value, slope, across = equation.linearise_among(t, x, jet, others)
+    reward, rate = value - slope.dot(jet), slope.y
+    if others is not None:
+        reward, rate = reward - across.y @ others.y, rate + across.y.sum()
+    return Dynamics(slope.z, equation.volatility(slope.gamma), reward, -rate)
+
+
+def _exercised(t: Array, equation: Equation, x: Array, jet: Jet, others: Any, rate: Array) -> tuple[Array, Array]:
+    """Whether a path stops here, and the obstacle."""
+    assert equation.obstacle is not None
+    reward, residual = equation.obstacle(t, x), rate + equation.among(t, x, jet, others)
+    # Where stopping pays nothing and waiting is free, the rule is decided by the solution's noise.
+    idle = (reward == 0) & (equation.among(t, x, *jax.tree.map(jnp.zeros_like, (jet, others))) >= 0)
+    return (stopping_gain(equation, t, x, jet.y) > residual) & ~idle, reward
 
 
 def _moved(chart: Chart, x: Array, trend: Array, shock: Array) -> Array:
@@ -124,6 +173,7 @@ class _State(NamedTuple):
     total: Float[Array, " paths"]
     stopping_time: Float[Array, " paths"]
     parked: Array
+    component: Array | None
 
     def paid(self, reward: Array, stops: Any, t: Array) -> "_State":
         alive = jnp.isinf(self.stopping_time)
@@ -131,9 +181,9 @@ class _State(NamedTuple):
         return self._replace(total=total, stopping_time=jnp.where(alive & stops, t, self.stopping_time))
 
 
-def _times(equation: Equation, steps: int) -> tuple[Array, Array | None]:
+def _times(equation: Equation, span: Array, steps: int) -> tuple[Array, Array | None]:
     """And the date that each is, or -1."""
-    equal, calendar = equation.horizon / steps * jnp.arange(steps + 1), equation.calendar
+    equal, calendar = span / steps * jnp.arange(steps + 1), equation.calendar
     if calendar is None or not calendar.declared:
         return equal, None
     # Dates that the user gave come before an equal step at the same time.
@@ -148,15 +198,17 @@ def _after_date(
 ) -> _State:
     """A path whose update no longer reads `u` has been exercised or knocked out."""
     assert equation.calendar is not None
-    later = equation.later(lambda x: surface.after(t, x), t)
+    later = equation.later(asking(lambda own: partial(own.after, t), surface), t)
 
     def act(update: Update) -> _State:
-        def one(x: Array, draw: Array) -> tuple[Array, Array, Array]:
+        def one(x: Array, draw: Array) -> tuple[Array, ...]:
             linear = update.linearised(x, later)
-            return *linear.leap(draw), linear.value - linear.read
+            return *linear.leap(draw), linear.value - linear.read, linear.owner(draw)
 
-        x, weight, reward = jax.vmap(one)(state.x, stream.uniform(equation.dtype, len(state.x)))
+        x, weight, reward, owner = jax.vmap(one)(state.x, stream.uniform(equation.dtype, len(state.x)))
         new = state.paid(reward, weight == 0, t)
+        if state.component is not None:
+            new = new._replace(component=jnp.where(owner < 0, state.component, owner))
         x = jnp.where(state.parked[:, None], state.x, jax.vmap(surface.chart.reachable)(x))
         if equation.domain is not None and equation.domain.absorbing.any():
             beyond = ((jax.vmap(equation.domain.levels)(x) < 0) & equation.domain.absorbing).any(axis=1)
@@ -202,50 +254,59 @@ def _after_jumps(equation: Equation, chart: Chart, t: Array, h: Array, state: _S
 
 @compiled()
 def _simulate(
-    problem: Problem, dynamics: Reading | None, solution: Solution, key: Array, paths: int, steps: int
+    problem: Problem, dynamics: Any, solution: Solution, key: Array, paths: int, steps: int, span: Any, first: Any
 ) -> Paths:
     reason = "`simulate` has no derivative: its paths follow a fitted solution. Differentiate `solution.value`."
     equation, surface = frozen(
         jax.tree.map(lambda a: refuse_derivative(a, reason), (Equation(problem), solution._surface))
     )
-    stream, dtype, (moments, dates) = Stream.from_key(key), equation.dtype, _times(equation, steps)
-    lengths = jnp.diff(moments, append=equation.horizon) if dates is not None else None
+    span = equation.horizon if span is None else span
+    stream, dtype, m, chart = Stream.from_key(key), equation.dtype, equation.components, surface.chart
+    moments, dates = _times(equation, span, steps)
+    lengths = jnp.diff(moments, append=span) if dates is not None else None
+
+    def own(function: Callable[[Equation, UserSurface], Any], state: _State) -> Any:
+        return at_rows(each(lambda pair: function(*pair), (equation, surface), m), state.component)
 
     def advance(state: _State, i: Array) -> tuple[_State, tuple[Any, ...]]:
-        t, h = moments[i], equation.horizon / steps if lengths is None else lengths[i]
+        t, h, draws = moments[i], span / steps if lengths is None else lengths[i], stream.child(i)
         if dates is not None and equation.updated:
-            state = _after_date(equation, surface, dates[i], t, state, stream.child(i).child(0))
-        x, chart = state.x, surface.chart
-        jets, rates = surface.jets(t, x, equation.pattern)
-        local = jax.vmap(lambda x, jet: _dynamics(dynamics, equation, t, x, jet))(x, jets)
-        noise = jnp.sqrt(h) * stream.child(i).normal(dtype, paths, local.diffusion.shape[-1])
+            state = own(lambda *pair: _after_date(*pair, dates[i], t, state, draws.child(0)), state)
+        x, k = state.x, state.component
+        everyone, rates = each(lambda surface: surface.jets(t, x, equation.pattern), surface, m)
+        (jets, rates), others = at_rows((everyone, rates), k), Others.of(everyone, m)
+        local = by_rows(partial(_dynamics, dynamics, t), equation, k, x, jets, others)
+        noise = jnp.sqrt(h) * draws.normal(dtype, paths, local.diffusion.shape[-1])
         z = jax.vmap(lambda root, z: times(root.T, z))(local.diffusion, jets.z)
-        stops, payoff, y = i == len(moments) - 1, jax.vmap(equation.terminal)(x), jets.y
+        stops, y = i == len(moments) - 1, jets.y
+        payoff = y if equation.stationary else by_rows(lambda g, x: g(x), equation.terminal, k, x)
         if equation.obstacle is not None:
-            residuals = rates + jax.vmap(equation, (None, 0, 0))(t, x, jets)
-            reward = jax.vmap(equation.obstacle, (None, 0))(t, x)
-            payoff, y = jnp.where(stops, payoff, reward), jnp.maximum(y, reward)
-            # Where stopping pays nothing and waiting is free, the rule is decided by the solution's noise.
-            idle = (reward == 0) & (jax.vmap(equation, (None, 0, 0))(t, x, jax.tree.map(jnp.zeros_like, jets)) >= 0)
-            stops |= (jax.vmap(lambda x, y: stopping_gain(equation, t, x, y))(x, jets.y) > residuals) & ~idle
+            wanted, reward = by_rows(partial(_exercised, t), equation, k, x, jets, others, rates)
+            payoff, y, stops = jnp.where(stops, payoff, reward), jnp.maximum(y, reward), stops | wanted
         running = h * local.reward * (1 - h * local.discount / 2) - jnp.sum(z * noise, axis=1)
         state = state.paid(jnp.where(stops, payoff, running), stops, t)._replace(
             x=jax.vmap(_moved, (None, 0, 0, 0))(chart, x, h * local.drift, jax.vmap(times)(local.diffusion, noise)),
             discount=state.discount * jnp.exp(-h * local.discount),
         )
         if equation.domain is not None:
-            state = _within_walls(equation, t + h, h, x, local.diffusion, state, stream.child(i).child(1))
+            state = own(lambda own, _: _within_walls(own, t + h, h, x, local.diffusion, state, draws.child(1)), state)
         if equation.jumps:
-            state = _after_jumps(equation, chart, t + h, h, state, stream.child(i).child(2))
+            state = own(lambda own, _: _after_jumps(own, chart, t + h, h, state, draws.child(2)), state)
+        if m is not None:
+            switch, coupling = jax.vmap(Coupling.switched, (0, 0, None, 0)), Coupling.at(equation, t, x, everyone)
+            component, weight = switch(coupling, k, h, draws.child(3).uniform(dtype, paths))
+            state = state._replace(component=component, discount=state.discount * weight)
         # It stops at a natural edge, such as a variance of zero, if the solve found one.
         state = state._replace(x=jax.vmap(lambda x: chart.outer(surface.surface.confine(chart.inner(x))))(state.x))
-        return state, (x, y, z, noise, jets.z, local.drift, local.diffusion, local.control)
+        return state, (k, x, y, z, noise, jets.z, local.drift, local.diffusion, local.control)
 
     one = jnp.ones(paths, dtype)
-    start = _State(one[:, None] * equation.x0, one, 0 * one, jnp.inf * one, one < 0)
+    start = _State(one[:, None] * equation.x0, one, 0 * one, jnp.inf * one, one < 0, m and jnp.full(paths, first))
     end, nodes = jax.lax.scan(advance, start, jnp.arange(len(moments)))
-    totals, stopping_time = end.total, end.stopping_time
-    x, y, z, noise, *rest = jax.tree.map(lambda a: a.swapaxes(0, 1), nodes)
-    fields = x, y, z, noise.cumsum(axis=1) - noise, *rest, stopping_time, totals.mean(), totals.std(ddof=1) / paths**0.5
+    totals = end.total / span if equation.ergodic else end.total
+    component, x, y, z, noise, *others = jax.tree.map(lambda a: a.swapaxes(0, 1), nodes)
+    trusted = partial(jax.tree.map, lambda a: trust_of(solution.result, dtype) * a)
+    fields = trusted((x, y, z, noise.cumsum(axis=1) - noise, *others))
+    figures = trusted((end.stopping_time, totals.mean(), totals.std(ddof=1) / paths**0.5))
     walls = jnp.full((equation.d, 2), jnp.inf, dtype) if equation.domain is None else equation.domain.box(equation.d)
-    return Paths(*(moments, *jax.tree.map(lambda a: trust_of(solution.result, dtype) * a, fields), walls))
+    return Paths(*(moments, *fields, component, *figures, walls))

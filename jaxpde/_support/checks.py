@@ -52,6 +52,12 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
+def index(name: str, value: Any, size: int, of: str = "components") -> int:
+    if whole_number(name, value, least=0) >= size:
+        raise ValueError(f"`{name}` must be below {size}, the number of {of}, but is {value}.")
+    return int(value)
+
+
 def positive_number(name: str, value: Any) -> float:
     known = concrete(real_array(name, value))
     if known is None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._problem import Dynamics, Model, Problem
+from jaxpde._problem import Dynamics, Model, Problem, posed
 from jaxpde._support import checks
 from jaxpde.models._coefficients import Coefficient, at, coefficient, diffusion_at, drift_at, scalar_at, sign_of
 from jaxpde.models._sets import Controls, Point
@@ -114,7 +114,7 @@ class Controlled(Model):
 def control(
     drift: Any,
     diffusion: Any,
-    terminal: Callable[..., Any],
+    terminal: Callable[..., Any] | None = None,
     *,
     controls: Controls,
     x0: Any,
@@ -126,6 +126,7 @@ def control(
     boundary: Any = None,
     events: Any = None,
     jumps: Any = None,
+    ergodic: bool = False,
 ) -> Problem:
     """The best expected discounted `∫ reward dt + terminal(X_T)`, where `dX = drift dt + diffusion dW`.
 
@@ -134,25 +135,28 @@ def control(
     Args:
         drift: Of shape `(d,)`, or a scalar for all coordinates.
         diffusion: A matrix of shape `(d, m)`; or, much faster, a vector or a scalar if it is diagonal.
-        terminal: `g(x)`.
+        terminal: `g(x)`. With no horizon it may be left out, and is the `guess` of `Stationary`.
         controls: `Finite`, `Box` or `Formula`.
         x0: The start.
-        horizon: The terminal time.
+        horizon: The terminal time, or None for a stationary problem.
         reward: The running reward, or cost: a scalar, or one term for each coordinate.
         discount: The discount rate.
         sense: "max" or "min".
         obstacle: As in `Problem`. Whoever may stop seeks the larger value, whatever `sense` is.
         boundary, events, jumps: As in `Problem`.
+        ergodic: With no horizon, seek the best long-run mean of the reward.
     """
     signs = (sign_of("sense", sense, ("max", "min")),)
     rest = {"x0": x0, "horizon": horizon, "obstacle": obstacle, "boundary": boundary, "events": events, "jumps": jumps}
-    return _build((drift, diffusion, reward, discount), {"controls": controls}, signs, terminal, rest)
+    return _build(
+        (drift, diffusion, reward, discount), {"controls": controls}, signs, terminal, ergodic=ergodic, **rest
+    )
 
 
 def game(
     drift: Any,
     diffusion: Any,
-    terminal: Callable[..., Any],
+    terminal: Callable[..., Any] | None = None,
     *,
     maximiser: Controls,
     minimiser: Controls,
@@ -165,6 +169,7 @@ def game(
     boundary: Any = None,
     events: Any = None,
     jumps: Any = None,
+    ergodic: bool = False,
 ) -> Problem:
     """A zero-sum game: as `control`, with coefficients of `(t, x, a, b)`, where `a` maximises and `b` minimises.
 
@@ -174,15 +179,15 @@ def game(
     sign = sign_of("first", first, ("maximiser", "minimiser"))
     sets = {"maximiser": maximiser, "minimiser": minimiser}
     rest = {"x0": x0, "horizon": horizon, "obstacle": obstacle, "boundary": boundary, "events": events, "jumps": jumps}
-    return _build((drift, diffusion, reward, discount), sets, (sign, -sign), terminal, rest)
+    return _build((drift, diffusion, reward, discount), sets, (sign, -sign), terminal, ergodic=ergodic, **rest)
 
 
 def _build(
     coefficients: tuple[Any, ...],
     sets: dict[str, Controls],
     signs: tuple[int, ...],
-    terminal: Callable[..., Any],
-    rest: dict[str, Any],
+    terminal: Callable[..., Any] | None,
+    **rest: Any,
 ) -> Problem:
     for name, controls in sets.items():
         if not isinstance(controls, Controls):
@@ -195,7 +200,7 @@ def _build(
         coefficient(*pair, arguments) for pair in zip(names, coefficients, strict=True)
     )
     generator = Controlled(drift, diffusion, reward, discount, tuple(sets.values()), signs)
-    problem = Problem(generator, terminal, **rest)
+    problem = posed(generator, terminal, **rest)
     if True in separable:
-        generator.check_separable(problem.x0, problem.horizon)
+        generator.check_separable(problem.x0, jnp.asarray(0 if problem.horizon is None else problem.horizon))
     return problem

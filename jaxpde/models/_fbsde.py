@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpde._problem import Dynamics, Model, Problem, times
+from jaxpde._problem import Dynamics, Model, Problem, posed, times
 from jaxpde.models._coefficients import Coefficient, coefficient, diffusion_at, drift_at, scalar_at
 
 
@@ -27,7 +27,7 @@ def fbsde(
     drift: Any,
     diffusion: Any,
     driver: Any,
-    terminal: Callable[..., Any],
+    terminal: Callable[..., Any] | None = None,
     *,
     x0: Any,
     horizon: Any,
@@ -35,6 +35,7 @@ def fbsde(
     boundary: Any = None,
     events: Any = None,
     jumps: Any = None,
+    ergodic: bool = False,
 ) -> Problem:
     """`dX = b dt + σ dW` and `dY = -f dt + Z·dW`, with `X_0 = x0` and `Y_T = g(X_T)`. Z is as in `Paths`.
 
@@ -42,17 +43,17 @@ def fbsde(
         drift: `b(t, x, y, z)`, of shape `(d,)`. Its `z` is Z, of shape `(m,)`. Each coefficient may be a constant.
         diffusion: `σ(t, x, y)`, of shape `(d, m)`; or, much faster, a vector or a scalar if it is diagonal.
         driver: `f(t, x, y, z)`, a scalar.
-        terminal: `g(x)`.
+        terminal: `g(x)`. With no horizon it may be left out, and is the `guess` of `Stationary`.
         x0: The start.
-        horizon: The terminal time.
+        horizon: The terminal time, or None for a stationary problem.
         obstacle: A barrier `ψ(t, x)` at which Y is reflected upwards.
         boundary, events, jumps: As in `Problem`.
+        ergodic: With no horizon, solve the ergodic BSDE, whose driver is `f - λ`.
     """
     generator = ForwardBackward(
         coefficient("drift", drift, "t, x, y, z"),
         coefficient("diffusion", diffusion, "t, x, y"),
         coefficient("driver", driver, "t, x, y, z"),
     )
-    return Problem(
-        generator, terminal, x0=x0, horizon=horizon, obstacle=obstacle, boundary=boundary, events=events, jumps=jumps
-    )
+    rest = {"obstacle": obstacle, "boundary": boundary, "events": events, "jumps": jumps, "ergodic": ergodic}
+    return posed(generator, terminal, x0=x0, horizon=horizon, **rest)

@@ -26,7 +26,8 @@ def pair(
 ) -> tuple[Float[Array, ""], Float[Array, " m"]]:
     """Y and Z at `(t, x)`. With no point it gives `Y_0`, which is `solution.value`, and `Z_0`."""
     y, z, local = _look(problem, solution, t, x, extrapolate)
-    return y if x is not None else jnp.where(jnp.asarray(t) == 0, solution.value, y), times(local.diffusion.T, z)
+    named = x is None and not getattr(problem, "ergodic", False)
+    return jnp.where(named & (jnp.asarray(t) == 0), solution.value, y), times(local.diffusion.T, z)
 
 
 def _look(problem: Problem, solution: Solution, t: Any, x: Any, extrapolate: bool) -> tuple[Array, Array, Dynamics]:
@@ -35,4 +36,4 @@ def _look(problem: Problem, solution: Solution, t: Any, x: Any, extrapolate: boo
         raise TypeError("`problem` must come from a builder in jaxpde.models: a plain generator names no control.")
     t, x = solution._point(t, problem.x0 if x is None else x)
     y, z, gamma = solution.derivatives(t, x, extrapolate=extrapolate)
-    return y, z, problem.generator.dynamics(t, x, y, z, gamma)
+    return y, z, problem.generator.dynamics(t * (problem.horizon is not None), x, y, z, gamma)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpde._problem import Dynamics, LogCoordinates, Model, Problem, start
+from jaxpde._problem import Dynamics, LogCoordinates, Model, Problem, posed, start
 from jaxpde._support import brief, checks, linalg
 from jaxpde._tracing import frozen, total
 from jaxpde.models._coefficients import sign_of
@@ -148,7 +148,7 @@ def uncertain_volatility(
     Args:
         payoff: A function of the prices, which have shape `(d,)`.
         spot: Today's prices.
-        horizon: The maturity.
+        horizon: The maturity; or None for a perpetual claim, which pays when it is exercised or meets a wall.
         volatility: A tuple `(low, high)` of scalars or of vectors; or one value, for the Black-Scholes model.
         correlation: None for independent assets; a matrix, or one number for all pairs; or, for two assets, a tuple
             `(low, high)`. With a correlation and more than three assets, the worst case is searched for.
@@ -178,7 +178,11 @@ def uncertain_volatility(
         "events": events,
         "jumps": jumps,
     }
-    return Problem(generator, payoff, x0=spot, horizon=horizon, coordinates=LogCoordinates(), **rest)
+    if horizon is None and not american and not boundary:
+        raise ValueError("A claim with `horizon=None` never pays, unless it is `american` or has a `boundary`.")
+    return posed(
+        generator, None if horizon is None else payoff, x0=spot, horizon=horizon, coordinates=LogCoordinates(), **rest
+    )
 
 
 def g_expectation(
@@ -198,12 +202,12 @@ def g_expectation(
         terminal: `g(x)`.
         covariance: A tuple `(lower, upper)` of matrices, with `lower` and `upper - lower` positive semi-definite.
         x0: The start.
-        horizon: The terminal time.
+        horizon: The terminal time; or None to stop at the walls only, with `terminal` as a guess.
         bound: "upper" or "lower".
         boundary, events, jumps: As in `Problem`.
     """
     generator = _Sublinear(_between(covariance, start(x0)), sign_of("bound", bound, ("upper", "lower")))
-    return Problem(generator, terminal, x0=x0, horizon=horizon, boundary=boundary, events=events, jumps=jumps)
+    return posed(generator, terminal, x0=x0, horizon=horizon, boundary=boundary, events=events, jumps=jumps)
 
 
 def _root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -78,7 +78,7 @@ class Levels(NamedTuple):
         snapshots: `u` at the marks, extrapolated in the step.
         factor: The finest run has this many times the steps of the coarsest one possible.
         finest: Its `u` at time zero.
-        edge_error: How far the value moves on the coarsest grid, whose open ends are nearer.
+        edge_error: How far the value moves on the coarsest grid, whose open ends are nearer; or infinity.
         shift: What extrapolating in the spacing adds to the value.
         explosion: The time at which the last two runs and the next grid all blew up, or zero.
     """
@@ -210,7 +210,7 @@ def _levels(
         new = Levels(axes, _extrapolated(runs), factor, runs[0][-1], *errors, _explosion(times, horizon))
         return jax.tree.map(lambda a, b: where(fine, a, b), new, found), (where(fine, values[1], values[0]), times[0])
 
-    zero, three = jnp.zeros_like(horizon), grids(land, nodes, sizes)
+    zero, three = jnp.zeros_like(horizon), grids(functions, land, nodes, sizes)
     snapshots = jnp.zeros((len(course.late), *sizes.nodes), zero.dtype)
     blank = Levels(
         zeros_of(jax.eval_shape(lambda: pick(three, 0)())), snapshots, jnp.int32(0), snapshots[0], *[zero] * 5
@@ -230,7 +230,7 @@ def in_space(functions: Pointwise, land: Territory, values: Float[Array, "3 *m"]
     shift, space_error = jnp.zeros_like(values[0]), _space_error(values, least)
     if functions.domain and functions.domain.absorbing.any() and any(functions.nonlinear):
         shift, space_error = _without_second_order(values, space_error)
-    return space_error, abs(values[-1] - values[0]), shift
+    return space_error, where(_trims(functions), abs(values[-1] - values[0]), jnp.inf), shift
 
 
 @run_levels.def_jvp
@@ -275,10 +275,16 @@ class Grids(eqx.Module):
         return [one(size, *axis) for size, axis in zip(self.sizes, unstacked(own), strict=True)]
 
 
-def grids(land: Territory, nodes: Array, sizes: Sizes) -> Grids:
+def _trims(functions: Pointwise) -> bool:
+    """An end may lie just beyond a curved wall, and moving it in would cut a hole in that wall."""
+    return not (functions.domain and functions.domain.curves)
+
+
+def grids(functions: Pointwise, land: Territory, nodes: Array, sizes: Sizes) -> Grids:
     """The coarsest loses one of the pilot's cells at each open end."""
     low, high = (where(nodes[:, i] == land.limits[:, i], nodes[:, i], nodes[:, j]) for i, j in [(0, 1), (-1, -2)])
     trimmed = jnp.clip(nodes, jnp.minimum(low[:, None], land.core[:, :1]), jnp.maximum(high[:, None], land.core[:, 1:]))
+    trimmed = trimmed if _trims(functions) else nodes
     counts, warps = (
         np.ceil(np.outer([1, *_COARSER], sizes.nodes)),
         jax.tree.map(lambda a: jnp.stack([a] * 3), land.warp),

@@ -123,7 +123,7 @@ def settle_levels(
         values = system.at_start(shaped[1] if functions.components else shaped[1][None])
         return axes, shaped, settled._replace(u=None), values
 
-    runs = jax.lax.map(lambda grid: on_one_grid(grid()), grids(land, nodes, sizes))
+    runs = jax.lax.map(lambda grid: on_one_grid(grid()), grids(functions, land, nodes, sizes))
     (axes, (snapshots, finest), settled, _), values = pick(runs, 0), runs[-1]
     change = where(settled.h >= _STABLE * horizon, settled.change, jnp.inf)
     values, change = (values, change) if functions.components else (values[:, 0], change[0])

@@ -26,9 +26,6 @@ _HESSIAN_DOUBT = 1.5
 _STEEPEST = 1.0
 # This share of what the tilt removes stays in doubt, for the paths too rare to be seen.
 _TILT_DOUBT = 0.1
-# Another component's gradient is taken to be off by this share of its residual over the horizon, per standard
-# deviation. Residuals oscillate, which takes out the rest.
-_CROSSED_DOUBT = 0.25
 
 
 class Visit(NamedTuple):
@@ -75,8 +72,8 @@ def examine(
         square = here.with_forms(pattern.outer(change.z, change.z)[None], lambda a, b: (a @ change.z) * (b @ change.z))
         # Paths cannot follow a negative slope in the diagonal, so its share of the error is of first order.
         lost = jnp.abs(jnp.minimum(visit.diffusion[:d], 0) @ gamma[:d])
-        if visit.crossed is not None:
-            lost += _CROSSED_DOUBT * equation.horizon * length(visit.crossed) / d**0.5
+        if visit.crossed is not None:  # A gradient is off by the residual over the horizon, per standard deviation.
+            lost += equation.horizon * length(visit.crossed)
         # Where the perturbation leaves G's domain, there is only the first-order bound.
         bound = _HESSIAN_DOUBT * d**0.5 * (size + spread) / equation.horizon
         return abs(visit.weight) * jnp.stack(

@@ -26,6 +26,9 @@ PAIRS, TWINS = 256, 64
 _INSPECTED = 16
 # Dates raise the steps as the root of their number, up to so many times.
 _MORE_STEPS = 4
+# A stationary problem's steps are long enough to pass over the free boundary, where the model is at its worst. So
+# hindsight also looks at these shares of each step.
+_BETWEEN_NODES = (0.2, 0.4, 0.6, 0.8)
 
 
 class Plan(NamedTuple):
@@ -276,6 +279,10 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
                 total=total, discount=walkers.discount * kept, origin=walkers.origin + inside - new
             )
             new = inside
+        if equation.stationary and equation.obstacle is not None:
+            best = walkers.total + walkers.discount * own(partial(_best_between, x, new), walkers)
+            exercise = walkers.exercise
+            walkers = walkers._replace(exercise=exercise._replace(best=jnp.maximum(exercise.best, frozen(best))))
         if equation.jumps:  # What a wall gives to a path that lands beyond it is in the residual already.
             far = jumped(fixed, (start + end) / 2, end - start, new, stream.child(j).child(2), owners)
             far, kept, _ = jax.vmap(fixed.landed, (None, 0))(end, far)
@@ -315,6 +322,17 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
     end = end._replace(total=end.total + end.discount * miss)
     rest = jnp.maximum(end.exercise.best, end.total), end.variation.mean(), jnp.ptp(payoffs), end.bend.mean()
     return Chunk(end.paid, *frozen(rest), miss[:_INSPECTED] * smooth, visits, frozen(end.paid[: 2 * pairs]).std())
+
+
+def _best_between(x: Array, new: Array, equation: Equation, surface: Surface) -> Float[Array, " paths"]:
+    """The most that the obstacle exceeds the model by, along each step."""
+    (obstacle, surface), t = frozen((equation.obstacle, surface)), jnp.zeros((), x.dtype)
+
+    def at(share: Array) -> Array:
+        points = x + share * (new - x)
+        return jax.vmap(obstacle, (None, 0))(t, points) - surface.at_points(t, points)
+
+    return jax.lax.map(at, jnp.array(_BETWEEN_NODES, x.dtype)).max(axis=0)
 
 
 def _for_ever(equation: Equation, end: _Walker, visits: Visit, record: Record, steps: Array, count: int) -> Chunk:
