@@ -17,10 +17,10 @@ from jaxpde._problem import (
     Stationary,
 )
 from jaxpde._scheme import Analysis, GaussianScheme, Scheme
-from jaxpde._solve import Paths, Solution, analyse, simulate, solve, tune
+from jaxpde._solve import Paths, Solution, analyse, load, save, simulate, solve, tune
 from jaxpde._support import RESULTS, AccuracyWarning, MonotonicityWarning, SolveError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "RESULTS",
@@ -52,8 +52,10 @@ __all__ = [
     "Tree",
     "analyse",
     "gallery",
+    "load",
     "models",
     "plot",
+    "save",
     "simulate",
     "solve",
     "tune",

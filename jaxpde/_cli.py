@@ -16,6 +16,7 @@ import numpy as np
 
 import jaxpde as jp
 from jaxpde import gallery
+from jaxpde._support import table
 
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
 
@@ -46,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--basis", help="for --method regression: a polynomial degree (default 2), local, or paper")
     solve.add_argument("--tol", type=float, help="refine until the error estimate is at most this")
     solve.add_argument("--plot", type=Path, metavar="FILE", help="draw u along the first coordinate; needs Matplotlib")
+    solve.add_argument("--save", type=Path, metavar="FILE", help="write the solution, for jaxpde.load")
     return parser
 
 
@@ -96,9 +98,13 @@ def _blank_figure(path: Path) -> Any:
     figure = Figure(figsize=(6, 3.8), layout="constrained")
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise _UsageError(f"--plot cannot write {path.name}. End the name in .png, .pdf or .svg.")
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise _UsageError(f"--plot cannot write {path}. Name a file in a folder that exists and is writable.")
+    _check_writable("--plot", path)
     return figure
+
+
+def _check_writable(flag: str, path: Path) -> None:
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise _UsageError(f"{flag} cannot write {path}. Name a file in a folder that exists and is writable.")
 
 
 def _plain(value: Any) -> Any:
@@ -129,18 +135,23 @@ def _run(options: argparse.Namespace) -> tuple[str, Any]:
         return repr(analysis), analysis
     method, bar = _method(options, entry), sys.stderr.isatty()
     figure = options.plot and _blank_figure(options.plot)
+    if options.save:
+        _check_writable("--save", options.save)
     solution = jp.solve(problem, method, steps=options.steps, scheme=scheme, tol=options.tol, key=key, progress=bar)
+    if options.save:
+        try:
+            jp.save(options.save, solution)
+        except OSError as error:  # The figures took time, so they are still shown.
+            print(repr(solution))
+            raise _UsageError(str(error)) from None
     if figure:
         jp.plot.slice(solution, ax=figure.subplots()).set_title(options.problem)
         figure.savefig(options.plot)
-    text = repr(solution)
-    data = {
-        name: getattr(solution, name)
-        for name in ("value", "error", "error_parts", "scheme_value", "method", "steps", "analysis")
-    }
+    text, names = repr(solution), ("value", "error", "error_parts", "scheme_value", "method", "steps", "analysis")
+    data = {name: getattr(solution, name) for name in names if options.json}
     if entry is not None:
         data["reference"] = entry.reference
-        text += f"\nreference     {entry.reference:.8g} ({entry.origin})"
+        text += "\n" + table({"reference": f"{entry.reference:.8g} ({entry.origin})"})
     return text, data
 
 

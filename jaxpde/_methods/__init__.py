@@ -10,6 +10,7 @@ from jaxpde._methods.regression.algorithm import Regression
 from jaxpde._methods.regression.bases import LocalBasis, Polynomial
 from jaxpde._methods.sampling.dynamics import stopping_gain
 from jaxpde._methods.sampling.jumps import jumped
+from jaxpde._methods.sampling.sampler import Sampler
 from jaxpde._methods.sampling.switching import Coupling
 from jaxpde._methods.sampling.walk import PAIRS, Plan, walk
 from jaxpde._methods.tree.algorithm import Tree

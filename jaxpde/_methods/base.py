@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -61,9 +62,13 @@ class Surface(eqx.Module):
         """The limit from earlier times, if it jumps on dates. Elsewhere a surface is the limit from later ones."""
         return self.at_points(t, x)
 
-    def rows(self) -> dict[str, str]:
-        """Lines for a printed solution."""
-        return {}
+    def doubt(self, look: Callable[["Surface"], Array]) -> Array:
+        """How far `look(self)` may be off, from other runs of the same solve. The sampled methods have none."""
+        raise NotImplementedError
+
+    def settings(self) -> list[str]:
+        """For a printed solution."""
+        return []
 
     def confine(self, x: Array) -> Array:
         """The nearest point at which the equation is known to make sense."""
@@ -120,6 +125,7 @@ class Outcome(NamedTuple):
         misfit: The model's relative error.
         unseen: The part of the error that allows for a payoff which no path reached.
         fault: The `(t, x)` at which `Grid` saw a failure.
+        sampler: A random method's `Sampler`, for further forward passes.
     """
 
     value: Float[Array, ""]
@@ -132,6 +138,7 @@ class Outcome(NamedTuple):
     misfit: Any = 0.0
     unseen: Any = 0.0
     fault: Any = None
+    sampler: Any = None
 
 
 def refuse_all_but_plain(problem: Problem, name: str) -> None:

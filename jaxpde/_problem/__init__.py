@@ -1,6 +1,7 @@
 """What the user states, and the equation that the numerics make of it."""
 
 from jaxpde._problem.calendar import Calendar, Timetable, Update, taylor
+from jaxpde._problem.clock import Clock
 from jaxpde._problem.components import Others
 from jaxpde._problem.coordinates import Chart, Coordinates, LogCoordinates, as_chart
 from jaxpde._problem.domain import Domain

@@ -186,7 +186,11 @@ class Equation(eqx.Module):
         zero, reached = jnp.zeros(1, self.dtype), frozen(jnp.cumsum(shares).astype(self.dtype))
         told = jnp.concatenate([zero, self.calendar.times, self.horizon[None]])
         clock = Clock(told, self.horizon * jnp.concatenate([zero, jnp.where(reached < reached[-1], reached, 1)]))
-        return self._on_clock(clock.to_user, calendar=replaced(self.calendar, times=clock.own[1:-1]), clock=clock)
+        return self.on(clock, clock.own[1:-1])
+
+    def on(self, clock: Clock, dates: Float[Array, " dates"]) -> "Equation":
+        """On that clock, which reads `dates` on the calendar's."""
+        return self._on_clock(clock.to_user, calendar=replaced(self.calendar, times=dates), clock=clock)
 
     def during(self, early: Array, late: Array, terminal: Callable[[Array], Array]) -> "Equation":
         """The equation between these times, counted from the first, with no dates and another g."""

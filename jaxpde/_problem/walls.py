@@ -139,8 +139,8 @@ def as_walls(boundary: Any, x0: Float[Array, " d"], components: int | None) -> t
                 checks.returns_each(name, datum, d, components, *point)
             elif datum.shape not in ((), (components,)):
                 raise ValueError(
-                    f"A wall's `{name}` must be one finite number, or one for each of the `components` of a system, but "
-                    f"has shape {datum.shape}."
+                    f"A wall's `{name}` must be one finite number, or one for each of the `components` of a system, "
+                    f"but has shape {datum.shape}."
                 )
         _check_start(inside, x0)
     axes = [inside.axis for inside in map(_region, walls) if isinstance(inside, Between)]

@@ -12,7 +12,8 @@ from jaxpde._problem import Equation
 from jaxpde._scheme import AnyScheme, Preview, all_finite, assess, probes_at
 from jaxpde._solve.grid_analysis import GridAnalysis
 from jaxpde._solve.plan import Plan
-from jaxpde._solve.solution import Solution, UserSurface, once_differentiable, trust_of
+from jaxpde._solve.solution import Solution, once_differentiable, trust_of
+from jaxpde._solve.surface import UserSurface
 from jaxpde._support import RESULTS, Code, first_failure, merged, replaced
 from jaxpde._tracing import compiled, each, frozen
 
@@ -70,6 +71,7 @@ def _solution(
         _surface=UserSurface(outcome.surface, equation),
         _x0=chart.outer(equation.at_rest(0, equation.x0)),
         _sensitivity=sensitivity.sum(),
+        _sampler=outcome.sampler,
     )
 
 

@@ -8,7 +8,8 @@ from jaxtyping import Array
 from jaxpde._methods import GridSurface, Tree, in_frame
 from jaxpde._problem import Chart, Equation, Jet, LogCoordinates, Problem
 from jaxpde._scheme import Analysis, AnyScheme, Cloud, Survey, assess, examine, frame_velocity, recommend
-from jaxpde._solve.solution import LazyAnalysis, UserSurface
+from jaxpde._solve.solution import LazyAnalysis
+from jaxpde._solve.surface import UserSurface
 from jaxpde._support import Stream
 from jaxpde._tracing import frozen
 

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpde._methods import Coupling, jumped, stopping_gain
+from jaxpde._methods import Coupling, jumped
 from jaxpde._problem import Chart, Dynamics, Equation, Jet, Model, Others, Problem, Update, times
 from jaxpde._solve.request import check_arguments
-from jaxpde._solve.solution import Solution, UserSurface, trust_of
+from jaxpde._solve.solution import Solution, trust_of
+from jaxpde._solve.stopping import exercised
+from jaxpde._solve.surface import UserSurface
 from jaxpde._support import SolveError, Stream, brief, checks, known_failure, message_of
 from jaxpde._tracing import (
     Reading,
@@ -149,15 +151,6 @@ def _dynamics(known: Reading | None, t: Array, equation: Equation, x: Array, jet
     return Dynamics(slope.z, equation.volatility(slope.gamma), reward, -rate)
 
 
-def _exercised(t: Array, equation: Equation, x: Array, jet: Jet, others: Any, rate: Array) -> tuple[Array, Array]:
-    """Whether a path stops here, and the obstacle."""
-    assert equation.obstacle is not None
-    reward, residual = equation.obstacle(t, x), rate + equation.among(t, x, jet, others)
-    # Where stopping pays nothing and waiting is free, the rule is decided by the solution's noise.
-    idle = (reward == 0) & (equation.among(t, x, *jax.tree.map(jnp.zeros_like, (jet, others))) >= 0)
-    return (stopping_gain(equation, t, x, jet.y) > residual) & ~idle, reward
-
-
 def _moved(chart: Chart, x: Array, trend: Array, shock: Array) -> Array:
     """`x + trend + shock`, by Itô's formula in the inner coordinates, so that a price stays positive."""
     w, first = jax.jvp(chart.inner, (x,), (trend + shock,))
@@ -281,7 +274,7 @@ def _simulate(
         stops, y = i == len(moments) - 1, jets.y
         payoff = y if equation.stationary else by_rows(lambda g, x: g(x), equation.terminal, k, x)
         if equation.obstacle is not None:
-            wanted, reward = by_rows(partial(_exercised, t), equation, k, x, jets, others, rates)
+            wanted, reward = by_rows(partial(exercised, t), equation, k, x, jets, others, rates)
             payoff, y, stops = jnp.where(stops, payoff, reward), jnp.maximum(y, reward), stops | wanted
         running = h * local.reward * (1 - h * local.discount / 2) - jnp.sum(z * noise, axis=1)
         state = state.paid(jnp.where(stops, payoff, running), stops, t)._replace(

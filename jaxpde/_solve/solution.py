@@ -2,6 +2,7 @@
 
 import abc
 import warnings
+import weakref
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._methods import ErrorParts, FixedSteps, Surface
-from jaxpde._problem import Chart, Equation, Jet, Pattern
+from jaxpde._methods import ErrorParts, FixedSteps, Sampler, Surface
+from jaxpde._problem import Pattern
 from jaxpde._scheme import Analysis, AnyScheme, Witness
+from jaxpde._solve import doubts
 from jaxpde._solve.bounds import Bounds, find_bounds, has_bounds
+from jaxpde._solve.surface import UserSurface
 from jaxpde._support import RESULTS, AccuracyWarning, brief, checks, message_of, table
-from jaxpde._tracing import asking, compiled, each, frozen, refuse_derivative, refuse_second_derivative, selected
+from jaxpde._tracing import compiled, each, frozen, refuse_derivative, refuse_second_derivative, usual_rules
 
 _ONLY_VALUE = (
     "Under Regression and Learned, only `value` has a derivative in the problem's parameters; `evaluate`, `gradient` "
@@ -27,6 +30,10 @@ _SECOND_DERIVATIVE = (
 )
 
 
+# The corrected gradients of the solutions that are alive, by `id`. Each took a forward pass.
+_gradients: dict[int, tuple[Array, Array]] = {}
+
+
 def once_differentiable(tree: Any) -> Any:
     return refuse_second_derivative(tree, _SECOND_DERIVATIVE)
 
@@ -34,71 +41,6 @@ def once_differentiable(tree: Any) -> Any:
 def trust_of(result: RESULTS, dtype: Any) -> Array:
     """One, or NaN after a failure. As a factor, it makes derivatives NaN too, not zero."""
     return jnp.where(result == RESULTS.successful, 1, jnp.nan).astype(dtype)
-
-
-class UserSurface(Surface):
-    """A method's surface in the user's variables. Its values, though not its jets, respect the obstacle."""
-
-    surface: Surface
-    equation: Equation
-
-    @property
-    def chart(self) -> Chart:
-        return self.equation.chart
-
-    def _time(self, t: Array) -> tuple[Array, Any]:
-        """The equation's own, and its derivative."""
-        if self.equation.stationary:
-            return jnp.zeros_like(t), 0
-        return (t, 1) if self.equation.clock is None else self.equation.clock.from_user(t)
-
-    def _level(self) -> Any:
-        """What an ergodic problem's surface has, where `u` is zero."""
-        return selected(self.surface, 0)(0 * self.equation.horizon, self.equation.x0) if self.equation.ergodic else 0
-
-    def _inner(self, t: Array, x: Array) -> tuple[Array, Array]:
-        """The equation's own time and state."""
-        equation = self.equation
-        s = self._time(t)[0]
-        return s, self._at_home(equation.in_motion(s, self.chart.inner(x)))
-
-    def _at_home(self, w: Array) -> Array:
-        domain = self.equation.domain
-        return w if domain is None else domain.wrapped(w, frozen(self.equation.x0))
-
-    def before(self, s: Array, w: Array) -> Float[Array, ""]:
-        """In the equation's variables. A method's surface is `u` just after each date, and this makes the update."""
-        equation, value = self.equation, self.surface(s, w) - self._level()
-        if equation.calendar is None or not equation.updated:
-            return value
-        later = equation.later(asking(lambda own: lambda w: own(s, self._at_home(w)), self.surface), s)
-        return equation.calendar.on(equation.calendar.date_at(s), lambda update: update(w, later), value)
-
-    def after(self, t: Array, x: Array) -> Float[Array, ""]:
-        return self.chart.outer_value(self.surface(*self._inner(t, x)))
-
-    def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
-        (s, w), obstacle = self._inner(t, x), self.equation.obstacle
-        value = self.before(s, w)
-        return self.chart.outer_value(value if obstacle is None else jnp.maximum(value, obstacle(s, w)))
-
-    def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
-        (s, w), domain = self._inner(t, x), self.equation.domain
-        return self.surface.covers(s, w) if domain is None else self.surface.covers(s, w) & domain.touches(w)[0]
-
-    def rows(self) -> dict[str, str]:
-        return self.surface.rows()
-
-    def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
-        """On a date, those of `u` just after it."""
-        w, needed = jax.vmap(self.chart.inner)(x), self.chart.inner_pattern(pattern)
-        s, speed = self._time(t)
-        inner, rates = self.surface.jets(s, jax.vmap(self._at_home)(self.equation.in_motion(s, w)), needed)
-        if self.equation.velocity is not None:
-            rates -= inner.z @ self.equation.velocity
-        y, z, gamma = jax.vmap(lambda w, jet: self.chart.outer_jet(w, jet, needed))(w, inner)
-        gamma = jax.vmap(lambda gamma: needed.select(gamma, pattern))(gamma)
-        return Jet(y - self._level(), z, gamma), rates * speed * self.chart.stretch(inner.y)
 
 
 class LazyAnalysis(eqx.Module):
@@ -137,6 +79,7 @@ class Solution(eqx.Module):
     _surface: UserSurface
     _x0: Float[Array, " d"]
     _sensitivity: Float[Array, ""]
+    _sampler: Sampler | None
 
     @property
     def _horizon(self) -> Float[Array, ""]:
@@ -166,12 +109,29 @@ class Solution(eqx.Module):
 
     @property
     def gradient(self) -> Float[Array, " d"]:
-        """`Du(0, x0)`."""
-        return _derivatives(self._surface, 0 * self._horizon, self._x0, self._trust())[1]
+        """`Du(0, x0)`, extrapolated or corrected as `value` is. It is computed when it is first read."""
+        found = doubts.plain_gradient(self._surface, self._x0) if self._sampler is None else self._corrected()[0]
+        return _scaled(found, self._trust())
+
+    @property
+    def gradient_error(self) -> Float[Array, " d"]:
+        """As `error`, for each entry of `gradient`."""
+        if self._sampler is not None:
+            return _scaled(self._corrected()[1], self._finite())
+        return _scaled(doubts.plain_gradient_error(self._surface, self._x0), self._finite())
+
+    def _corrected(self) -> tuple[Array, Array]:
+        if (found := _gradients.get(id(self))) is None:
+            assert self._sampler is not None
+            found = doubts.corrected_gradient(self._surface, self._sampler, self._x0, self.estimate)
+            if not isinstance(found[0], jax.core.Tracer):
+                _gradients[id(self)] = found
+                weakref.finalize(self, _gradients.pop, id(self), None)
+        return found
 
     @property
     def hessian(self) -> Float[Array, "d d"]:
-        """`D²u(0, x0)`."""
+        """`D²u(0, x0)`, from the method's approximation of `u`. It has no error estimate."""
         return _derivatives(self._surface, 0 * self._horizon, self._x0, self._trust())[2]
 
     @property
@@ -180,8 +140,8 @@ class Solution(eqx.Module):
 
         They are simulated each time that this is read, which takes seconds.
         """
-        equation, trust = self._surface.equation, trust_of(self.result, self.value.dtype)
-        return find_bounds(equation, self._surface.surface, trust) if has_bounds(equation) else None
+        equation = self._surface.equation
+        return find_bounds(equation, self._surface.surface, self._finite()) if has_bounds(equation) else None
 
     def covers(self, t: Any, x: Any) -> Bool[Array, ""]:
         """Whether `(t, x)` lies in the region that the solve covered."""
@@ -191,23 +151,31 @@ class Solution(eqx.Module):
         """`u(t, x)` at one point; use `jax.vmap` for many, and `jax.grad` or `jax.hessian` for derivatives.
 
         On a date it is `u` just before the event. Outside the domain or the covered region it is NaN, and so are
-        its derivatives, unless `extrapolate` is set. `error` describes `value` only: this is as accurate as the
-        method's model or interpolation.
+        its derivatives, unless `extrapolate` is set. `error_at` says how far to trust it.
         """
-        t, x, trust = self._query(t, x, extrapolate)
+        t, x, trust = self._query(t, x, extrapolate, self._trust())
         return _evaluate(self._surface, t, x) * trust
+
+    def error_at(self, t: Any, x: Any, *, extrapolate: bool = False) -> Float[Array, ""]:
+        """As `error`, for `evaluate(t, x)`; and NaN where that is.
+
+        Under `Learned` and `Regression` it simulates some paths from the point, which takes a fraction of a second.
+        """
+        t, x, trust = self._query(t, x, extrapolate, self._finite())
+        if self._sampler is None:
+            return doubts.plain_error_at(self._surface, t, x) * trust
+        return doubts.sampled_error_at(self._surface, self._sampler, t, x) * trust
 
     def derivatives(self, t: Any, x: Any, *, extrapolate: bool = False) -> tuple[Array, Array, Array]:
         """`u`, `Du` and `D²u` at one point: the generator's `y`, `z` and `gamma`. Otherwise like `evaluate`."""
-        return _derivatives(self._surface, *self._query(t, x, extrapolate))
+        return _derivatives(self._surface, *self._query(t, x, extrapolate, self._trust()))
 
     def _witness(self, t: Array, x: Array) -> Witness:
         """What G was given at this point, even if the solve then failed."""
         return Witness(t, x, *_derivatives(self._surface, t, x, jnp.ones_like(t)))
 
-    def _query(self, t: Any, x: Any, extrapolate: bool) -> tuple[Array, Array, Array]:
+    def _query(self, t: Any, x: Any, extrapolate: bool, trust: Array) -> tuple[Array, Array, Array]:
         t, x = self._point(t, x)
-        trust = self._trust()
         if not extrapolate:
             covered = self.covers(t, x)
             trust = jnp.where(covered, trust, jnp.nan)
@@ -221,8 +189,11 @@ class Solution(eqx.Module):
                 )
         return t, x, trust
 
+    def _finite(self) -> Array:
+        return trust_of(self.result, self.value.dtype)
+
     def _trust(self) -> Array:
-        return (1 + refuse_derivative(self._sensitivity, _ONLY_VALUE)) * trust_of(self.result, self.value.dtype)
+        return (1 + refuse_derivative(self._sensitivity, _ONLY_VALUE)) * self._finite()
 
     def _point(self, t: Any, x: Any) -> tuple[Array, Array]:
         if self._x0.ndim > 1:
@@ -237,16 +208,25 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         parts = ", ".join(f"{name.replace('_', ' ')} {brief(size, 2)}" for name, size in vars(self.error_parts).items())
+        settled = self._surface.equation.stationary and self._sampler is None
+        settings = [self.method, f"{self.steps} {'iterations' if settled else 'steps'}", *self._surface.settings()]
         rows = {
             "value": brief(self.value, 8),
             "error": f"{brief(self.error, 2)} ({parts})",
-            "scheme value": f"{brief(self.scheme_value, 8)} ({self.method}, {self.steps} steps)",
-            **(self._analysis.rows() if isinstance(self._analysis, Analysis) else self._surface.rows()),
+            "method": ", ".join(settings),
         }
+        if isinstance(self._analysis, Analysis):
+            rows |= {name: text for name, text in self._analysis.rows().items() if name in ("monotone", "degenerate")}
         failed = checks.concrete(self.result != RESULTS.successful)
         if failed is not None and not failed.ndim and failed:
             rows["failed"] = message_of(self.result)
         return table(rows)
+
+
+@usual_rules()
+def _scaled(array: Array, factor: Array) -> Array:
+    """`factor` has only the axes of a batch."""
+    return array * jnp.expand_dims(factor, tuple(range(factor.ndim, array.ndim)))
 
 
 @compiled(optimise=False)

@@ -8,6 +8,8 @@ from jaxpde._support.checks import concrete
 
 # Longer arrays show their two ends only.
 _LONGEST = 6
+# The width of the first column of a table.
+_NAMES = 10
 
 
 def brief(value: Any, digits: int = 4) -> str:
@@ -26,5 +28,4 @@ def brief(value: Any, digits: int = 4) -> str:
 
 
 def table(rows: dict[str, str]) -> str:
-    width = max(map(len, rows))
-    return "\n".join(f"{name:<{width}}  {text}" for name, text in rows.items())
+    return "\n".join(f"{name:<{_NAMES}}  {text}" for name, text in rows.items())

@@ -14,7 +14,7 @@ from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import LARGEST_DIMENSION
 from jaxpde._methods.grid.fitting import LARGEST_LEAK, fit
 from jaxpde._methods.grid.jumps import MOST_MARKS
-from jaxpde._methods.grid.levels import Levels, Sizes, Target, run_levels
+from jaxpde._methods.grid.levels import Levels, Sizes, Target, rivals_of, run_levels
 from jaxpde._methods.grid.march import Course, graded
 from jaxpde._methods.grid.pilot import Survey
 from jaxpde._methods.grid.pointwise import Pointwise, in_frame
@@ -38,7 +38,7 @@ _SNAPSHOTS, _MOST_STEPS = (32, 16, 12), (8192, 1024, 384)
 # Dates raise the first as the root of their number, up to so many times; and the second by up to so many.
 _MORE_SNAPSHOTS, _MORE_STEPS = 3, 16
 # Arrays of the grid's size that a solve holds: for each snapshot, for one step, and for each pair of components.
-_COPIES_OF_SNAPSHOTS, _WORKING_ARRAYS, _COPIES_OF_COUPLING = 8, 64, 16
+_COPIES_OF_SNAPSHOTS, _WORKING_ARRAYS, _COPIES_OF_COUPLING = 12, 64, 16
 
 
 class GridTask(NamedTuple):
@@ -204,9 +204,8 @@ def _judge(
     last_pilot = frozen(horizon) * (1 - found.times), found.nodes, found.trusted, found.marginals
     variables, cycles = (functions.velocity, land.warp, form), functions.domain.cycles if functions.domain else ()
     snapshots, choice = (merged(levels.snapshots), jnp.asarray(FIRST)) if m else (levels.snapshots, None)
-    surface = GridSurface(
-        *variables, land.limits, horizon, times, stretches, knots, snapshots, *last_pilot, choice, cycles
-    )
+    stored = times, stretches, knots, snapshots, frozen(rivals_of(functions, land, levels, sizes))
+    surface = GridSurface(*variables, land.limits, horizon, *stored, *last_pilot, choice, cycles)
     fault = fault._replace(x=in_frame(functions.velocity, fault.x, fault.t - frozen(horizon)))
     return Outcome(form.outer(value), form.outer(finest), errors, surface, steps, result, fault=fault)
 

@@ -26,7 +26,7 @@ Solver = Callable[[Array], Array]
 
 
 class Chain(NamedTuple):
-    """A row is `middle · v`, less `lower` and `upper` times its neighbours on each axis and `coupling` times the others.
+    """A row is `middle · v`, less `lower` and `upper` times its neighbours, and `coupling` times the others.
 
     Attributes:
         periods: For each axis, the node that repeats the first, or None.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpde._methods.grid import errors
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import Axis, Warp, make_axis, resample
 from jaxpde._methods.grid.march import Course, march, march_reversibly, stride
@@ -18,13 +19,9 @@ from jaxpde._methods.grid.scout import Territory
 from jaxpde._methods.grid.surface import interpolate
 from jaxpde._methods.grid.terminal import at_nodes
 from jaxpde._methods.grid.walls import walled_axes
-from jaxpde._support import pick, unstacked, zeros_of
+from jaxpde._support import either, merged, pick, unstacked, zeros_of
 from jaxpde._tracing import Regularity, each, gathered
 
-# Of the runs with n, n/2 and n/4 steps. They cancel the terms in h² and h³.
-_RICHARDSON = np.array([32, -12, 1]) / 21
-# Shares of the nodes on the coarser grids. Two of them show the order of convergence.
-_COARSER = (3 / 4, 1 / 2)
 # Steps are doubled until their error is this share of the value: by dimension, and at least the last in float32.
 _TOLERANCE, _FLOAT32_TOLERANCE = (2e-5, 8e-5, 8e-5), 2e-4
 # Beside a curved wall the coarsest run's iterations do not converge, and it can agree by chance. So the finest has at
@@ -42,9 +39,6 @@ _TINY, _SMALLEST = 1e-3, 0.05
 # on where it falls between nodes. So does that from a kink in g that no diffusion smooths, and the monotone scheme
 # promises only the order 1/2 there.
 _SMOOTH, _SWITCHING, _FANNING = 0.1, 0.5, 1 / (2**0.5 - 1)
-# Gaps between the grids are of second order if two extrapolations agree to this share; and then this share of what is
-# removed stays in doubt.
-_CONSISTENT, _LEFT = 0.35, 0.5
 # Runs that blow up within this share of the horizon of each other have found the solution's own blow-up.
 _SAME_TIME = 0.02
 
@@ -81,6 +75,8 @@ class Levels(NamedTuple):
         edge_error: How far the value moves on the coarsest grid, whose open ends are nearer; or infinity.
         shift: What extrapolating in the spacing adds to the value.
         explosion: The time at which the last two runs and the next grid all blew up, or zero.
+        others: The `values` of the `Rivals`.
+        knots: For each axis, those of the three grids.
     """
 
     axes: list[Axis]
@@ -92,42 +88,11 @@ class Levels(NamedTuple):
     edge_error: Array
     shift: Array
     explosion: Array
+    others: Any = None
+    knots: Any = None
 
 
-_COMMON = "axes", "factor", "explosion"
-
-
-def _time_error(values: Float[Array, " 3"]) -> Array:
-    """The gap between two extrapolations, which exceeds the error at any order from one up.
-
-    The second term stands in where they agree by chance.
-    """
-    fine, coarse = values[0] - values[1], values[1] - values[2]
-    return jnp.maximum(abs(4 * fine - coarse) / 3, abs(fine) / 20)
-
-
-def _space_error(values: Float[Array, " 3"], least: Array | float) -> Array:
-    """From the values on the three grids, the finest first.
-
-    At first order the error is the far gap, which is then three times the near one; where the guard acts, the order
-    is a little lower still. The faster that the gaps grow, the less of it is left.
-
-    From order 2.4 up, the near gap exceeds the error. But either may be small by chance, so the share `least` of the
-    far one always counts.
-    """
-    near, far = abs(values[1] - values[0]), abs(values[2] - values[0])
-    share = jnp.minimum((3.3 * near / (far + jnp.finfo(far.dtype).tiny)) ** 4, 1.5)
-    return jnp.maximum(near, far * jnp.maximum(share, least))
-
-
-def _without_second_order(values: Float[Array, " 3"], error: Array) -> tuple[Array, Array]:
-    """The shift that removes it, if the three grids show such a term, and the error that is then left.
-
-    A jump from g to a wall's value is unresolved at first. A linear G forgets that, but a nonlinear one does not.
-    """
-    near, far = ((values[0] - value) / (share**-2 - 1) for value, share in zip(values[1:], _COARSER, strict=True))
-    clear = abs(near - far) < _CONSISTENT * abs(near)
-    return where(clear, near, 0), where(clear, abs(near - far) + _LEFT * abs(near), error)
+_COMMON = "axes", "factor", "explosion", "knots"
 
 
 def _disagreement(runs: list[Array], value: Array) -> tuple[Array, Array]:
@@ -145,7 +110,7 @@ def operator_on(functions: Pointwise, land: Territory, axes: list[Axis], moving:
 
 def _extrapolated(runs: list[Array]) -> Array:
     return runs[0] + sum(
-        weight * (run - runs[0]) for weight, run in zip(_RICHARDSON[1:].tolist(), runs[1:], strict=True)
+        weight * (run - runs[0]) for weight, run in zip(errors.RICHARDSON[1:].tolist(), runs[1:], strict=True)
     )
 
 
@@ -191,7 +156,7 @@ def _levels(
             if land.form.exponential:
                 scale = jnp.maximum(abs(land.form.outer(values[0])), smallest * target.size)
                 scale /= land.form.stretch(values[0])
-            settled = _time_error(values) <= tolerance * scale
+            settled = errors.time_error(values) <= tolerance * scale
             if functions.domain and functions.domain.curves:
                 settled &= factor >= _BESIDE_CURVES
             if any(functions.nonlinear):
@@ -202,34 +167,56 @@ def _levels(
 
         blank = 0 * found.factor, [found.snapshots] * 3, jnp.zeros(3, horizon.dtype), jnp.zeros(2, horizon.dtype)
         factor, runs, values, times = jax.lax.while_loop(unsettled, run, blank)
-        time_error = _time_error(values)
+        time_error = errors.time_error(values)
         if any(functions.nonlinear):  # If steps ran out with a front astray, the start may be on its wrong side.
             excess, variation = _disagreement(runs, values[0])
             time_error += where(excess > 3 * _AGREEMENT, jnp.minimum(1, excess / _STRAGGLERS) * variation, 0)
-        errors = time_error, found.space_error, found.edge_error, found.shift
-        new = Levels(axes, _extrapolated(runs), factor, runs[0][-1], *errors, _explosion(times, horizon))
-        return jax.tree.map(lambda a, b: where(fine, a, b), new, found), (where(fine, values[1], values[0]), times[0])
+        figures = time_error, found.space_error, found.edge_error, found.shift, _explosion(times, horizon)
+        new = Levels(axes, _extrapolated(runs), factor, runs[0][-1], *figures, runs[2])
+        halved = either(fine, (values[1], runs[1]), (values[0], runs[0]))
+        return either(fine, new, found), (*halved, [axis.w for axis in axes], times[0])
 
     zero, three = jnp.zeros_like(horizon), grids(functions, land, nodes, sizes)
     snapshots = jnp.zeros((len(course.late), *sizes.nodes), zero.dtype)
     blank = Levels(
-        zeros_of(jax.eval_shape(lambda: pick(three, 0)())), snapshots, jnp.int32(0), snapshots[0], *[zero] * 5
+        zeros_of(jax.eval_shape(lambda: pick(three, 0)())),
+        snapshots,
+        jnp.int32(0),
+        snapshots[0],
+        *[zero] * 5,
+        snapshots,
     )
-    found, (values, times) = jax.lax.scan(on_one_grid, blank, three)
+    found, (values, halved, knots, times) = jax.lax.scan(on_one_grid, blank, three)
     space_error, edge_error, shift = in_space(functions, land, values)
     explosion = where(found.explosion > 0, _explosion(times, horizon), 0)
+    found = found._replace(others=jnp.concatenate([found.others[None], halved]), knots=knots)
     return found._replace(space_error=space_error, shift=shift, edge_error=edge_error, explosion=explosion)
+
+
+def _least_share(functions: Pointwise, land: Territory) -> Float[Array, ""]:
+    unaligned = functions.obstacle or (functions.domain and (functions.domain.curves or functions.jumps))
+    least: Any = _SWITCHING if unaligned or any(functions.nonlinear) else _SMOOTH
+    if functions.regularity != Regularity.SMOOTH:
+        least = where(land.inviscid, _FANNING, least)
+    return jnp.asarray(least, land.limits.dtype)
+
+
+def rivals_of(functions: Pointwise, land: Territory, levels: Levels, sizes: Sizes) -> errors.Rivals:
+    """In a system, each component's snapshots follow those of the earlier ones."""
+    order, values = np.array([0, 0, 1, 2]), levels.others
+    values = jax.vmap(merged, 1)(values) if functions.components else values
+    return errors.Rivals([k[order] for k in levels.knots], _counts(sizes)[order], values, _least_share(functions, land))
+
+
+def _counts(sizes: Sizes) -> Array:
+    return jnp.asarray(np.ceil(np.outer([1, *errors.COARSER], sizes.nodes)), np.int32)
 
 
 def in_space(functions: Pointwise, land: Territory, values: Float[Array, "3 *m"]) -> tuple[Array, Array, Array]:
     """The `space_error`, the `edge_error` and the `shift` of `Levels`, from the values on the three grids."""
-    unaligned = functions.obstacle or (functions.domain and (functions.domain.curves or functions.jumps))
-    least: Any = _SWITCHING if unaligned or any(functions.nonlinear) else _SMOOTH
-    if functions.regularity != Regularity.SMOOTH:
-        least = where(land.inviscid, _FANNING, least).astype(values.dtype)
-    shift, space_error = jnp.zeros_like(values[0]), _space_error(values, least)
+    shift, space_error = jnp.zeros_like(values[0]), errors.space_error(values, _least_share(functions, land))
     if functions.domain and functions.domain.absorbing.any() and any(functions.nonlinear):
-        shift, space_error = _without_second_order(values, space_error)
+        shift, space_error = errors.without_second_order(values, space_error)
     return space_error, where(_trims(functions), abs(values[-1] - values[0]), jnp.inf), shift
 
 
@@ -285,13 +272,8 @@ def grids(functions: Pointwise, land: Territory, nodes: Array, sizes: Sizes) -> 
     low, high = (where(nodes[:, i] == land.limits[:, i], nodes[:, i], nodes[:, j]) for i, j in [(0, 1), (-1, -2)])
     trimmed = jnp.clip(nodes, jnp.minimum(low[:, None], land.core[:, :1]), jnp.maximum(high[:, None], land.core[:, 1:]))
     trimmed = trimmed if _trims(functions) else nodes
-    counts, warps = (
-        np.ceil(np.outer([1, *_COARSER], sizes.nodes)),
-        jax.tree.map(lambda a: jnp.stack([a] * 3), land.warp),
-    )
-    return Grids(
-        warps, jnp.stack([nodes, nodes, trimmed]), jnp.asarray(counts, np.int32), jnp.arange(3) == 0, sizes.nodes
-    )
+    warps = jax.tree.map(lambda a: jnp.stack([a] * 3), land.warp)
+    return Grids(warps, jnp.stack([nodes, nodes, trimmed]), _counts(sizes), jnp.arange(3) == 0, sizes.nodes)
 
 
 def _explosion(times: Array, horizon: Array) -> Array:

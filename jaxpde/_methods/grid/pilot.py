@@ -232,7 +232,7 @@ class Pilot(NamedTuple):
             travel += where(stacked.end, 0, read * gap).at[:, np.array([0, -1])].add(leaps[0].sum(axis=0).T)[None]
         if functions.domain:
             travel = travel.at[:, :, np.array([0, -1])].multiply(~self.land.reached(nodes)[None])
-        # Nodes gather where `u` bends, and to a lesser degree wherever it matters. If it is zero, they follow the paths.
+        # Nodes gather where `u` bends, and less so wherever it matters. If it is zero, they follow the paths.
         needs = jnp.stack([sums[4] / gap, where(size > 0, sums[1], sums[0])])
         needs = finite(needs / needs.sum(axis=2, keepdims=True))
         density = (needs[0] + needs[1] / 3) / gap

@@ -128,7 +128,9 @@ def settle_levels(
     change = where(settled.h >= _STABLE * horizon, settled.change, jnp.inf)
     values, change = (values, change) if functions.components else (values[:, 0], change[0])
     errors = change, *in_space(functions, land, values)
-    return Levels(axes, snapshots, settled.iterations, finest, *errors, 0 * horizon)
+    others = jnp.moveaxis(runs[1][0][np.array([0, 0, 1, 2])], 0, 1 if functions.components else 0)
+    knots = [axis.w for axis in runs[0]]
+    return Levels(axes, snapshots, settled.iterations, finest, *errors, 0 * horizon, others, knots)
 
 
 @settle_levels.def_jvp

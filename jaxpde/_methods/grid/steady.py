@@ -122,7 +122,7 @@ class Steady(NamedTuple):
         return _ROUNDINGS * jnp.finfo(rows.speed.dtype).eps * rows.speed
 
     def solver(self, rows: Rows, h: Array) -> tuple[Solver, Array]:
-        """For about `1 / h - Jacobian`; and the time for which paths from each node live, if they also die at `1 / h`."""
+        """For about `1 / h - Jacobian`; and how long paths from each node live, if they also die at `1 / h`."""
         ergodic, eps = self.operator.functions.ergodic, jnp.finfo(h.dtype).eps
         solve = self.chain(rows, 1 / (jnp.minimum(h, self.horizon * eps ** (-1 / 3)) if ergodic else h)).solver()
         lives = solve(rows.free.astype(h.dtype))

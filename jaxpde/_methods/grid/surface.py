@@ -1,6 +1,6 @@
 """The grid's solution between its nodes and snapshots."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._methods.base import Surface
 from jaxpde._methods.grid.arrays import clipped, where
 from jaxpde._methods.grid.axes import Warp
+from jaxpde._methods.grid.errors import RICHARDSON, Rivals, pointwise_time_error, space_error
 from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.pointwise import in_frame
 from jaxpde._methods.interpolation import lagrange
@@ -21,6 +22,8 @@ from jaxpde._tracing import frozen, index_of
 
 # Knots of the polynomials in space, which match the order of the differences, and in time.
 KNOTS, _TIME_KNOTS = 6, 4
+# Runs that agree to the last digit are still off by about so many roundings.
+_ROUNDINGS = 16
 
 
 def _first(knots: Array, count: Any, point: Array, size: int) -> Array:
@@ -83,11 +86,14 @@ class GridSurface(Surface):
         velocity: That of the frame.
         limits: The natural edges, in `w`.
         stretches: If there are dates, the first and the last snapshot of the stretch that each is in.
+        rivals: Other runs of the same solve.
         trusted: Whether the ends have little influence, at each step and node of the last pilot.
         marginals: Those of the state's law there.
         choice: In a system, the component. Its snapshots follow those of the earlier ones in `values`.
         cycles: The periodic axes.
         twice: As in `_contracted`.
+        time_knots: How many snapshots it interpolates between.
+        counts: How many of the knots are in use, if not all.
     """
 
     velocity: Float[Array, " d"] | None
@@ -99,6 +105,7 @@ class GridSurface(Surface):
     stretches: Array | None
     knots: list[Array]
     values: Float[Array, "times *nodes"]
+    rivals: Rivals
     pilot_times: Float[Array, " steps"]
     pilot_nodes: Float[Array, "d n"]
     trusted: Bool[Array, "steps *n"]
@@ -106,6 +113,8 @@ class GridSurface(Surface):
     choice: Array | None
     cycles: tuple[int, ...] = eqx.field(static=True)
     twice: bool = eqx.field(static=True, default=False)
+    time_knots: int = eqx.field(static=True, default=_TIME_KNOTS)
+    counts: Array | None = None
     differentiable: ClassVar[bool] = True
 
     def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
@@ -128,7 +137,7 @@ class GridSurface(Surface):
 
     def _at(self, left: Array, w: Array) -> Array:
         """It interpolates in time between two dates only. On a date it is `u` just after."""
-        size, used = min(_TIME_KNOTS, len(self.times)), None
+        size, used = min(self.time_knots, len(self.times)), None
         first = _first(self.times, len(self.times), left, size)
         if self.stretches is not None:
             row = jnp.minimum((self.times < left - slack(left) * self.horizon).sum(), len(self.times) - 1)
@@ -138,7 +147,7 @@ class GridSurface(Surface):
             )
             rows = first + jnp.arange(size)
             first, used = first.astype(jnp.int32), (rows >= start) & (rows <= end)
-        lines = _lines(self.knots, [len(axis) for axis in self.knots], w, KNOTS)
+        lines = _lines(self.knots, [len(axis) for axis in self.knots] if self.counts is None else self.counts, w, KNOTS)
         in_time = _Line.near(self.times, first, size, left, used)
         if self.choice is not None:
             in_time = in_time._replace(first=first + index_of(self.choice) * len(self.times))
@@ -148,6 +157,17 @@ class GridSurface(Surface):
         """Those at one point may be differentiated again. Those along paths never are."""
         return Surface.jets(replaced(self, twice=len(x) > 1), t, x, pattern)
 
+    def doubt(self, look: Callable[[Surface], Array]) -> Array:
+        def rival(run: tuple[Any, ...]) -> Array:
+            return look(replaced(self, knots=run[0], counts=run[1], values=run[2]))
+
+        own, others = look(self), jax.lax.map(rival, self.rivals[:3])
+        finest = (own - RICHARDSON[1].item() * others[1] - RICHARDSON[2].item() * others[0]) / RICHARDSON[0].item()
+        in_time = pointwise_time_error(jnp.stack([finest, others[1], others[0]]))
+        between = abs(look(replaced(self, time_knots=_TIME_KNOTS + 2)) - own)
+        rounding = _ROUNDINGS * jnp.finfo(own.dtype).eps * abs(own)
+        return jnp.stack([in_time, space_error(others[1:], self.rivals.least), between, rounding]).sum(axis=0)
+
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         w, nodes = self._inner(t, x), self.pilot_nodes
         slack = 1e-6 * (nodes[:, -1] - nodes[:, 0])  # A natural edge is found only to about this.
@@ -155,8 +175,8 @@ class GridSurface(Surface):
         step = jnp.argmin(abs(self.pilot_times - (self.horizon - t)))
         return inside & self.trusted[step, *jnp.argmin(abs(nodes - w[:, None]), axis=1)]
 
-    def rows(self) -> dict[str, str]:
-        return {"nodes": " × ".join(str(axis.shape[-1]) for axis in self.knots)}
+    def settings(self) -> list[str]:
+        return [" × ".join(str(axis.shape[-1]) for axis in self.knots) + " nodes"]
 
     def confine(self, x: Array) -> Array:
         low, high = (self.warp.outer(self.limits[:, side]) for side in (0, 1))

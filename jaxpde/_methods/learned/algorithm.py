@@ -19,17 +19,17 @@ from jaxpde._methods.learned.features import MOST_DIRECTIONS
 from jaxpde._methods.learned.fit import fit
 from jaxpde._methods.learned.links import Graph, Links, seed_links
 from jaxpde._methods.learned.model import Model
-from jaxpde._methods.learned.network import NetworkLearner, NetworkSlice
+from jaxpde._methods.learned.network import NetworkLearner, NetworkSlice, read_network
 from jaxpde._methods.learned.periods import Periods, fit_periods
 from jaxpde._methods.learned.ridges import Ridges
 from jaxpde._methods.learned.seeding import seed
 from jaxpde._methods.learned.start import add_ridges
 from jaxpde._methods.learned.tangent import with_tangent
-from jaxpde._methods.sampling import Correction, Design, Slices, correct, first_design
+from jaxpde._methods.sampling import Correction, Design, Sampler, Slices, correct, first_design
 from jaxpde._problem import Equation, Problem
 from jaxpde._scheme import AnyScheme
 from jaxpde._support import as_mesh, checks, replaced
-from jaxpde._tracing import Reading, compiled, frozen, read
+from jaxpde._tracing import Reading, compiled, frozen
 
 _STEPS = 16
 # The forward pass takes this many steps for each of the scheme's.
@@ -174,6 +174,7 @@ class Learned(Method):
         units, points, iterations = self._sizes(equation.d, _layered(equation), equation.updated, equation.components)
         paths = self._paths(task.equation, task.traits and task.traits.graph)
         surface: Model | Periods | Slices
+        smooth = True
         if task.equation.updated:
             design, ridges, _, _ = _seed(fixed, units, points)
             surface = fit_periods(
@@ -191,7 +192,7 @@ class Learned(Method):
             found = _correct_model(task, surface, design, 2 * rows, paths, steps, self.paths is None)
             scheme_value, visited = run_scheme(fixed, surface, design)
         else:
-            parameters, network = _read_network(frozen(self.model), fixed.equation.x0)
+            parameters, network = read_network(frozen(self.model), fixed.equation.x0)
             design, initial = _wrap_network(fixed, parameters, network)
             sweep = backward(fixed, NetworkLearner(initial, self.optimiser, iterations), design, points)
             surface, smooth = Slices(sweep.slices, sweep.coverage, task.steps), not network.regularities[-1]
@@ -199,7 +200,8 @@ class Learned(Method):
             scheme_value, visited = sweep.value, sweep.visited
         value, errors, *doubts, result = found
         ending = FixedSteps(task.steps), result
-        return Outcome(value, frozen(scheme_value), errors, frozen(surface), *ending, visited, *doubts)
+        outcome = Outcome(value, frozen(scheme_value), errors, frozen(surface), *ending, visited, *doubts)
+        return outcome._replace(sampler=Sampler.of(task, smooth, paths, steps))
 
 
 def _layered(equation: Equation) -> bool:
@@ -225,17 +227,6 @@ def _seed(task: Task, units: int, points: int) -> tuple[Design, Ridges, Links | 
     ridges = seed(equation, task.cloud, design, points, units, task.stream.child(-3))
     links = graph and seed_links(equation, graph, task.cloud, ridges.height, units, task.stream.child(-8))
     return design, ridges, links and replaced(links, wanted=task.traits.links), ridges.features.few
-
-
-def _read_network(model: Any, x0: Array) -> tuple[Any, Reading]:
-    """Its arrays, and the model as a function of their leaves and of a state."""
-    parameters, rest = eqx.partition(model, eqx.is_array)
-    leaves, structure = jax.tree.flatten(parameters)
-
-    def call(*arrays: Array) -> Array:
-        return eqx.combine(jax.tree.unflatten(structure, arrays[:-1]), rest)(arrays[-1])
-
-    return parameters, frozen(read(call, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (*leaves, x0)), shape=()))
 
 
 @compiled(optimise=False)

@@ -81,10 +81,11 @@ class Whole(eqx.Module):
 
 
 class Sum(eqx.Module):
-    """A sum over coordinates that g takes, such as a basket."""
+    """A sum over coordinates that g takes, such as a basket. `rank` is its place among `sums_of`."""
 
     terminal: Traced
     pool: Pool = eqx.field(static=True)
+    rank: int = eqx.field(static=True)
 
     def _total(self, x: Array) -> Array:
         return self.pool.terms(self.terminal, x).sum()

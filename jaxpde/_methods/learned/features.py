@@ -16,7 +16,7 @@ from jaxpde._methods.learned.curved import Bend, Extreme, Form, Sum, Whole
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Cloud, terminal_jet
 from jaxpde._support import Stream, normalised, pick, replaced
-from jaxpde._tracing import FIRST, at_rows, each, finite, gathered, mine, pools_of
+from jaxpde._tracing import FIRST, Pool, Traced, at_rows, each, finite, gathered, mine, pools_of
 
 # Units see at most this many directions, so that their cost does not grow with the dimension.
 MOST_DIRECTIONS = 20
@@ -208,6 +208,16 @@ def _directions(
     return projection[-MOST_DIRECTIONS:], jnp.where(ignored, active.T @ active, jnp.eye(d, dtype=x.dtype))
 
 
+def _pools(equation: Equation) -> list[tuple[Traced, Pool]]:
+    own = [(equation.terminal, pool) for pool in pools_of(equation.terminal, not equation.kinked)]
+    return own + [(f, pool) for f in equation.landmarks() for pool in pools_of(f, False)]
+
+
+def sums_of(equation: Equation) -> list[Sum]:
+    """Those in g, then in the curved walls, then in the updates of g. Saved solutions rely on this order."""
+    return [Sum(*pair, rank) for rank, pair in enumerate(pair for pair in _pools(equation) if pair[1].kind == "sum")]
+
+
 def _curved(equation: Equation, span: Array, x: Float[Array, "n d"], centre: Array, cloud: Cloud) -> tuple[Curved, ...]:
     """Quadratic forms, g's sums, maxima and blend, and g."""
     g, whole = equation.terminal, not equation.kinked and equation.d <= _LARGEST_DENSE
@@ -215,17 +225,16 @@ def _curved(equation: Equation, span: Array, x: Float[Array, "n d"], centre: Arr
     if whole:  # g's mean Hessian; and its square, which a quadratic term in G gives rise to.
         hessian = _unit(finite(jax.vmap(jax.hessian(g))(x[:_HESSIANS])).mean(axis=0) * jnp.outer(scale, scale))
         matrices += [hessian, hessian @ hessian]
-    pools, extremes = pools_of(g, not equation.kinked), ("max", "min")
-    found = [(g, pool) for pool in pools] + [(f, pool) for f in equation.landmarks() for pool in pools_of(f, False)]
+    found, extremes = _pools(equation), ("max", "min")
     distinct = {(pool.kind, pool.owners): (f, pool) for f, pool in reversed(found) if pool.kind in extremes}
     chosen = [pair for pair in found if pair[0] is g and pair[1].kind in extremes]
     chosen += [pair for pair in distinct.values() if pair[0] is not g]
     softened = [Extreme.of(f, pool, equation.kinked, x, scale) for f, pool in chosen[:_EXTREMES]]
     return (
         *(Form(_unit(matrix) / 2**0.5, centre, scale) for matrix in matrices),
-        *[Sum(f, pool) for f, pool in found if pool.kind == "sum"][:_SUMS],
+        *sums_of(equation)[:_SUMS],
         *[kind for kind in softened for _ in range(1 + equation.updated)],
-        *[Blend.of(equation, pool, x, cloud) for pool in pools if pool.kind == "blend" and whole],
+        *[Blend.of(equation, pool, x, cloud) for _, pool in found if pool.kind == "blend" and whole],
         *([Whole(g)] if whole else []),
     )
 

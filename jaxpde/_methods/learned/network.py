@@ -9,10 +9,21 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.sampling import Slice
 from jaxpde._support import Shard, either
-from jaxpde._tracing import Traced
+from jaxpde._tracing import Reading, Traced, frozen, read
 
 # The user's model gets this many times its usual iterations when it starts cold.
 _COLD_FACTOR = 10
+
+
+def read_network(model: Any, x0: Array) -> tuple[Any, Reading]:
+    """Its arrays, and the model as a function of their leaves and of a state."""
+    parameters, rest = eqx.partition(model, eqx.is_array)
+    leaves, structure = jax.tree.flatten(parameters)
+
+    def call(*arrays: Array) -> Array:
+        return eqx.combine(jax.tree.unflatten(structure, arrays[:-1]), rest)(arrays[-1])
+
+    return parameters, frozen(read(call, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (*leaves, x0)), shape=()))
 
 
 class NetworkSlice(Slice):

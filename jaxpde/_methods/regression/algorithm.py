@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxpde._methods.base import VISITS, FixedSteps, Logarithms, Method, Outcome, Task, refuse_all_but_plain
 from jaxpde._methods.regression.bases import Basis, Expansion, FunctionBasis, Projection
 from jaxpde._methods.regression.chain import chain_sampler
-from jaxpde._methods.sampling import Coverage, Slice, Slices, correct, sample_moments, scatter, widened
+from jaxpde._methods.sampling import Coverage, Sampler, Slice, Slices, correct, sample_moments, scatter, widened
 from jaxpde._problem import Equation, Jet, Pattern, Problem, Update
 from jaxpde._scheme import AnyScheme, Moments
 from jaxpde._support import RESULTS, Stream, as_mesh, checks, merged, on_every_device, pick, zeros_of
@@ -103,9 +103,9 @@ class Regression(Method):
         scheme_value, surface, smooth, visited = frozen(_backward(task.for_sampling(), frozen(method)))
         paths = max(self.paths // (1 if self.variance_reduction else _PLAIN_SHARE), _FEWEST_FORWARD_PATHS)
         value, errors, *doubts, _ = correct(task, surface, smooth, paths, max(task.steps, _STEPS))
-        return Outcome(
-            value, scheme_value, errors, surface, FixedSteps(task.steps), RESULTS.successful, visited, *doubts
-        )
+        ending = FixedSteps(task.steps), RESULTS.successful, visited, *doubts
+        sampler = Sampler.of(task, smooth, paths, max(task.steps, _STEPS))
+        return Outcome(value, scheme_value, errors, surface, *ending)._replace(sampler=sampler)
 
 
 def _chunk_size(paths: int, functions: int) -> int:
@@ -121,7 +121,7 @@ def _unpack(vector: Array, d: int) -> Moments:
     return Moments(vector[..., 0], vector[..., 1 : 1 + d], vector[..., 1 + d : -1], vector[..., -1])
 
 
-class _Fitted(Slice):
+class Fitted(Slice):
     """The projection of `u_h` on the basis. Without `differentiable`, its jets are the regressed `D1` and `D2`."""
 
     value: Expansion
@@ -167,7 +167,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
 
         return jax.lax.cond(i == steps, lambda x: jax.vmap(equation.terminal)(x), jax.vmap(stepped), x)
 
-    def samples(i: Array, later: _Fitted, x: Array, stream: Stream) -> list[Array]:
+    def samples(i: Array, later: Fitted, x: Array, stream: Stream) -> list[Array]:
         local, bits = jax.vmap(task.scheme.at, (None, 0))(i * h, x), stream.bits(size, 1, d)
 
         def phi(x: Array) -> Array:
@@ -187,7 +187,7 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
         values = phi(x + moves)[:, None]
         return [values * block for block in _pack(kernels)]
 
-    def step(later: _Fitted, i: Array) -> tuple[_Fitted, tuple[_Fitted, Array, Jet]]:
+    def step(later: Fitted, i: Array) -> tuple[Fitted, tuple[Fitted, Array, Jet]]:
         draw, stream = sampler(i), task.stream.child(i)
         first = draw(stream.child(0))
         projection = Projection(basis.layout(i * h, first), first)
@@ -210,18 +210,18 @@ def _backward(task: Task, method: Regression) -> tuple[Array, Slices, bool, tupl
         needed = jnp.where(i < steps, chunks, 0)
         moments = regress(lambda x, stream: samples(i, later, x, stream), 2 + d + pattern.size, needed, method.paths)
         few = min(chunks, _VALUE_CHUNKS)
-        fitted = _Fitted(regress(lambda x, _: [value(i, moments, x)[:, None]], 1, few, few * size), moments, smooth)
+        fitted = Fitted(regress(lambda x, _: [value(i, moments, x)[:, None]], 1, few, few * size), moments, smooth)
         task.progress.report("regressing", 1 - i / steps)
         return fitted, (fitted, first[:VISITS], _unpack(jax.vmap(moments)(first[:VISITS]), d).jet)
 
     blank, shape = zeros_of(layout), basis.size(d, equation.dtype)
     one, many = (Expansion(blank, jnp.zeros((*shape, n), h.dtype)) for n in (1, 2 + d + pattern.size))
-    start, stacked = jax.lax.scan(step, _Fitted(one, many, smooth), jnp.arange(steps + 1), reverse=True)
+    start, stacked = jax.lax.scan(step, Fitted(one, many, smooth), jnp.arange(steps + 1), reverse=True)
     slices, x, jets = stacked
     # No moments are regressed at the horizon, so the last step's stand in for them.
     moments = jax.tree.map(lambda a: a.at[-1].set(a[-2]), slices.moments)
     surface = Slices(
-        _Fitted(slices.value, moments, smooth),
+        Fitted(slices.value, moments, smooth),
         Coverage(widened(task.cloud, task.cloud.scale) if reduced else task.cloud, equation.horizon),
         steps,
     )

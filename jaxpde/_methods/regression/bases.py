@@ -59,13 +59,13 @@ class Basis(eqx.Module):
         return self
 
 
-class _Monomials(Layout):
+class Monomials(Layout):
     centre: Float[Array, " d"]
     scale: Float[Array, " d"]
     degree: int = eqx.field(static=True)
 
     @classmethod
-    def around(cls, x: Array, degree: int) -> "_Monomials":
+    def around(cls, x: Array, degree: int) -> "Monomials":
         spread = jnp.std(x - x[0], axis=0)
         return cls(x[0] + jnp.mean(x - x[0], axis=0), jnp.where(spread > 0, spread, 1), degree)
 
@@ -87,13 +87,13 @@ class Polynomial(Basis):
         return 1, math.comb(d + self.degree, d)
 
     def layout(self, t: Array, x: Array) -> Layout:
-        return _Monomials.around(x, self.degree)
+        return Monomials.around(x, self.degree)
 
 
-class _Cells(Layout):
+class Cells(Layout):
     """`cuts[k]` holds, for each cell of the first `k` coordinates, where coordinate `k` is cut."""
 
-    affine: _Monomials
+    affine: Monomials
     cuts: list[Array]
 
     @property
@@ -129,10 +129,10 @@ class LocalBasis(Basis):
             parts = jnp.take_along_axis(groups, order[:, :, None], axis=1).reshape(len(groups), m, -1, d)
             cuts.append((parts[:, :-1, -1, k] + parts[:, 1:, 0, k]) / 2)
             groups = parts.reshape(len(groups) * m, -1, d)
-        return _Cells(_Monomials.around(x, 1), cuts)
+        return Cells(Monomials.around(x, 1), cuts)
 
 
-class _AtTime(Layout):
+class AtTime(Layout):
     function: Traced
     t: Float[Array, ""]
     regularity: Regularity = eqx.field(static=True)
@@ -169,7 +169,7 @@ class FunctionBasis(Basis):
 
     def layout(self, t: Array, x: Array) -> Layout:
         assert isinstance(self.function, Traced)
-        return _AtTime(self.function, t, self.regularity)
+        return AtTime(self.function, t, self.regularity)
 
 
 class Expansion(eqx.Module):

@@ -80,9 +80,12 @@ class Design(eqx.Module):
         paths = each(lambda own: follow(*own, starts, times - 1, stream.child(1)), (task.equation, jets_at), m)
         if m is not None:
             paths = at_rows(paths.swapaxes(1, 2), jnp.arange(count) // _EXPLORER_EVERY % m).swapaxes(0, 1)
-        reach = _ASTRAY * (self.scale + jnp.ptp(self.paths.mean(axis=1), axis=0))
+        reach = _ASTRAY * (task.cloud.scale + jnp.ptp(self.paths.mean(axis=1), axis=0))
         sane = (jnp.abs(paths - self.paths) < reach).all(axis=(0, 2), keepdims=True)
-        return replaced(self, paths=jnp.where(sane, paths, self.paths))
+        paths, scale = jnp.where(sane, paths, self.paths), task.cloud.scale
+        if task.equation.stationary:  # The probes followed a guess, under which nothing may have held the state in.
+            scale = jnp.clip(paths.std(axis=(0, 1)), scale / _WIDEST, scale)
+        return replaced(self, paths=paths, scale=scale)
 
     def during(self, early: Array, share: Array) -> "Design":
         """The part of the paths that starts at this fraction of the horizon, and lasts this share of it."""

@@ -37,7 +37,7 @@ from jaxpde._tracing import Regularity, compiled, finite, frozen, selected
 
 # Chunks run in groups that shift their time grids against each other, which makes the integral over time exact
 # to well within the noise.
-_GROUP, _GOLDEN = 8, (5**0.5 - 1) / 2
+GROUP, _GOLDEN = 8, (5**0.5 - 1) / 2
 # How far an update bends is seen from a change in `u` of this share of its size. The model's error on a date is taken
 # to be this share of the scatter of the totals.
 _NUDGE, _ON_A_DATE = 2e-3, 0.5
@@ -109,8 +109,8 @@ def tally(
 
 def offset_of(c: Array, dtype: Any) -> Array:
     """Each group's offsets are symmetric about one half, and later groups fill the gaps of earlier ones."""
-    shift = ((c // _GROUP).astype(dtype) * _GOLDEN + 0.5) % 1 - 0.5
-    return (c % _GROUP + 0.5 + jnp.where(c % 2, shift, -shift)).astype(dtype) / _GROUP
+    shift = ((c // GROUP).astype(dtype) * _GOLDEN + 0.5) % 1 - 0.5
+    return (c % GROUP + 0.5 + jnp.where(c % 2, shift, -shift)).astype(dtype) / GROUP
 
 
 def nudge_of(size: Array) -> Array:
@@ -142,7 +142,7 @@ def _correct(
     task: Task, surface: Surface, component: Array | None, smooth: bool, paths: int, steps: int, thrifty: bool
 ) -> Correction:
     equation, dtype = task.equation, task.equation.dtype
-    usual, devices = _GROUP * math.ceil(paths / (2 * PAIRS * _GROUP)), task.devices
+    usual, devices = GROUP * math.ceil(paths / (2 * PAIRS * GROUP)), task.devices
     chunks, stream, tiny = usual * (_EXTRA if thrifty else 1), task.stream.child(-1), jnp.finfo(dtype).tiny
 
     @jax.checkpoint
@@ -152,7 +152,7 @@ def _correct(
         return tally(equation, surface, plan, frozen(task.cloud.scale), stream, c)[0]
 
     # Each turn gives a chunk to every device, or -1 to those left over. Each group has turns of its own.
-    turns = np.pad(np.arange(chunks).reshape(-1, _GROUP), ((0, 0), (0, -_GROUP % devices.size)), constant_values=-1)
+    turns = np.pad(np.arange(chunks).reshape(-1, GROUP), ((0, 0), (0, -GROUP % devices.size)), constant_values=-1)
     start = jnp.zeros((), dtype)
     nothing = Tally._make((*[start] * (len(Tally._fields) - 1), Ending.nothing(dtype) if equation.stationary else None))
     guess = surface(start, equation.x0) if smooth and not equation.ergodic else start
@@ -163,7 +163,7 @@ def _correct(
         square = frozen(count * guess + tally.total) ** 2
         negligible = _NEGLIGIBLE**2 * jnp.maximum(count * tally.variation, square)
         bearable = jnp.where(count < usual, 0, jnp.maximum(_NOISY**2 * square, (tally.doubt / STANDARD_ERRORS) ** 2))
-        quiet = thrifty & (count % _GROUP == 0) & ~(tally.noise >= jnp.maximum(negligible, bearable))
+        quiet = thrifty & (count % GROUP == 0) & ~(tally.noise >= jnp.maximum(negligible, bearable))
         found = only_if((c >= 0) & ~quiet if thrifty or turns.min() < 0 else None, lambda: chunk(c), nothing)
         return jax.tree.map(jnp.add, tally, devices.sum(found)), None
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._problem import Equation, Source
-from jaxpde._support import Stream
+from jaxpde._support import Stream, either
 from jaxpde._tracing import by_rows
 
 # One mark is integrated on so many points, so far apart. They are shifted at random, which leaves no bias.
@@ -19,6 +19,9 @@ _POINTS, _SPACING = 12, 0.95
 _DRAWS = 8
 # The most jumps that one source makes in one step.
 _MOST = 32
+# Wide marks have this much more variance, over the root of their number on a path. The weights' variance is then the
+# same however many there are.
+_WIDENING = 1.5
 
 
 def draw_marks(equation: Equation, count: int, stream: Stream) -> list[Float[Array, "n points marks"]]:
@@ -67,23 +70,38 @@ def _weights(e: Float[Array, "points marks"]) -> Float[Array, " points"]:
     return jnp.exp(-(e[:, 0] ** 2) / 2) * (_SPACING / math.sqrt(2 * math.pi))
 
 
-def jumped(
-    equation: Equation, t: Array, dt: Array, x: Float[Array, "n d"], stream: Stream, owners: Array | None = None
-) -> Float[Array, "n d"]:
-    """After the jumps of a step that is `dt` long. Paths with the same entry in `owners` share their draws."""
-    owners = jnp.arange(len(x)) if owners is None else owners
+def jumped(equation: Equation, t: Array, dt: Array, x: Float[Array, "n d"], stream: Stream) -> Float[Array, "n d"]:
+    """After the jumps of a step that is `dt` long."""
+    return weighted_jumps(equation, t, dt, x, stream, jnp.arange(len(x)), False)[0]
+
+
+def weighted_jumps(
+    equation: Equation, t: Array, dt: Array, x: Float[Array, "n d"], stream: Stream, owners: Array, widely: bool
+) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+    """The same, with weights. Paths with the same entry in `owners` share their draws.
+
+    Every residual reads the model where rare large jumps land, and only a path that goes there makes up for what is
+    wrong with it. So marks may be drawn `widely`.
+    """
+    state = x, jnp.ones(len(x), x.dtype)
+    expected = equation.horizon * sum(jax.vmap(own.rate, (None, 0))(t, x) * own.marks for own in equation.jumps)
+    width = jnp.sqrt(1 + widely * _WIDENING / jnp.sqrt(jnp.maximum(expected, 1)))[:, None]
     for k, source in enumerate(equation.jumps):
-        x = _jumped_by(source, t, dt, x, stream.child(k), owners)
-    return x
+        state = _jumped_by(source, t, dt, state, stream.child(k), owners, width)
+    return state
 
 
-def _jumped_by(source: Source, t: Array, dt: Array, x: Array, stream: Stream, owners: Array) -> Array:
-    mean = dt * jax.vmap(source.rate, (None, 0))(t, x)
-    ratios = jnp.concatenate([jnp.exp(-mean)[None], mean / np.arange(1, _MOST, dtype=x.dtype)[:, None]])
-    counts = (jnp.cumsum(jnp.cumprod(ratios, axis=0), axis=0) < stream.uniform(x.dtype, len(x))[owners]).sum(axis=0)
+def _jumped_by(source: Source, t: Array, dt: Array, state: Any, stream: Stream, owners: Array, width: Array) -> Any:
+    count, dtype = len(state[0]), dt.dtype
+    mean = dt * jax.vmap(source.rate, (None, 0))(t, state[0])
+    ratios = jnp.concatenate([jnp.exp(-mean)[None], mean / np.arange(1, _MOST, dtype=dtype)[:, None]])
+    counts = (jnp.cumsum(jnp.cumprod(ratios, axis=0), axis=0) < stream.uniform(dtype, count)[owners]).sum(axis=0)
 
-    def once(i: Array, x: Array) -> Array:
-        e = stream.child(i).normal(x.dtype, len(x), source.marks)[owners]
-        return jnp.where((i < counts)[:, None], jax.vmap(source.landing, (None, 0, 0))(t, x, e), x)
+    def once(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (x, weight), e = state, stream.child(i).normal(dtype, count, source.marks)[owners]
+        ratio = jnp.prod(width * jnp.exp((1 - width**2) * e**2 / 2), axis=1)
+        return jax.vmap(either)(
+            i < counts, (jax.vmap(source.landing, (None, 0, 0))(t, x, width * e), weight * ratio), state
+        )
 
-    return jax.lax.fori_loop(0, counts.max(), once, x)
+    return jax.lax.fori_loop(0, counts.max(), once, state)

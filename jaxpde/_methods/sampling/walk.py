@@ -13,7 +13,7 @@ from jaxpde._methods.base import Surface
 from jaxpde._methods.sampling.crossings import at_walls, on_date
 from jaxpde._methods.sampling.dynamics import Coefficients, clock, moved, open_clock, stopping_gain
 from jaxpde._methods.sampling.endless import FOLLOWED, Ending, Record, extrapolated
-from jaxpde._methods.sampling.jumps import Landings, draw_marks, jumped
+from jaxpde._methods.sampling.jumps import Landings, draw_marks, weighted_jumps
 from jaxpde._methods.sampling.remainder import Visit
 from jaxpde._methods.sampling.switching import Coupling
 from jaxpde._problem import Equation, Jet, Others, slack
@@ -42,7 +42,8 @@ class Plan(NamedTuple):
         dual: Whether a path walks on past an `Exercise`, as it does past an obstacle.
         component: In a system, that in which the paths start.
         begin: The fraction of the horizon at which they start, if not zero.
-        starts: Where each mirrored pair starts, if not at `x0`. It also sets their number.
+        starts: Where each mirrored pair starts, if not at `x0`. It also sets their number, and makes the totals of
+            an ergodic problem plain sums.
     """
 
     smooth: bool
@@ -284,10 +285,15 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
             exercise = walkers.exercise
             walkers = walkers._replace(exercise=exercise._replace(best=jnp.maximum(exercise.best, frozen(best))))
         if equation.jumps:  # What a wall gives to a path that lands beyond it is in the residual already.
-            far = jumped(fixed, (start + end) / 2, end - start, new, stream.child(j).child(2), owners)
+            during = (start + end) / 2, end - start
+            # A stationary problem's weights say when paths end, which random ones would hide.
+            far, odds = weighted_jumps(fixed, *during, new, stream.child(j).child(2), owners, not equation.stationary)
             far, kept, _ = jax.vmap(fixed.landed, (None, 0))(end, far)
             far = fixed.confine(end, far)
-            walkers, new = walkers._replace(discount=walkers.discount * kept, origin=walkers.origin + far - new), far
+            walkers, new = (
+                walkers._replace(discount=walkers.discount * kept * odds, origin=walkers.origin + far - new),
+                far,
+            )
         if look.coupling is not None:
             draws = mirrored(*stream.child(j).child(3).uniform(dtype, 2, pairs))
             switch = jax.vmap(Coupling.switched, (0, 0, None, 0))
@@ -314,7 +320,9 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
     advance = jax.checkpoint(advance, prevent_cse=False)
     (x, end), (visits, record) = jax.lax.scan(advance, (x, walkers), jnp.arange(len(times)))
     if equation.stationary:
-        return _for_ever(equation, end, visits, record, weights, 2 * pairs)
+        found = _for_ever(equation, end, visits, record, weights, 2 * pairs)
+        plain = equation.ergodic and plan.starts is not None
+        return found._replace(totals=end.paid, hindsight=end.paid) if plain else found
     payoffs = own(lambda equation, _: jax.vmap(equation.terminal)(x + shift), end)
     miss = payoffs - (own(lambda _, surface: surface.at_points(fixed.horizon, x + shift), end) if smooth else 0)
     if smooth and equation.calendar is not None and equation.updated:  # An update at the horizon has read g itself.

@@ -13,8 +13,9 @@ from jaxtyping import Array
 
 from jaxpde._methods.base import VISITS, ErrorParts, FixedSteps, Method, Outcome, Task, refuse_all_but_plain
 from jaxpde._methods.tree.events import updated
+from jaxpde._methods.tree.extrapolation import Extrapolated, converges, extrapolate, time_error
 from jaxpde._methods.tree.lattice import Lattice
-from jaxpde._methods.tree.snapshots import REACH, Extrapolated, Snapshots
+from jaxpde._methods.tree.snapshots import REACH, Snapshots
 from jaxpde._methods.tree.stencils import Nodal
 from jaxpde._problem import Equation, Jet, Problem, times
 from jaxpde._scheme import AnyScheme, GaussianScheme
@@ -148,7 +149,10 @@ class Tree(Method):
             own = _sweep(task, own.lattice, task.steps, own.lattice.sample(equation.final), 0)
 
         values = [_at_start(level) for level in levels]
-        surface = Extrapolated(tuple(levels[:3]), _richardson(counts[:3]))
+        surface = Extrapolated(tuple(levels), converges(counts, *frozen((values, _at_start(own)))), counts)
+        # The scheme's own run sees a kink only at its nodes, so its derivatives are worse than the finest level's.
+        best = extrapolate(counts[:3], values[:3])
+        value = jnp.where(surface.converge, best, values[0] + frozen(_at_start(own) - values[0]))
         size = jnp.abs(levels[0].values[(slice(None), *[levels[0].radius] * d)]).max()
         rounding = counts[0] * jnp.finfo(equation.dtype).eps * size
         if regularity == Regularity.JUMPS:
@@ -170,9 +174,9 @@ class Tree(Method):
         viscosity = 2 * equation.horizon * jnp.mean(jnp.abs(visited[2].gamma[:, :d]) @ local.epsilon)
         model = influence * task.size + viscosity
         return Outcome(
-            value=_extrapolate(counts[:3], values[:3]),
+            value=value,
             scheme_value=_at_start(own),
-            errors=ErrorParts(_time_error(counts, values) + rounding, model, jnp.zeros_like(size)),
+            errors=ErrorParts(time_error(counts, values) + abs(value - best) + rounding, model, jnp.zeros_like(size)),
             surface=surface,
             visited=visited,
             steps=FixedSteps(task.steps),
@@ -189,29 +193,6 @@ def _levels(steps: int) -> tuple[int, ...]:
     while finest < _COARSEST:
         finest *= 2
     return tuple(finest // 2**k for k in range(4))
-
-
-def _richardson(counts: tuple[int, ...]) -> tuple[float, ...]:
-    """Weights that cancel the terms in `h`, `h²` and so on."""
-    return tuple(math.prod(n / (n - m) for m in counts if m != n) for n in counts)
-
-
-def _extrapolate(counts: tuple[int, ...], values: list[Array]) -> Array:
-    return values[0] + sum(w * (value - values[0]) for w, value in zip(_richardson(counts), values, strict=True))
-
-
-def _time_error(counts: tuple[int, ...], values: list[Array]) -> Array:
-    """How far the extrapolation moves if it uses coarser levels, or one level fewer.
-
-    If the error is a power series in `h`, the first is seven times what remains. At order one half, as kinks
-    can cause, it is less than what remains, so a sequence that does not look first order gets a wider margin.
-    """
-    best = _extrapolate(counts[:3], values[:3])
-    coarser = jnp.abs(best - _extrapolate(counts[1:], values[1:]))
-    fewer = jnp.abs(best - _extrapolate(counts[:2], values[:2]))
-    correction = jnp.abs(best - values[0])
-    doubt = jnp.minimum(20 * fewer / jnp.maximum(correction, jnp.finfo(best.dtype).tiny), 1)
-    return jnp.maximum((1 + 2 * doubt**2) * coarser, fewer) + correction / counts[0]
 
 
 def _terminal(task: Task, lattice: Lattice, regularity: Regularity) -> Nodal:

@@ -1,6 +1,5 @@
 """The tree's solution between its nodes and steps."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -16,7 +15,7 @@ REACH = 2
 _CLEARANCE = 0.8
 
 
-class Snapshots(eqx.Module):
+class Snapshots(Surface):
     """The middle of one lattice, at some of its steps. On each of `dates` it jumps, and is as just after."""
 
     lattice: Lattice
@@ -49,21 +48,8 @@ class Snapshots(eqx.Module):
             patch = jnp.tensordot(lagrange(jnp.arange(-REACH, REACH + 1, dtype=x.dtype), offset), patch, 1)
         return centre + patch
 
-
-class Extrapolated(Surface):
-    """A weighted sum of lattices, the finest first."""
-
-    levels: tuple[Snapshots, ...]
-    weights: tuple[float, ...] = eqx.field(static=True)
-
-    def __call__(self, t: Array, x: Array) -> Float[Array, ""]:
-        finest, *coarser = (level(t, x) for level in self.levels)
-        return finest + sum(w * (value - finest) for w, value in zip(self.weights[1:], coarser, strict=True))
-
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
-        def inside(level: Snapshots) -> Array:
-            left = jnp.sqrt(jnp.maximum(1 - t / level.times[-1], 0))
-            limit = jnp.minimum(level.lattice.radius * (1 - _CLEARANCE * left), level.radius)
-            return jnp.abs(level.lattice.index(x)).max() <= limit
-
-        return jnp.stack([inside(level) for level in self.levels]).all()
+        left = jnp.sqrt(jnp.maximum(1 - t / self.times[-1], 0))
+        return jnp.abs(self.lattice.index(x)).max() <= jnp.minimum(
+            self.lattice.radius * (1 - _CLEARANCE * left), self.radius
+        )

@@ -1,0 +1,1 @@
+"""Saved solutions. `files.py` is the place to start, and docs/saving.md describes the format."""
