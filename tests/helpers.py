@@ -49,6 +49,14 @@ class Uncertain(eqx.Module):
         return jnp.sum(jnp.maximum(self.low**2 * q, self.high**2 * q)) / 2
 
 
+def assert_solves(problem, reference, tolerance, method=None, **options):
+    """The miss is within `error` and the tolerance, and `error` is not much wider."""
+    solution = jp.solve(problem, method, key=KEY, **options)
+    assert np.all(abs(solution.value - reference) <= np.minimum(solution.error, tolerance))
+    assert np.all(solution.error <= 10 * tolerance)
+    return solution
+
+
 def bachelier(forward, strike, deviation):
     s = (forward - strike) / deviation
     return deviation * (s * normal_cdf(s) + math.exp(-(s**2) / 2) / math.sqrt(2 * math.pi))

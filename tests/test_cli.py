@@ -59,6 +59,7 @@ def test_analyse_a_gallery_problem(capsys):
         (["{}", "--method", "regression", "--basis", "paper"], 2, "--basis must be"),
         (["{}", "--plot", "u.txt"], 2, ".png"),
         (["{}", "--plot", "absent/u.png"], 2, "folder that exists"),
+        (["{}", "--save", "absent/u.npz"], 2, "folder that exists"),
         (["{}:backward", "--method", "tree"], 1, "not parabolic"),
         (["{}:backward", "--method", "grid"], 1, "not parabolic"),
     ],

@@ -2,7 +2,9 @@
 
 import math
 
+import equinox as eqx
 import helpers
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY
@@ -48,10 +50,35 @@ def test_paths(solution):
         np.testing.assert_allclose([line.get_ydata() for line in ax.lines], shown[:3].reshape(3, -1))
 
 
+def test_a_slice_at_the_horizon_is_the_payoff_and_surfaces_show_the_policy():
+    """A capped call is exercised at its cap. Its worst volatility is high where it is convex, far below that."""
+    market = {"spot": 100, "horizon": 1, "volatility": (0.1, 0.2), "rate": 0.05, "american": True}
+    problem = jp.models.uncertain_volatility(lambda s: jnp.clip(s[0] - 90, 0, 20), **market)
+    solution, spans = jp.solve(problem, jp.Grid(96), steps=64), ((0.5, 0.9), (80, 120))
+    x, u = jp.plot.slice(solution, times=1, span=(80, 120)).lines[0].get_data()
+    np.testing.assert_allclose(u, np.clip(x - 90, 0, 20), atol=1e-9)
+
+    def drawn(show):
+        return jp.plot.surface(solution, show=show, problem=problem, spans=spans).collections[0].get_array()
+
+    assert drawn("u")[60, 0] == pytest.approx(solution.evaluate(0.5, 100))
+    assert drawn("exercise")[100:].all() and not drawn("exercise")[:70].any()
+    np.testing.assert_allclose(drawn("control")[0], 0.2)
+    switches = jp.plot.paths(jp.simulate(problem, solution, key=KEY, paths=50, steps=16))[2]
+    assert switches.get_title().startswith("volatility") and len(switches.collections) == 2 and not switches.lines
+
+
+def test_one_wide_bar_does_not_hide_the_rest(solution):
+    wide = eqx.tree_at(lambda own: own.error, solution, solution.error + 10)
+    assert np.ptp(jp.plot.convergence([wide, solution]).get_ylim()) < 0.01
+
+
 def test_mistakes_are_named(solution):
     with pytest.raises(ValueError, match="`direction` must be below 1"):
         jp.plot.slice(solution, 1)
     with pytest.raises(TypeError, match="what `simulate` returned"):
         jp.plot.paths(solution)
+    with pytest.raises(ValueError, match="no exercise region"):
+        jp.plot.surface(solution, show="exercise")
     with pytest.raises(ValueError, match="list of solutions"):
         jp.plot.convergence(solution)

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Callable
 from functools import partial
 
-from jaxpde.gallery import _benchmarks, _contracts, _models, _paper, _structured, _textbook
+from jaxpde.gallery import _benchmarks, _beyond, _contracts, _models, _paper, _structured, _textbook
 from jaxpde.gallery._entry import Entry
 
 __all__ = ["Entry", "describe", "load", "names"]
@@ -73,21 +73,53 @@ _ENTRIES: dict[str, tuple[str, Callable[[], Entry]]] = {
         for d in _contracts.MAX_CALL_INTERVALS
     },
     **{f"merton-jumps-{d}": (f"d={d}, a put on prices that crash", partial(_contracts.merton_put, d)) for d in (1, 10)},
+    "perpetual-put": ("d=1, an American put that never expires", _beyond.perpetual_put),
+    "growth": ("d=1, Ramsey's economy with risky capital, for ever", _beyond.growth),
+    **{
+        f"ergodic-wells-{d}": (f"d={d}, the long-run cost of steering", partial(_beyond.ergodic_wells, d))
+        for d in (1, 10)
+    },
+    "committor-10": ("d=10, the chance of meeting one sphere before another", partial(_beyond.committor, 10)),
+    **{f"regimes-{d}": (f"d={d}, a call under two regimes of volatility", partial(_beyond.regimes, d)) for d in (1, 5)},
 }
 
 
 def names() -> list[str]:
-    """The names that `load` accepts."""
+    """The names that `load` accepts.
+
+    Example:
+        ```python
+        print("heston-call" in jp.gallery.names())
+        ```
+    """
     return list(_ENTRIES)
 
 
 def describe(name: str) -> str:
-    """One line about a problem."""
+    """One line about a problem.
+
+    Args:
+        name: One of `names()`.
+
+    Example:
+        ```python
+        print(jp.gallery.describe("heston-call"))
+        ```
+    """
     return _find(name)[0]
 
 
 def load(name: str) -> Entry:
-    """Builds a problem, with its reference value."""
+    """Builds a problem, with its reference value.
+
+    Args:
+        name: One of `names()`.
+
+    Example:
+        ```python
+        print(jp.gallery.load("heston-call").reference)  # ≈ 8.8949
+        ```
+    """
     return _find(name)[1]()
 
 

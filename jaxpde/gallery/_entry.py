@@ -15,7 +15,7 @@ class Entry:
 
     Attributes:
         problem: The equation.
-        reference: `u(0, x0)`.
+        reference: `u(0, x0)`: for a system, its first component; and for an ergodic problem, λ.
         origin: Where the reference comes from.
         uncertainty: How far the reference itself may be off.
         target: The error that `solve` aims to reach with its defaults in float64.

@@ -7,17 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, bachelier, black_scholes, heat, quick_jit
+from helpers import KEY, assert_solves, bachelier, black_scholes, heat, quick_jit
 from jax.scipy.special import log_ndtr
 from scipy import stats
 
 import jaxpde as jp
-
-
-def assert_solves(problem, reference, tolerance, method=None):
-    solution = jp.solve(problem, method, key=KEY)
-    assert abs(solution.value - reference) <= min(solution.error, tolerance) and solution.error <= 10 * tolerance
-    return solution
 
 
 def call(d=1, rate=2.0, mean=-0.3, spread=0.4):

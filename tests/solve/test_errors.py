@@ -1,0 +1,60 @@
+"""`gradient_error` and `error_at`, against a closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, Compiles, heat
+from jax.scipy.stats import norm
+
+import jaxpde as jp
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning", "ignore::jaxpde.AccuracyWarning")
+
+
+def exact(t, x):
+    """Bachelier's call on the first coordinate, and a wave in the last."""
+    left = jnp.sqrt(1 - t)
+    return x[0] * norm.cdf(x[0] / left) + left * norm.pdf(x[0] / left) + jnp.exp((t - 1) / 2) * jnp.sin(x[-1])
+
+
+@pytest.mark.parametrize(
+    "d, method, steps, widest",
+    [
+        (1, jp.Grid(), None, 1e-4),
+        (1, jp.Tree(), 128, 1e-3),
+        (2, jp.Regression(jp.Polynomial(3), 4096), 8, 3e-2),
+        (2, jp.Regression(jp.LocalBasis(3), 4096), 8, 6e-2),
+    ],
+)
+def test_they_cover_the_miss_and_are_not_much_wider(d, method, steps, widest):
+    problem = jp.Problem(heat, lambda x: jnp.maximum(x[0], 0) + jnp.sin(x[-1]), x0=np.full(d, 0.3), horizon=1)
+    solution = jp.solve(problem, method, steps=steps, key=KEY)
+    miss = abs(solution.gradient - jax.grad(exact, 1)(0.0, problem.x0))
+    assert (miss <= solution.gradient_error).all() and solution.gradient_error.max() <= widest
+
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0, 0.95, 60)
+    x = 0.3 + t[:, None] ** 0.5 * rng.normal(size=(60, d))
+    misses, errors = abs(jax.vmap(solution.evaluate)(t, x) - jax.vmap(exact)(t, x)), jax.vmap(solution.error_at)(t, x)
+    assert np.mean(misses <= errors) >= 0.9 and np.nanmedian(errors) <= 10 * np.nanmedian(misses)
+    assert np.isnan(solution.error_at(0.5, np.full(d, 100.0)))
+
+
+def test_a_poor_basis_has_its_gradient_corrected_once():
+    problem = jp.Problem(heat, lambda x: jnp.sin(x[0]), x0=[0.3, 0.0], horizon=1)
+    solution, truth = (
+        jp.solve(problem, jp.Regression(jp.Polynomial(1), 4096), steps=8, key=KEY),
+        np.exp(-0.5) * np.cos(0.3),
+    )
+    fitted, corrected = abs(solution.derivatives(0, problem.x0)[1][0] - truth), abs(solution.gradient[0] - truth)
+    assert corrected <= solution.gradient_error[0] and corrected < fitted / 2
+    with Compiles() as compiles:
+        assert solution.gradient[0] == solution.gradient[0]
+    assert not compiles.count
+
+
+def test_levels_that_do_not_converge_are_not_extrapolated():
+    entry = jp.gallery.load("call-spread-upper")
+    solution = jp.solve(entry.problem, jp.Tree(), steps=64)
+    assert abs(solution.value - entry.reference) < min(0.02, solution.error)
