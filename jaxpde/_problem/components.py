@@ -87,7 +87,7 @@ def crossed_hessians(generator: Callable[..., Any], x0: Array, m: int) -> Bool[A
         x = x0 + shift * jnp.where(x0 == 0, 1, x0) / 4
         return jax.vmap(change)(jnp.eye(m, dtype=x0.dtype)) > 0
 
-    found = jax.jit(lambda: frozen(jax.vmap(tried)(*draws)).any(axis=0) & ~np.eye(m, dtype=bool))()
+    found = jax.jit(lambda: frozen(jax.vmap(tried)(*map(jnp.asarray, draws))).any(axis=0) & ~np.eye(m, dtype=bool))()
     if (known := checks.concrete(found)) is not None and known.any():
         k, j = np.argwhere(known)[0]
         raise ValueError(

@@ -42,7 +42,7 @@ def _solution(
     outcome = once_differentiable(outcome) if random or not equation.smooth else outcome
     if equation.domain or equation.calendar:
         own = equation, outcome.surface, getattr(outcome.steps, "count", outcome.steps)
-        found = each(lambda own, *figures: _finished(*own, *figures, random), own, m, *outcome[:3])
+        found = each(lambda own, *figures: _finished(*own, *figures, random=random), own, m, *outcome[:3])
         outcome = Outcome(*found, *outcome[3:])
     fixed, scheme, errors = frozen((equation, scheme, outcome.errors))
     chart, value, error = fixed.chart, outcome.value, errors.time_step + errors.model + errors.sampling
@@ -84,7 +84,9 @@ def _valid(equation: Equation) -> Any:
     return valid & domain.touches(equation.x0)[0] & (box[:, 0] < box[:, 1]).all() & between.all()
 
 
-def _finished(equation: Equation, found: Any, steps: Any, value: Array, own: Array, errors: Any, random: bool) -> Any:
+def _finished(
+    equation: Equation, found: Any, steps: Any, value: Array, own: Array, errors: Any, *, random: bool
+) -> Any:
     """What the methods leave: an update at time zero, jumps that had no date, and a start on a Dirichlet wall."""
     zero, x0 = jnp.zeros_like(equation.horizon), equation.x0
     if equation.updated:

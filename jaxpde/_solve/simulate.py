@@ -264,7 +264,7 @@ def _simulate(
     def advance(state: _State, i: Array) -> tuple[_State, tuple[Any, ...]]:
         t, h, draws = moments[i], span / steps if lengths is None else lengths[i], stream.child(i)
         if dates is not None and equation.updated:
-            state = own(lambda *pair: _after_date(*pair, dates[i], t, state, draws.child(0)), state)
+            state = own(lambda its, u: _after_date(its, u, dates[i], t, state, draws.child(0)), state)
         x, k = state.x, state.component
         everyone, rates = each(lambda surface: surface.jets(t, x, equation.pattern), surface, m)
         (jets, rates), others = at_rows((everyone, rates), k), Others.of(everyone, m)
@@ -285,7 +285,7 @@ def _simulate(
             state = own(lambda own, _: _within_walls(own, t + h, h, x, local.diffusion, state, draws.child(1)), state)
         if equation.jumps:
             state = own(lambda own, _: _after_jumps(own, chart, t + h, h, state, draws.child(2)), state)
-        if m is not None:
+        if k is not None:
             switch, coupling = jax.vmap(Coupling.switched, (0, 0, None, 0)), Coupling.at(equation, t, x, everyone)
             component, weight = switch(coupling, k, h, draws.child(3).uniform(dtype, paths))
             state = state._replace(component=component, discount=state.discount * weight)

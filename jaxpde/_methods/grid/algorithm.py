@@ -204,8 +204,10 @@ def _judge(
     last_pilot = frozen(horizon) * (1 - found.times), found.nodes, found.trusted, found.marginals
     variables, cycles = (functions.velocity, land.warp, form), functions.domain.cycles if functions.domain else ()
     snapshots, choice = (merged(levels.snapshots), jnp.asarray(FIRST)) if m else (levels.snapshots, None)
-    stored = times, stretches, knots, snapshots, frozen(rivals_of(functions, land, levels, sizes))
-    surface = GridSurface(*variables, land.limits, horizon, *stored, *last_pilot, choice, cycles)
+    rivals = frozen(rivals_of(functions, land, levels, sizes))
+    surface = GridSurface(
+        *variables, land.limits, horizon, times, stretches, knots, snapshots, rivals, *last_pilot, choice, cycles
+    )
     fault = fault._replace(x=in_frame(functions.velocity, fault.x, fault.t - frozen(horizon)))
     return Outcome(form.outer(value), form.outer(finest), errors, surface, steps, result, fault=fault)
 

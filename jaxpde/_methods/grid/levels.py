@@ -183,7 +183,7 @@ def _levels(
         snapshots,
         jnp.int32(0),
         snapshots[0],
-        *[zero] * 5,
+        *(zero,) * 5,
         snapshots,
     )
     found, (values, halved, knots, times) = jax.lax.scan(on_one_grid, blank, three)

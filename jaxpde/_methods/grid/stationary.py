@@ -79,7 +79,7 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
 
     def summary(own: Pilot, u: Array, law: Array, influence: Array, linear: Any, moves: Any, forgone: Array) -> Survey:
         row = 0 * horizon, 1 + 0 * horizon, u, influence, law / life, moves, own.causes(t, linear)
-        return own.summary(Record(*jax.tree.map(lambda a: a[None], row), abs(u), forgone=forgone))
+        return own.summary(Record._make((*jax.tree.map(lambda a: a[None], row), abs(u), None, forgone)))
 
     survey = shared(mapped(summary, u, law, influence, rows.linear, moves, forgone))
     immortal = (law * (least + system.rounding(rows))).sum() > 1 / 2
@@ -112,16 +112,17 @@ def settle_levels(
 ) -> Levels:
     """As `run_levels`. Each grid starts from the pilot's solution, and `time_error` is what Newton's method leaves."""
     functions, horizon = data
-    assert found.solution is not None
+    pilots = found.solution
+    assert pilots is not None
 
     def on_one_grid(axes: list[Any]) -> Any:
         system = _system(data, land, axes, target.start, False)
-        first = _carried(found.solution, found.nodes, [axis.w for axis in axes])
+        first = _carried(pilots, found.nodes, [axis.w for axis in axes])
         most = where(target.hopeless | ~found.solvable, 0, sizes.largest_factor)
         settled = settle(system, first, horizon * LONGEST_STEP[horizon.dtype.itemsize], most)
         shaped = _shaped(system, settled.u)
         values = system.at_start(shaped[1] if functions.components else shaped[1][None])
-        return axes, shaped, settled._replace(u=None), values
+        return axes, shaped, settled._replace(u=jnp.zeros(0)), values
 
     runs = jax.lax.map(lambda grid: on_one_grid(grid()), grids(functions, land, nodes, sizes))
     (axes, (snapshots, finest), settled, _), values = pick(runs, 0), runs[-1]

@@ -38,8 +38,9 @@ _CHANGE, _MOST_PARTS = 1.0, 64
 _TRUNCATION = 10.0
 # The next step aims at this share of the longest that would do, and differs from the last by a factor in this range.
 _SAFETY, _FACTORS = 0.8, (0.2, 4.0)
-# A step that would cover this share of what is left of a whole one takes the rest too.
-_NEARLY = 0.75
+# A step that would cover this share of what is left of a whole one takes the rest too. It is above `_SAFETY`, or a step
+# that has failed would be tried again at the same length for ever.
+_NEARLY = 0.85
 
 
 class _State(NamedTuple):
@@ -116,7 +117,7 @@ def run_scheme(task: Task, model: Model | Periods, design: Design) -> tuple[Floa
     """The scheme's value, and a sample of the points at which it called G."""
     equation = task.equation
     task = dataclasses.replace(task, equation=equation.alongside(model))
-    value, visited = each(lambda own: _sweep(*own, design), (task, model), equation.components)
+    value, visited = each(lambda own: _sweep(own[0], own[1], design), (task, model), equation.components)
     if equation.ergodic:
         value = (
             value - each(lambda own: own(equation.horizon, equation.x0), model, equation.components)

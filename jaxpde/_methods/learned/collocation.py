@@ -64,7 +64,7 @@ def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, co
     components = None if m is None else (jnp.arange(count) + jnp.arange(count) // size).astype(jnp.int32) % m
     if equation.stationary:
         fractions, x = 0 * fractions, jnp.where(ends.repeat(size)[:, None], equation.x0, x)
-        components = None if m is None else jnp.where(ends.repeat(size), 0, components)
+        components = None if components is None else jnp.where(ends.repeat(size), 0, components)
     walls: Any = ()
     if equation.domain is not None and equation.domain.data:
         x, shares, *walls = merged(

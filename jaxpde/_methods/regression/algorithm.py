@@ -102,10 +102,10 @@ class Regression(Method):
         method = dataclasses.replace(self, basis=self.basis.read(task.equation.x0))
         scheme_value, surface, smooth, visited = frozen(_backward(task.for_sampling(), frozen(method)))
         paths = max(self.paths // (1 if self.variance_reduction else _PLAIN_SHARE), _FEWEST_FORWARD_PATHS)
-        value, errors, *doubts, _ = correct(task, surface, smooth, paths, max(task.steps, _STEPS))
-        ending = FixedSteps(task.steps), RESULTS.successful, visited, *doubts
+        found = correct(task, surface, smooth, paths, max(task.steps, _STEPS))
+        ending = FixedSteps(task.steps), RESULTS.successful, visited, found.misfit, found.unseen
         sampler = Sampler.of(task, smooth, paths, max(task.steps, _STEPS))
-        return Outcome(value, scheme_value, errors, surface, *ending)._replace(sampler=sampler)
+        return Outcome(found.value, scheme_value, found.errors, surface, *ending, sampler=sampler)
 
 
 def _chunk_size(paths: int, functions: int) -> int:

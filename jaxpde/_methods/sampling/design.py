@@ -77,7 +77,9 @@ class Design(eqx.Module):
         """
         (times, count, _), m = self.paths.shape, task.equation.components
         starts = self.paths[0] if self.partial else start_points(task, count, stream.child(0))
-        paths = each(lambda own: follow(*own, starts, times - 1, stream.child(1)), (task.equation, jets_at), m)
+        paths = each(
+            lambda own: follow(own[0], own[1], starts, times - 1, stream.child(1)), (task.equation, jets_at), m
+        )
         if m is not None:
             paths = at_rows(paths.swapaxes(1, 2), jnp.arange(count) // _EXPLORER_EVERY % m).swapaxes(0, 1)
         reach = _ASTRAY * (task.cloud.scale + jnp.ptp(self.paths.mean(axis=1), axis=0))

@@ -132,7 +132,8 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
         return jax.tree.map(lambda a: jnp.broadcast_to(a, m), found._replace(result=None))._replace(result=found.result)
 
     def one(k: Array) -> Correction:
-        return _correct(*selected((task, surface), k), k, smooth, math.ceil(paths / m), steps, thrifty)
+        its, u = selected((task, surface), k)
+        return _correct(its, u, k, smooth, math.ceil(paths / m), steps, thrifty)
 
     found = jax.lax.map(one, jnp.arange(m, dtype=jnp.int32))
     return found._replace(result=pick(found.result, jnp.argmax(found.result != RESULTS.successful)))

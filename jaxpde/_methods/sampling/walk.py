@@ -241,7 +241,7 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
     def pass_date(x: Array, walkers: _Walker, j: Array) -> tuple[Array, _Walker]:
         assert dates is not None
         draws = mirrored(*stream.child(j).child(0).uniform(dtype, 2, pairs))
-        leap = own(lambda *pair: on_date(*pair, dates[j], x, draws, smooth, plan.nudge, plan.dual), walkers)
+        leap = own(lambda its, u: on_date(its, u, dates[j], x, draws, smooth, plan.nudge, plan.dual), walkers)
         exercise, discount = walkers.exercise, walkers.discount
         if plan.dual:
             offer = jnp.where(jnp.isfinite(leap.reward), walkers.total + discount * leap.reward, -jnp.inf)
@@ -254,7 +254,8 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
     def look_at(x: Array, walkers: _Walker, j: Array) -> _Look:
         t, pattern = fractions[j] * fixed.horizon, equation.pattern_at(times[j], x + shift)
         jets, rates = each(lambda surface: surface.jets(t, x + (shift if smooth else 0), pattern), surface, m)
-        look = _Look(*at_rows((jets, rates), walkers.component), Others.of(jets, m), None, None)
+        jet, rate = at_rows((jets, rates), walkers.component)
+        look = _Look(jet, rate, Others.of(jets, m), None, None)
         if equation.jumps:
             marks = pick(draw_marks(fixed, 2 * pairs, stream.child(j).child(1)), owners)
             landings = Landings.of(equation, times[j], x, marks, walkers.component)
@@ -274,7 +275,7 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
         new = moved(fixed, end, walkers.origin, walkers.held, walkers.elapsed, walkers.shock)
         if equation.domain is not None and equation.domain.data:
             moments = start, end, times[j], times[j] + spans[j] * (fractions[j + 1] - fractions[j])
-            inside, gain, kept = own(lambda *pair: at_walls(*pair, moments, x, new, walkers.held), walkers)
+            inside, gain, kept = own(lambda its, u: at_walls(its, u, moments, x, new, walkers.held), walkers)
             total = walkers.total + walkers.discount * jnp.exp(-(end - start) * walkers.held.rate / 2) * gain
             walkers = walkers._replace(
                 total=total, discount=walkers.discount * kept, origin=walkers.origin + inside - new
@@ -328,8 +329,14 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
     if smooth and equation.calendar is not None and equation.updated:  # An update at the horizon has read g itself.
         miss = jnp.where(equation.calendar.acts_at(fixed.horizon), 0, miss)
     end = end._replace(total=end.total + end.discount * miss)
-    rest = jnp.maximum(end.exercise.best, end.total), end.variation.mean(), jnp.ptp(payoffs), end.bend.mean()
-    return Chunk(end.paid, *frozen(rest), miss[:_INSPECTED] * smooth, visits, frozen(end.paid[: 2 * pairs]).std())
+    seen = frozen(end)
+    rest = (
+        jnp.maximum(seen.exercise.best, seen.total),
+        seen.variation.mean(),
+        jnp.ptp(frozen(payoffs)),
+        seen.bend.mean(),
+    )
+    return Chunk(end.paid, *rest, miss[:_INSPECTED] * smooth, visits, seen.paid[: 2 * pairs].std())
 
 
 def _best_between(x: Array, new: Array, equation: Equation, surface: Surface) -> Float[Array, " paths"]:

@@ -29,10 +29,11 @@ def write(path: Path, header: dict[str, Any], arrays: list[np.ndarray]) -> None:
         raise error(f"Cannot save to {path}. Name a file in a folder that exists.")
     text = json.dumps({"format": FORMAT, "version": VERSION, **header}, allow_nan=False)
     members: dict[str, Any] = {_HEADER: np.frombuffer(text.encode(), np.uint8)}
+    members |= {str(k): array for k, array in enumerate(arrays)}
     draft = target.with_name(f".jaxpde-{secrets.token_hex(8)}.part")
     try:
         with open(draft, "xb") as file:
-            np.savez(file, **members, **{str(k): array for k, array in enumerate(arrays)})
+            np.savez(file, **members)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
