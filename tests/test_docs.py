@@ -9,6 +9,7 @@ import re
 import shlex
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,12 @@ import jaxpde as jp
 from jaxpde import _cli
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (jp, jp.models, jp.plot, jp.gallery)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
 
 
 def run_python(code, namespace):
@@ -66,7 +73,22 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs/interface.md").read_text()
-    names = [*jp.__all__, *jp.models.__all__, *jp.plot.__all__, *jp.gallery.__all__]
-    assert not [name for name in names if not re.search(rf"[`.]{name}\b", text)]
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_is_in_the_manual_with_every_argument(name):
+    public, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
+    assert f"::: {name}\n" in (ROOT / "docs/reference.md").read_text()
+    assert re.search(rf"[`.]{name.rpartition('.')[2]}\b", (ROOT / "docs/interface.md").read_text())
+    if public is not jp.RESULTS and not (inspect.isclass(public) and issubclass(public, Warning)):
+        arguments = inspect.signature(public).parameters
+        assert not [a for a in arguments if not a.startswith("_") and f"\n    {a}: " not in text]
+
+
+def test_the_examples_of_the_reference(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ((_, start),), namespace = code_blocks("docs/reference.md"), {}
+    run_python(start, namespace)
+    for name, public in PUBLIC.items():
+        example = re.search(r"Example:\n *```python\n(.*?)```", inspect.getdoc(public), re.S)
+        assert example, name
+        run_python(textwrap.dedent(example[1]), dict(namespace))
+    pyplot.close("all")

@@ -77,6 +77,11 @@ class LogCoordinates(Chart):
         state: Which coordinates to take the logarithm of: one bool for all, or one for each.
         value: 1 to solve for `log u` as well, or -1 for `-log(-u)`. It suits a `u` of one sign that spans many
             orders of magnitude, such as an exponential utility.
+
+    Example:
+        ```python
+        jp.Problem(heat, wave, x0=[100.0, 0.0], horizon=1.0, coordinates=jp.LogCoordinates([True, False]))
+        ```
     """
 
     state: Bool[Array, "*d"]
@@ -164,6 +169,11 @@ class Coordinates(Chart):
     Args:
         forward: A smooth map from `x` to `w`, both of shape `(d,)`. Its values should fill all of `R^d`.
         inverse: The map from `w` back to `x`.
+
+    Example:
+        ```python
+        jp.Problem(heat, wave, x0=0.0, horizon=1.0, coordinates=jp.Coordinates(jnp.arcsinh, jnp.sinh))
+        ```
     """
 
     forward: Callable[..., Any]

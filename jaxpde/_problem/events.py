@@ -28,6 +28,12 @@ class Event(eqx.Module):
     Args:
         times: Dates from 0 to the horizon, in any order. A repeated one counts once.
         update: With none, the dates are only where coefficients jump, and steps land on them.
+
+    Example:
+        ```python
+        coupons = jp.Event([0.25, 0.75], lambda t, x, u: u(x) + 2.5)
+        jp.Problem(heat, wave, x0=0.0, horizon=1.0, events=coupons)
+        ```
     """
 
     times: Float[Array, " dates"]
@@ -39,7 +45,17 @@ class Event(eqx.Module):
 
 
 class Exercise(eqx.Module):
-    """Bermudan exercise: on each of `times`, `u` becomes the larger of itself and `payoff(t, x)`."""
+    """Bermudan exercise: on each of `times`, `u` becomes the larger of itself and `payoff(t, x)`.
+
+    Args:
+        times: As in `Event`.
+        payoff: What exercise pays, a function of `(t, x)`.
+
+    Example:
+        ```python
+        jp.Problem(heat, wave, x0=0.0, horizon=1.0, events=jp.Exercise([0.25, 0.5, 0.75], lambda t, x: wave(x)))
+        ```
+    """
 
     times: Float[Array, " dates"]
     payoff: Callable[..., Any]

@@ -24,6 +24,11 @@ class Jumps(eqx.Module):
         rate: Jumps per unit of time: a number, or a function of `(t, x)`.
         move: The change in `x`, of the same shape.
         marks: The length of `e`, whose entries are independent and standard normal.
+
+    Example:
+        ```python
+        jp.Problem(heat, wave, x0=0.0, horizon=1.0, jumps=jp.Jumps(0.5, lambda t, x, e: -0.2 + 0.3 * e))
+        ```
     """
 
     rate: Callable[..., Any] | Float[Array, ""]

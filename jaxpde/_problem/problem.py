@@ -38,6 +38,11 @@ class Problem(eqx.Module):
         components: The number `m` of unknowns in a system. g and G then return shape `(m,)`, and `y`, `z` and `gamma`
             gain a first axis of that length. Component `k` may read all of `y` and `z`, and `gamma[k]`. An obstacle or
             a wall's datum is one number, or one for each.
+
+    Example:
+        ```python
+        jp.Problem(lambda t, x, y, z, gamma: jnp.trace(gamma) / 2 - y, wave, x0=jnp.zeros(10), horizon=1.0)
+        ```
     """
 
     generator: Callable[..., Any]

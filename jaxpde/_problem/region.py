@@ -16,6 +16,18 @@ class Region(eqx.Module):
 
     Each is a tuple `(low, high)`, or a single value that pins the argument. Bounds are scalars, or arrays of
     the argument's shape.
+
+    Args:
+        t: The time.
+        x: The state. It is the only one that `Grid` reads.
+        y: The value.
+        z: The gradient.
+        gamma: The Hessian.
+
+    Example:
+        ```python
+        print(jp.solve(problem, region=jp.Region(x=(-3.0, 3.0))).evaluate(0.0, 3.0))  # ≈ -0.6005
+        ```
     """
 
     t: Bounds | None

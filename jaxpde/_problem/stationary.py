@@ -21,7 +21,16 @@ class Stationary(Problem):
         guess: A rough `u(x)` to start from. It is needed only if G is undefined at zero, or zero is an unstable
             solution. Where paths run off to infinity undiscounted, it is the value there.
         ergodic: Solve `G = λ` instead, with `u(x0) = 0`. The solution's `value` is then λ, the long-run mean reward.
-        obstacle, boundary, jumps, components, coordinates: As in `Problem`.
+        obstacle: As in `Problem`.
+        boundary: As in `Problem`.
+        jumps: As in `Problem`.
+        components: As in `Problem`.
+        coordinates: As in `Problem`.
+
+    Example:
+        ```python
+        jp.Stationary(lambda t, x, y, z, gamma: gamma[0, 0] / 2 + wave(x) - 0.5 * y, x0=0.0)
+        ```
     """
 
     ergodic: bool = eqx.field(static=True)

@@ -18,7 +18,18 @@ ROUNDINGS = 16
 
 
 class Between(eqx.Module):
-    """The slab `low ≤ x[axis] ≤ high`. Either end may be left out."""
+    """The slab `low ≤ x[axis] ≤ high`.
+
+    Args:
+        axis: The index of a coordinate.
+        low: Its least value, or None.
+        high: Its greatest, or None.
+
+    Example:
+        ```python
+        jp.Problem(heat, wave, x0=0.0, horizon=1.0, boundary=jp.Dirichlet(jp.Between(0, -1, 2)))
+        ```
+    """
 
     axis: int = eqx.field(static=True)
     low: Float[Array, ""] | None
@@ -49,6 +60,12 @@ class Dirichlet(eqx.Module):
     Args:
         inside: A `Between`, or a function `x -> scalar` that is positive inside and passes through zero on the wall.
         value: A constant, or a function of `(t, x)`. In a system it may have one entry for each component.
+
+    Example:
+        ```python
+        disc = jp.Dirichlet(lambda x: 1 - x @ x, lambda t, x: x[0])
+        jp.Problem(heat, wave, x0=[0.0, 0.5], horizon=1.0, boundary=disc)
+        ```
     """
 
     inside: Between | Callable[..., Any]
@@ -64,6 +81,11 @@ class Neumann(eqx.Module):
     Args:
         inside: As in `Dirichlet`.
         slope: As `Dirichlet`'s `value`.
+
+    Example:
+        ```python
+        jp.Problem(heat, wave, x0=0.0, horizon=1.0, boundary=jp.Neumann(jp.Between(0, low=-1)))
+        ```
     """
 
     inside: Between | Callable[..., Any]
@@ -74,7 +96,16 @@ class Neumann(eqx.Module):
 
 
 class Periodic(eqx.Module):
-    """The two faces of a `Between` are one. The problem's functions are called only between them."""
+    """The two faces of a `Between` are one. The problem's functions are called only between them.
+
+    Args:
+        between: One period, with both its ends.
+
+    Example:
+        ```python
+        jp.Problem(heat, wave, x0=0.0, horizon=1.0, boundary=jp.Periodic(jp.Between(0, -jnp.pi, jnp.pi)))
+        ```
+    """
 
     between: Between
 

@@ -56,6 +56,11 @@ class Analysis(eqx.Module):
             regularises it (`scheme.epsilon > 0`) or, as a rule, is not monotone.
         witness: The probe with the least margin.
         scheme: The scheme that was analysed.
+
+    Example:
+        ```python
+        print(jp.analyse(problem, jp.Scheme(0.3, 1.0), steps=32).Lambda)  # ≈ 1.00
+        ```
     """
 
     theta: Float[Array, ""]

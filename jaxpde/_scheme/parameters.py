@@ -28,6 +28,11 @@ class Scheme(eqx.Module):
             then given `x + drift · (horizon - t)`.
         coordinates: The variables in which the steps are taken, if not the problem's. The other parameters, and
             the `x` that they are given, are in those variables.
+
+    Example:
+        ```python
+        print(jp.solve(problem, steps=32, scheme=jp.Scheme(1 / 3, 1.0)).value)  # ≈ 0.6065
+        ```
     """
 
     p: Parameter
@@ -64,7 +69,16 @@ class Scheme(eqx.Module):
 
 
 class GaussianScheme(eqx.Module):
-    """The scheme of Fahim, Touzi and Warin, in which ξ is standard normal. `sigma0` is as in `Scheme`."""
+    """The scheme of Fahim, Touzi and Warin, in which ξ is standard normal.
+
+    Args:
+        sigma0: As in `Scheme`.
+
+    Example:
+        ```python
+        print(jp.analyse(problem, jp.GaussianScheme(1.0), steps=32).monotone)
+        ```
+    """
 
     sigma0: Parameter
 

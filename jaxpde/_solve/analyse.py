@@ -26,6 +26,11 @@ def analyse(
         steps: The number of time steps. By default, what `Tree` or `Learned` would take.
         region: Where to probe, in place of the default for each argument that it bounds.
         key: Varies the probes. Without one, they are the same each time.
+
+    Example:
+        ```python
+        print(jp.analyse(problem, steps=32))
+        ```
     """
     check_plain(problem, scheme, "analyse")
     method = default_method(problem, scheme)

@@ -53,6 +53,12 @@ class Paths(eqx.Module):
             bounds `u(0, x0)` from one side, up to `standard_error` and the bias of the Euler step. A stationary
             problem's paths are paid `u` where they end, and an ergodic problem's `value` is per unit of time.
         standard_error: That of `value`. The solution's own hedge is subtracted to keep it small.
+
+    Example:
+        ```python
+        paths = jp.simulate(problem, solution, key=key, paths=20)
+        print(paths.X.shape, paths.Y[0, 0])
+        ```
     """
 
     times: Float[Array, " times"]
@@ -107,6 +113,11 @@ def simulate(
         horizon: For a stationary problem, how long the paths last. By default, about twice as long as they take to
             be discounted, to stop or to mix.
         component: In a system, the one in which they start.
+
+    Example:
+        ```python
+        print(jp.simulate(problem, solution, key=key, paths=20).value)  # ≈ 0.6
+        ```
     """
     check_solution(problem, solution)
     paths, steps = checks.whole_number("paths", paths), checks.whole_number("steps", steps)

@@ -65,6 +65,13 @@ class Solution(eqx.Module):
         scheme_value: The scheme's own `u_h(0, x0)` at `steps`, untouched. Under `Grid`, that of its finest run.
         result: `RESULTS.successful`, or the cause of failure.
         method: The name of the method.
+
+    Example:
+        ```python
+        print(solution.value, solution.error)
+        print(solution.gradient, solution.gradient_error)
+        print(solution.evaluate(0.5, 0.3), solution.error_at(0.5, 0.3))
+        ```
     """
 
     value: Float[Array, ""]
@@ -144,7 +151,12 @@ class Solution(eqx.Module):
         return find_bounds(equation, self._surface.surface, self._finite()) if has_bounds(equation) else None
 
     def covers(self, t: Any, x: Any) -> Bool[Array, ""]:
-        """Whether `(t, x)` lies in the region that the solve covered."""
+        """Whether `(t, x)` lies in the region that the solve covered.
+
+        Args:
+            t: The time.
+            x: The state, of shape `(d,)`.
+        """
         return _covers(self._surface, self._horizon, *self._point(t, x))
 
     def evaluate(self, t: Any, x: Any, *, extrapolate: bool = False) -> Float[Array, ""]:
@@ -152,6 +164,11 @@ class Solution(eqx.Module):
 
         On a date it is `u` just before the event. Outside the domain or the covered region it is NaN, and so are
         its derivatives, unless `extrapolate` is set. `error_at` says how far to trust it.
+
+        Args:
+            t: The time.
+            x: The state, of shape `(d,)`.
+            extrapolate: Whether to answer outside the covered region too.
         """
         t, x, trust = self._query(t, x, extrapolate, self._trust())
         return _evaluate(self._surface, t, x) * trust
@@ -160,6 +177,11 @@ class Solution(eqx.Module):
         """As `error`, for `evaluate(t, x)`; and NaN where that is.
 
         Under `Learned` and `Regression` it simulates some paths from the point, which takes a fraction of a second.
+
+        Args:
+            t: The time.
+            x: The state, of shape `(d,)`.
+            extrapolate: Whether to answer outside the covered region too.
         """
         t, x, trust = self._query(t, x, extrapolate, self._finite())
         if self._sampler is None:
@@ -167,7 +189,13 @@ class Solution(eqx.Module):
         return doubts.sampled_error_at(self._surface, self._sampler, t, x) * trust
 
     def derivatives(self, t: Any, x: Any, *, extrapolate: bool = False) -> tuple[Array, Array, Array]:
-        """`u`, `Du` and `D²u` at one point: the generator's `y`, `z` and `gamma`. Otherwise like `evaluate`."""
+        """`u`, `Du` and `D²u` at one point: the generator's `y`, `z` and `gamma`. Otherwise like `evaluate`.
+
+        Args:
+            t: The time.
+            x: The state, of shape `(d,)`.
+            extrapolate: Whether to answer outside the covered region too.
+        """
         return _derivatives(self._surface, *self._query(t, x, extrapolate, self._trust()))
 
     def _witness(self, t: Array, x: Array) -> Witness:

@@ -44,6 +44,11 @@ def solve(
         progress: Whether to draw a progress bar on standard error.
         region: `Region(x=(low, high))` makes `evaluate(0, x)` cover that box, so one solve gives many starts.
         budget: Seconds that refining towards `tol` may take. No solve starts that is expected to overrun them.
+
+    Example:
+        ```python
+        print(jp.solve(problem).value)  # ≈ 0.60653
+        ```
     """
     options = {"steps": steps, "scheme": scheme, "key": key, "region": region, "tol": tol, "budget": budget}
     request = check(problem, method, **options, throw=throw, progress=progress)

@@ -9,7 +9,14 @@ from jaxpde._support.checks import concrete
 
 
 class RESULTS(eqx.Enumeration):
-    """Outcome of a solve. `RESULTS[solution.result]` is the message."""
+    """Outcome of a solve. `RESULTS[solution.result]` is the message.
+
+    Example:
+        ```python
+        if solution.result != jp.RESULTS.successful:
+            print(jp.RESULTS[solution.result])
+        ```
+    """
 
     successful = ""
     terminal_not_finite = (
@@ -109,7 +116,20 @@ def first_failure(*checks: tuple[ArrayLike, Code]) -> Code:
 
 
 class SolveError(RuntimeError):
-    """A computation failed. `result` is its code in `RESULTS`."""
+    """A computation failed. `result` is its code in `RESULTS`.
+
+    Args:
+        message: The cause and the remedy.
+        result: The code.
+
+    Example:
+        ```python
+        try:
+            jp.solve(jp.Problem(lambda t, x, y, z, gamma: -gamma[0, 0], wave, x0=0.0, horizon=1.0), jp.Tree())
+        except jp.SolveError as failure:
+            print(failure.result == jp.RESULTS.not_parabolic)
+        ```
+    """
 
     def __init__(self, message: str, result: RESULTS | None = None) -> None:
         super().__init__(message)
@@ -121,8 +141,26 @@ class BadInputError(SolveError, ValueError):
 
 
 class MonotonicityWarning(UserWarning):
-    """The scheme had a negative weight, so the convergence theorem does not cover the result."""
+    """The scheme had a negative weight, so the convergence theorem does not cover the result.
+
+    Example:
+        ```python
+        import warnings
+
+        with warnings.catch_warnings(action="ignore", category=jp.MonotonicityWarning):
+            print(jp.solve(problem, steps=8, scheme=jp.Scheme(0.3, 0.3)).analysis.monotone)
+        ```
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """The result is less accurate than it may look: a poor basis, or a query outside the solved region."""
+    """The result is less accurate than it may look: a poor basis, or a query outside the solved region.
+
+    Example:
+        ```python
+        import warnings
+
+        with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
+            print(solution.evaluate(0.0, 100.0))  # NaN: the solve did not go that far.
+        ```
+    """

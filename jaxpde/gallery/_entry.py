@@ -21,6 +21,12 @@ class Entry:
         target: The error that `solve` aims to reach with its defaults in float64.
         scheme: The parameters that the paper used, for its examples.
         basis: The paper's regression basis, which holds the true solution where that is known.
+
+    Example:
+        ```python
+        entry = jp.gallery.load("merton")
+        print(entry.problem.dimension, entry.reference, entry.origin)
+        ```
     """
 
     problem: Problem

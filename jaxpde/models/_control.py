@@ -143,8 +143,17 @@ def control(
         discount: The discount rate.
         sense: "max" or "min".
         obstacle: As in `Problem`. Whoever may stop seeks the larger value, whatever `sense` is.
-        boundary, events, jumps: As in `Problem`.
+        boundary: As in `Problem`.
+        events: As in `Problem`.
+        jumps: As in `Problem`.
         ergodic: With no horizon, seek the best long-run mean of the reward.
+
+    Example:
+        ```python
+        jp.models.control(
+            drift=lambda t, x, a: a, diffusion=0.4, terminal=wave, controls=jp.models.Box(-1, 1), x0=0.0, horizon=1.0
+        )
+        ```
     """
     signs = (sign_of("sense", sense, ("max", "min")),)
     rest = {"x0": x0, "horizon": horizon, "obstacle": obstacle, "boundary": boundary, "events": events, "jumps": jumps}
@@ -175,6 +184,29 @@ def game(
 
     The player who is `first` chooses without seeing the other's choice. So "maximiser" gives the lower value,
     `sup_a inf_b`, and "minimiser" the upper one.
+
+    Args:
+        drift: As in `control`.
+        diffusion: As in `control`.
+        terminal: As in `control`.
+        maximiser: The set of `a`: `Finite`, `Box` or `Formula`.
+        minimiser: The set of `b`.
+        x0: As in `control`.
+        horizon: As in `control`.
+        reward: As in `control`.
+        discount: As in `control`.
+        first: "maximiser" or "minimiser".
+        obstacle: As in `control`.
+        boundary: As in `control`.
+        events: As in `control`.
+        jumps: As in `control`.
+        ergodic: As in `control`.
+
+    Example:
+        ```python
+        pushes = {"maximiser": jp.models.Finite([-1, 1]), "minimiser": jp.models.Finite([-0.5, 0.5])}
+        jp.models.game(drift=lambda t, x, a, b: a + b, diffusion=0.4, terminal=wave, **pushes, x0=0.0, horizon=1.0)
+        ```
     """
     sign = sign_of("first", first, ("maximiser", "minimiser"))
     sets = {"maximiser": maximiser, "minimiser": minimiser}

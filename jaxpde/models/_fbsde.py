@@ -47,8 +47,15 @@ def fbsde(
         x0: The start.
         horizon: The terminal time, or None for a stationary problem.
         obstacle: A barrier `ψ(t, x)` at which Y is reflected upwards.
-        boundary, events, jumps: As in `Problem`.
+        boundary: As in `Problem`.
+        events: As in `Problem`.
+        jumps: As in `Problem`.
         ergodic: With no horizon, solve the ergodic BSDE, whose driver is `f - λ`.
+
+    Example:
+        ```python
+        jp.models.fbsde(lambda t, x, y, z: y * z, 1.0, lambda t, x, y, z: -y, wave, x0=0.0, horizon=1.0)
+        ```
     """
     generator = ForwardBackward(
         coefficient("drift", drift, "t, x, y, z"),

@@ -14,6 +14,20 @@ def feedback(problem: Problem, solution: Solution, t: Any = 0.0, x: Any = None, 
     """The best control at `(t, x)`, by default at the start. It is NaN outside the region that the solve covered.
 
     For a game it is the pair `(a, b)`; under uncertain volatility, a `Volatility`; for a G-expectation, the covariance.
+
+    Args:
+        problem: The one that was solved, from a builder.
+        solution: Its solution.
+        t: The time.
+        x: The state; by default `x0`.
+        extrapolate: Whether to answer outside the covered region too.
+
+    Example:
+        ```python
+        pushes = jp.models.Finite([-1, 1])
+        steering = jp.models.control(lambda t, x, a: a, 1.0, wave, controls=pushes, x0=0.5, horizon=1.0)
+        print(jp.models.feedback(steering, jp.solve(steering), 0.5, 0.7))  # ≈ -1.0
+        ```
     """
     y, _, local = _look(problem, solution, t, x, extrapolate)
     if local.control is None:
@@ -24,7 +38,20 @@ def feedback(problem: Problem, solution: Solution, t: Any = 0.0, x: Any = None, 
 def pair(
     problem: Problem, solution: Solution, t: Any = 0.0, x: Any = None, *, extrapolate: bool = False
 ) -> tuple[Float[Array, ""], Float[Array, " m"]]:
-    """Y and Z at `(t, x)`. With no point it gives `Y_0`, which is `solution.value`, and `Z_0`."""
+    """Y and Z at `(t, x)`. With no point it gives `Y_0`, which is `solution.value`, and `Z_0`.
+
+    Args:
+        problem: The one that was solved.
+        solution: Its solution.
+        t: The time.
+        x: The state; by default `x0`.
+        extrapolate: Whether to answer outside the covered region too.
+
+    Example:
+        ```python
+        print(*jp.models.pair(problem, solution, 0.5, 0.3))  # ≈ 0.744 -0.230
+        ```
+    """
     y, z, local = _look(problem, solution, t, x, extrapolate)
     named = x is None and not getattr(problem, "ergodic", False)
     return jnp.where(named & (jnp.asarray(t) == 0), solution.value, y), times(local.diffusion.T, z)

@@ -37,6 +37,11 @@ class Finite(Controls):
     Args:
         values: The controls, along the first axis.
         separable: Whether each coordinate picks its own value. `values` then has shape `(k,)`, or `(k, d)`.
+
+    Example:
+        ```python
+        jp.models.Finite([0.1, 0.2], separable=True)  # Each coordinate picks one of the two.
+        ```
     """
 
     values: Array
@@ -74,6 +79,11 @@ class Box(Controls):
         low: The lower bounds: a scalar or a vector.
         high: The upper bounds.
         separable: Whether each coordinate has its own scalar control.
+
+    Example:
+        ```python
+        jp.models.Box([-1, 0], [1, 2])  # Two controls, chosen together.
+        ```
     """
 
     low: Array
@@ -104,7 +114,16 @@ class Box(Controls):
 
 
 class Formula(Controls):
-    """The control that your own function `(t, x, y, z, gamma) -> a` gives. Nothing is optimised."""
+    """The control that your own function gives. Nothing is optimised.
+
+    Args:
+        function: `(t, x, y, z, gamma) -> a`.
+
+    Example:
+        ```python
+        jp.models.Formula(lambda t, x, y, z, gamma: -z / 2)  # The least of a @ z + a @ a.
+        ```
+    """
 
     function: Callable[..., Any]
     separable: bool = eqx.field(static=True)

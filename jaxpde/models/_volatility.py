@@ -21,7 +21,18 @@ _ROUNDING = 1e-6
 
 
 class Volatility(NamedTuple):
-    """The worst case. `correlation` is a scalar if it was uncertain, a matrix if `covariance` was, and else None."""
+    """The worst case, as `feedback` and `simulate` give it.
+
+    Attributes:
+        volatility: One for each asset.
+        correlation: A scalar if it was uncertain, a matrix if `covariance` was, and else None.
+
+    Example:
+        ```python
+        worst = jp.models.Volatility(jnp.array([0.1, 0.2]), None)
+        print(worst.volatility)
+        ```
+    """
 
     volatility: Float[Array, " d"]
     correlation: Array | None
@@ -157,8 +168,14 @@ def uncertain_volatility(
         dividends: The dividend yield: a scalar or a vector.
         bound: "upper", the cost of super-hedging, or "lower".
         american: Whether the holder may take the payoff at any time.
-        boundary, events: As in `Problem`: barriers, exercise dates and cash dividends.
+        boundary: As in `Problem`: barriers.
+        events: As in `Problem`: exercise dates and cash dividends.
         jumps: As in `Problem`. Nothing compensates their mean, so add that to `dividends`.
+
+    Example:
+        ```python
+        jp.models.uncertain_volatility(lambda s: jnp.clip(s[0] - 90, 0, 20), spot=100, horizon=1, volatility=(0.1, 0.2))
+        ```
     """
     spot, sign = start(spot, "spot"), sign_of("bound", bound, ("upper", "lower"))
     LogCoordinates().check("spot", spot)
@@ -204,7 +221,14 @@ def g_expectation(
         x0: The start.
         horizon: The terminal time; or None to stop at the walls only, with `terminal` as a guess.
         bound: "upper" or "lower".
-        boundary, events, jumps: As in `Problem`.
+        boundary: As in `Problem`.
+        events: As in `Problem`.
+        jumps: As in `Problem`.
+
+    Example:
+        ```python
+        jp.models.g_expectation(wave, covariance=(jnp.eye(2), 2 * jnp.eye(2)), x0=[0.0, 0.0], horizon=1.0)
+        ```
     """
     generator = _Sublinear(_between(covariance, start(x0)), sign_of("bound", bound, ("upper", "lower")))
     return posed(generator, terminal, x0=x0, horizon=horizon, boundary=boundary, events=events, jumps=jumps)

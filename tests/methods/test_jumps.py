@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import KEY, assert_solves, bachelier, black_scholes, heat, quick_jit
 from jax.scipy.special import log_ndtr
-from scipy import stats
+from scipy import linalg, stats
 
 import jaxpde as jp
 
@@ -93,6 +93,16 @@ def test_ruin_by_a_claim_that_lands_beyond_the_wall():
     solution = assert_solves(problem, weights @ np.exp(-2 * roots), 1e-5)
     paths = jp.simulate(problem, solution, key=KEY, paths=2000, steps=1024)
     assert abs(np.mean(paths.stopping_time < 70) - solution.value) < 0.035
+
+
+def test_a_double_barrier_that_jumps_can_clear():
+    """Against Galerkin's method in sines, on a Brownian motion that dies outside [0, π]."""
+    x, k = np.pi * (np.arange(2000) + 0.5) / 2000, np.arange(1, 101)
+    sines, landing = np.sin(k[:, None] * x) / 1000**0.5, np.pi / 2000 * stats.norm.pdf(x - x[:, None], -0.5, 0.8)
+    evolved = linalg.expm(2 * sines @ landing @ sines.T - np.diag(k**2 / 2 + 2)) @ sines @ np.maximum(x - 1, 0)
+    walls, jumps = jp.Dirichlet(jp.Between(0, 0, np.pi)), jp.Jumps(2, lambda t, x, e: 0.8 * e - 0.5)
+    problem = jp.Problem(heat, lambda x: jnp.maximum(x[0] - 1, 0), x0=1.5, horizon=1, boundary=walls, jumps=jumps)
+    assert_solves(problem, np.sin(1.5 * k) @ evolved / 1000**0.5, 1e-5)
 
 
 def test_transformations_reach_the_rate_and_the_move():

@@ -50,7 +50,7 @@ def test_a_poor_basis_has_its_gradient_corrected_once():
     fitted, corrected = abs(solution.derivatives(0, problem.x0)[1][0] - truth), abs(solution.gradient[0] - truth)
     assert corrected <= solution.gradient_error[0] and corrected < fitted / 2
     with Compiles() as compiles:
-        assert solution.gradient[0] == solution.gradient[0]
+        assert np.array_equal(solution.gradient, solution.gradient)
     assert not compiles.count
 
 

@@ -59,6 +59,11 @@ class Grid(Method):
         nodes: The number of nodes on every axis, or one number for each. By default up to 640, 128 or 48, by
             dimension.
         memory: A grid that would need more bytes than this is refused.
+
+    Example:
+        ```python
+        print(jp.solve(problem, jp.Grid(nodes=64), steps=32).value)  # ≈ 0.6065
+        ```
     """
 
     nodes: tuple[int, ...] | int | None = eqx.field(static=True)

@@ -66,6 +66,11 @@ class Learned(Method):
         iterations: Rounds of the fit, at least one: by default up to 4, or 12 for a kinked g. With `model`, optimiser
             steps at each time.
         mesh: Devices over which to split the points and the paths.
+
+    Example:
+        ```python
+        jp.Learned(units=16, points=512, paths=4096, iterations=2)  # Small, for a problem that is solved often.
+        ```
     """
 
     model: Any

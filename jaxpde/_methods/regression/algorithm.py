@@ -43,6 +43,11 @@ class Regression(Method):
             chain. If True, each ξ is mirrored, a Taylor polynomial is the control variate, and the points
             follow the equation's drift and diffusion.
         mesh: Devices over which to split the paths, in chunks of about 2,048.
+
+    Example:
+        ```python
+        jp.Regression(lambda t, x: jnp.array([1, jnp.cos(x.sum()), jnp.sin(x.sum())]), paths=4096)
+        ```
     """
 
     basis: Basis

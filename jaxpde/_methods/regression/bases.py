@@ -76,7 +76,16 @@ class Monomials(Layout):
 
 
 class Polynomial(Basis):
-    """All polynomials of total degree up to `degree`."""
+    """All polynomials up to a degree.
+
+    Args:
+        degree: The largest total degree.
+
+    Example:
+        ```python
+        jp.Regression(jp.Polynomial(3))
+        ```
+    """
 
     degree: int = eqx.field(static=True)
 
@@ -111,7 +120,16 @@ class Cells(Layout):
 
 
 class LocalBasis(Basis):
-    """Bouchard and Warin's basis: an affine function in each of `partitions ** d` boxes of equal probability."""
+    """Bouchard and Warin's basis: an affine function in each of `partitions ** d` boxes of equal probability.
+
+    Args:
+        partitions: How many boxes there are along each axis.
+
+    Example:
+        ```python
+        jp.Regression(jp.LocalBasis(4))
+        ```
+    """
 
     partitions: int = eqx.field(static=True)
 

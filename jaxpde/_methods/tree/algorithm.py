@@ -54,6 +54,11 @@ class Tree(Method):
         width: The lattice keeps `width · √steps` nodes on each side of `x0`. Outside `jit`, `solve` widens
             the default as far as the problem needs.
         memory: A lattice that would need more bytes than this is refused.
+
+    Example:
+        ```python
+        print(jp.solve(problem, jp.Tree(), steps=32).value)  # ≈ 0.6065
+        ```
     """
 
     width: float | None = eqx.field(static=True, default=None)

@@ -49,7 +49,7 @@ def _points(equation: Equation) -> tuple[Array, Array, Jet, Others | None, np.nd
     others = (
         None
         if m is None
-        else Others._make((np.stack([np.roll(a, 2 + 2 * k, 0) for k in range(m)], 1) for a in jets[:2]))
+        else Others._make(np.stack([np.roll(a, 2 + 2 * k, 0) for k in range(m)], 1) for a in jets[:2])
     )
     w = equation.x0 + (distances * moves).astype(dtype) * (abs(equation.x0) + 1)
     return shares.astype(dtype) * equation.horizon, w, jets, others, noise.astype(dtype)

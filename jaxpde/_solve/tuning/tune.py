@@ -63,6 +63,11 @@ def tune(
         region: Where to probe, as in `analyse`.
         with_analysis: Whether to return the pair of the scheme and its `Analysis`. Under `jit` there is no warning,
             and this is the way to read `monotone`, `margin` and `witness`.
+
+    Example:
+        ```python
+        print(jp.tune(problem, steps=32, key=key).p)
+        ```
     """
     check_plain(problem, None, "tune")
     steps, key, region = checks.whole_number("steps", steps), checks.prng_key(key), as_region(region)
