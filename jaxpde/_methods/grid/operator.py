@@ -65,6 +65,10 @@ def _slope_to_cross(u: Array, k: int, axis: Axis, line: Line, one: Array) -> Arr
     return line.z if axis.crossing is None else stored(weighted(axis.crossing[0], axis.differences(u, k), k), one)
 
 
+def _leaning(jets: Jets, k: int, lean: Array) -> Jets:
+    return jets._replace(z=[z + lean if j == k else z for j, z in enumerate(jets.z)])
+
+
 class Operator(eqx.Module):
     """On axes with no high-order weights it is the monotone scheme. The axes are held spread over the grid."""
 
@@ -154,7 +158,10 @@ class Operator(eqx.Module):
         curvatures = [line.gamma - unforeseen[k] if k in excess else line.gamma for k, line in enumerate(lines)]
         jets = Jets(u, [line.z for line in lines], [*curvatures, *crosses])
         jets = jets._replace(others=gathered(jets[:2])) if functions.components else jets
+        leans = {k: self._lean(t, jets, k, lines[k]) for k in range(len(axes)) if self._may_lean(k, lines[k])}
+        jets = functools.reduce(lambda jets, k: _leaning(jets, k, leans[k]), leans, jets)
         rate, slopes, defined = self._evaluate(t, jets, one, differentiated)
+        rate = sum((-slopes.z[k] * lean for k, lean in leans.items()), rate)
         coupling = None if slopes.others is None else where(idle, 0, slopes.others[0])
         rising = slopes.y if coupling is None else slopes.y + coupling.sum(axis=0)
         rate = sum((slopes.gamma[k] * unforeseen[k] for k in excess), rate)
@@ -268,6 +275,28 @@ class Operator(eqx.Module):
         if usual is None or self.form.exponential is None or functions.switching[k] or functions.scaling:
             return usual
         return where(self.form.exponential.kappa == 0, usual, _UNGUARDED).astype(self.g.dtype)
+
+    def _may_lean(self, k: int, line: Line) -> bool:
+        """An open end has g's slope. That is near the solution's, unless g is only a stationary problem's guess."""
+        imposed = self.axes[k].mirror is not None or self.functions.stationary
+        return imposed and self.functions.steered[k] and line.guard is not None
+
+    def _lean(self, t: Array, jets: Jets, k: int, line: Line) -> Array:
+        """At the ends of an axis, how far from the slope imposed there G is linearised.
+
+        Without diffusion, a control that leaves the end does not feel that slope, as a saver does not feel a limit
+        on debt. The imposed slope would hide such a control, so G takes the inner one if the chord between the two
+        carries paths inwards. That is Roe's flux.
+        """
+        axis, (fixed, t, jets) = self.axes[k], frozen((self, t, jets))
+        lean = where(axis.end, line.guard * (where(axis.low_end, line.ahead, line.behind) - line.z), 0)
+        value = functools.partial(fixed._generator, t, [own.x for own in fixed.axes])
+
+        def inwards() -> Array:
+            chord = (value(_leaning(jets, k, frozen(lean))) - value(jets)) * frozen(lean)
+            return where(axis.low_end, chord, -chord) > 0
+
+        return where(jax.lax.cond((lean != 0).any(), inwards, lambda: jnp.zeros(lean.shape, bool)), lean, 0)
 
     def _viscous(self, k: int, line: Line, drift: Array, viscosity: Array) -> tuple[Array, Array, Array]:
         """What the monotone scheme adds to G along one axis, and its viscosities below and above a node."""

@@ -30,6 +30,8 @@ _STEPS = 24
 _INSTANT = 1e-7
 # A path that reaches the tail of a Gaussian overshoots by about this share of its distance from the start.
 _OVERSHOOT = 1 / 8
+# A controlled path is near the nodes within so many such overshoots, each with a cell added.
+_HEADROOM = 3.0
 # `evaluate` covers the points from which the ends can move `u` by less than this share of its size.
 _TRUSTED = 5e-3
 # The pilot's values are held below this, whose square is finite in float32, so that the law survives a blow-up.
@@ -193,6 +195,17 @@ class Pilot(NamedTuple):
         shares, axes = where(self.stacked.end, self.stacked.gap / self.passage, 0), self.operator.axes
         return sum(moves[k] * along(shares[k], k, len(axes)) * (axis.period is None) for k, axis in enumerate(axes))
 
+    def with_headroom(self, travel: Float[Array, "2 d n"]) -> Array:
+        """A control may stop short of an end only because the end is there, and then no path reaches it.
+
+        So each node counts as visited by the paths that come near. Their chance is squared, which leaves a tail that
+        dies away by itself as it is.
+        """
+        nodes, passage = self.stacked.w, self.passage
+        near = abs(nodes[:, :, None] - nodes[:, None]) <= _HEADROOM * passage[:, None]
+        chance = jnp.minimum(travel / passage[None], 1) ** 2
+        return jnp.maximum(travel, passage[None] * where(near[None], chance[:, :, None], 0).max(axis=-1))
+
     def causes(self, t: Array, linear: Linearised) -> Array:
         """What is wrong at each node."""
         operator = self.operator
@@ -230,6 +243,8 @@ class Pilot(NamedTuple):
         ):  # A node that an update reads has been visited, even on an axis along which nothing diffuses.
             read = jnp.stack([jnp.moveaxis(leaps[1], k + 1, 0).reshape(n, -1).sum(axis=1) for k in range(d)])
             travel += where(stacked.end, 0, read * gap).at[:, np.array([0, -1])].add(leaps[0].sum(axis=0).T)[None]
+        if any(functions.steered) and functions.stationary:
+            travel = where(np.array(functions.steered)[:, None], self.with_headroom(travel), travel)
         if functions.domain:
             travel = travel.at[:, :, np.array([0, -1])].multiply(~self.land.reached(nodes)[None])
         # Nodes gather where `u` bends, and less so wherever it matters. If it is zero, they follow the paths.
