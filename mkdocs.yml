@@ -43,6 +43,7 @@ plugins:
             docstring_section_style: list
             docstring_options:
               warn_missing_types: false
+              warn_unknown_params: false  # It cannot see the fields of an Equinox module. A test checks the names.
 validation:
   omitted_files: warn
   anchors: warn

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY, assert_solves, quick_jit
-from scipy import linalg
+from scipy import linalg, sparse
 
 import jaxpde as jp
 from jaxpde import _cli
@@ -76,6 +76,42 @@ def test_an_obstacle_for_each_component():
 
     problem = jp.Stationary(generator, x0=100, components=2, obstacle=lambda t, x: jnp.maximum(strikes - x[0], 0))
     assert_solves(problem, entry.reference * (strikes / 100) ** (1 + 0.1 / 0.09), 2e-3)
+
+
+def saver_by_upwinding(nodes, income, rates, interest, aversion, limit):
+    """The value at the limit on debt, by policy iteration on the usual upwind scheme, which is of first order."""
+    wealth = limit + 60 * np.linspace(0, 1, nodes) ** 2
+    cash, gaps = income[:, None] + interest * wealth, np.diff(wealth)
+    u = cash ** (1 - aversion) / (1 - aversion) / 0.05
+    switch = sparse.kron(rates - 0.05 * np.eye(2), sparse.eye(nodes), format="csr")
+    for _ in range(40):
+        spent = np.maximum(np.diff(u) / gaps, 1e-12) ** (-1 / aversion)
+        rising = np.pad(np.maximum(cash[:, :-1] - spent, 0), ((0, 0), (0, 1)))
+        falling = np.pad(np.maximum(spent - cash[:, 1:], 0), ((0, 0), (1, 0))) * (rising == 0)
+        up, down = (rising / np.append(gaps, 1)).ravel(), (falling / np.append(1, gaps)).ravel()
+        moves = sparse.diags([down[1:], -up - down, up[:-1]], [-1, 0, 1])
+        utility = (cash - rising + falling) ** (1 - aversion) / (1 - aversion)
+        u = sparse.linalg.spsolve(-(switch + moves).tocsc(), utility.ravel()).reshape(2, -1)
+    return u[:, 0]
+
+
+def test_a_saver_at_the_limit_on_debt_stays_there_only_on_the_low_income():
+    income, rates = np.array([0.55, 1]), np.array([[-1.1, 1.1], [0.8, -0.8]])
+    interest, aversion, limit = 0.04, 3.8, -0.3
+
+    def utility(c):
+        return c ** (1 - aversion) / (1 - aversion)
+
+    def generator(t, x, y, z, gamma):
+        c = z[:, 0] ** (-1 / aversion)
+        return utility(c) + (income + interest * x[0] - c) * z[:, 0] + rates @ y - 0.05 * y
+
+    wall = jp.Neumann(jp.Between(0, low=limit), -((income + interest * limit) ** -aversion))
+    problem = jp.Stationary(
+        generator, x0=limit, components=2, boundary=wall, guess=lambda x: utility(income + interest * x[0]) / 0.05
+    )
+    coarse, fine = (saver_by_upwinding(n, income, rates, interest, aversion, limit) for n in (2001, 4001))
+    np.testing.assert_allclose(jp.solve(problem).value, 2 * fine - coarse, rtol=1e-4)
 
 
 def test_a_nash_game_reads_the_other_gradient():
