@@ -13,6 +13,7 @@ from helpers import KEY
 import jaxpde as jp
 from jaxpde._methods.base import Surface
 from jaxpde._methods.learned import lines
+from jaxpde._methods.learned.least_squares import only_step
 from jaxpde._methods.learned.links import Graph
 from jaxpde._methods.sampling import correct
 from jaxpde._problem import Equation
@@ -139,3 +140,10 @@ def test_all_lines_at_once_agree_with_one_by_one_for_a_sum():
     )
     for a, b in zip(jax.tree.leaves(quick), jax.tree.leaves(slow), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-10)
+
+
+def test_a_derivative_survives_normal_equations_that_rounding_has_made_indefinite():
+    ones = jnp.ones(4, jnp.float32)
+    matrix = jnp.outer(ones, ones) - 1e-4 * jnp.eye(4, dtype=jnp.float32)
+    assert abs(only_step((matrix, ones), 1e3 * ones, 1e-7, 1).sum() - 1) < 1e-3
+    assert not jax.grad(lambda b: only_step((jnp.nan * matrix, b), ones, 1e-7, 1).sum())(ones).any()

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxpde._support import Shard, zeros_of
+from jaxpde._tracing import frozen
 
 # Rejected steps, each with more damping, that one Jacobian may serve.
 _RETRIES = 5
@@ -45,16 +46,31 @@ def normal_equations(jacobian: Any, residuals: Float[Array, " rows"], shard: Sha
 
 
 def _least_damping(vector: Array) -> float:
-    """Any less, and rounding could make the normal equations indefinite."""
+    """Any less, and rounding would often make the normal equations indefinite."""
     return 2 * len(vector) ** 0.5 * float(jnp.finfo(vector.dtype).eps)
 
 
-def damped_step(system: tuple[Array, Array], scales: Array, damping: Array, rows: int) -> Array:
-    """Solves the normal equations. `scales` is a large change in each parameter."""
-    matrix, gradient = system
-    damping = jnp.maximum(damping, _least_damping(gradient))
+def _factor(matrix: Array, scales: Array, damping: Array, rows: int) -> Array:
+    """Cholesky's, of the damped normal equations. `scales` is a large change in each parameter."""
     damped = matrix + jnp.diag(damping * (jnp.diag(matrix) + _FLOOR * rows / scales**2))
-    return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(damped, symmetrize_input=False), True), gradient)
+    return jax.lax.linalg.cholesky(damped, symmetrize_input=False)
+
+
+def _damped_step(system: tuple[Array, Array], scales: Array, damping: Array, rows: int) -> Array:
+    return jax.scipy.linalg.cho_solve((_factor(system[0], scales, damping, rows), True), system[1])
+
+
+def only_step(system: tuple[Array, Array], scales: Array, damping: float, rows: int) -> Array:
+    """A step that no later one can put right, so its damping rises until the factor exists. If none does, it is 0."""
+    (matrix, scales), gradient = frozen((system[0], scales)), system[1]
+    _, factor = jax.lax.while_loop(
+        lambda state: ~jnp.isfinite(state[1]).all() & (state[0] < 1),
+        lambda state: (_RAISE * state[0], _factor(matrix, scales, state[0], rows)),
+        (jnp.asarray(max(damping, _least_damping(gradient)), matrix.dtype), jnp.full_like(matrix, jnp.nan)),
+    )
+    exists = jnp.isfinite(factor).all()
+    factor = jnp.where(exists, factor, jnp.eye(len(factor), dtype=factor.dtype))
+    return exists * jax.scipy.linalg.cho_solve((factor, True), gradient)
 
 
 def minimise(
@@ -105,7 +121,7 @@ def minimise(
         accepted = jnp.where(loss < eps**1.5 + enough, iterations + 1, accepted).astype(accepted.dtype)
         more = accepted <= iterations
         system = jax.lax.cond(better & more, lambda: linearise(flat, found), lambda: system)
-        trial = jax.lax.cond(more, lambda: flat - damped_step(system, scales, damping, shard.total), lambda: flat)
+        trial = jax.lax.cond(more, lambda: flat - _damped_step(system, scales, damping, shard.total), lambda: flat)
         return flat, trial, loss, first, damping, system, accepted, rejected
 
     unknown = jnp.asarray(jnp.inf, start.dtype)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxpde._methods.learned import collocation
-from jaxpde._methods.learned.least_squares import damped_step, normal_equations
+from jaxpde._methods.learned.least_squares import normal_equations, only_step
 from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.ridges import Parameters
 from jaxpde._methods.sampling import Design
@@ -62,4 +62,4 @@ def _refit(equation: Equation, model: Model, design: Design, stream: Stream, poi
     jacobian = jax.tree.map(lambda a: jnp.where(usable, finite(a), 0), jacobian)
     system = normal_equations(jacobian, misses, shard)
     scales, unravel = ravel_pytree(ridges.scales())
-    return unravel(-damped_step(system, scales, jnp.asarray(_DAMPING, scales.dtype), points))
+    return unravel(-only_step(system, scales, _DAMPING, points))
