@@ -288,6 +288,7 @@ class Operator(eqx.Module):
         on debt. The imposed slope would hide such a control, so G takes the inner one if the chord between the two
         carries paths inwards. That is Roe's flux.
         """
+        assert line.guard is not None
         axis, (fixed, t, jets) = self.axes[k], frozen((self, t, jets))
         lean = where(axis.end, line.guard * (where(axis.low_end, line.ahead, line.behind) - line.z), 0)
         value = functools.partial(fixed._generator, t, [own.x for own in fixed.axes])
