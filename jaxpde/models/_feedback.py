@@ -41,7 +41,7 @@ def pair(
     """Y and Z at `(t, x)`. With no point it gives `Y_0`, which is `solution.value`, and `Z_0`.
 
     Args:
-        problem: The one that was solved.
+        problem: The one that was solved, from a builder.
         solution: Its solution.
         t: The time.
         x: The state; by default `x0`.
@@ -49,7 +49,8 @@ def pair(
 
     Example:
         ```python
-        print(*jp.models.pair(problem, solution, 0.5, 0.3))  # ≈ 0.744 -0.230
+        bsde = jp.models.fbsde(0.0, 1.0, 0.0, wave, x0=0.0, horizon=1.0)
+        print(*jp.models.pair(bsde, jp.solve(bsde), 0.5, 0.3))  # ≈ 0.744 -0.230
         ```
     """
     y, z, local = _look(problem, solution, t, x, extrapolate)
@@ -63,4 +64,5 @@ def _look(problem: Problem, solution: Solution, t: Any, x: Any, extrapolate: boo
         raise TypeError("`problem` must come from a builder in jaxpde.models: a plain generator names no control.")
     t, x = solution._point(t, problem.x0 if x is None else x)
     y, z, gamma = solution.derivatives(t, x, extrapolate=extrapolate)
-    return y, z, problem.generator.dynamics(t * (problem.horizon is not None), x, y, z, gamma)
+    t = jnp.zeros_like(t) if problem.horizon is None else t
+    return y, z, problem.generator.dynamics(t, x, y, z, gamma)

@@ -112,6 +112,7 @@ def test_the_gallerys_dividend_in_both_precisions(dtype):
     )
 
 
+@pytest.mark.slow
 def test_an_american_call_is_exercised_only_just_before_a_dividend():
     def call(x):
         return jnp.maximum(x[0], 0)
@@ -125,6 +126,7 @@ def test_an_american_call_is_exercised_only_just_before_a_dividend():
     assert found.lower < reference < found.upper < reference + 5e-4
 
 
+@pytest.mark.slow
 def test_a_barrier_that_is_watched_on_2520_dates():
     """Broadie, Glasserman and Kou: it is like one that is always watched, 0.5826 of a step's deviation further out."""
     watched = jp.Event(np.arange(1, 2521) / 2520, lambda t, x, u: jnp.where(x[0] < 1, u(x), 0))

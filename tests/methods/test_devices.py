@@ -56,6 +56,7 @@ def test_the_gradient_that_trains_the_users_model_is_that_of_all_the_points():
     assert jax.eval_shape(lambda high: jp.solve(problem(high), method, steps=2, key=KEY).value, 0.3).shape == ()
 
 
+@pytest.mark.slow
 def test_two_processes_solve_example_3_as_one_does():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

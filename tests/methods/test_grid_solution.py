@@ -105,6 +105,7 @@ def test_jit_and_vmap_give_the_same_answer(call):
     assert batch.analysis.Lambda.shape == (2,)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_heston_price():
     def price(parameters):
         return jp.solve(helpers.heston(parameters), jp.Grid((64, 40))).value

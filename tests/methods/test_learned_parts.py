@@ -29,7 +29,9 @@ def assert_solves(entry, solution):
     assert miss <= entry.target and miss <= solution.error + entry.uncertainty and solution.error <= 5 * entry.target
 
 
-@pytest.mark.parametrize("build", [_structured.max_call, _structured.chain, _structured.heston_factors])
+@pytest.mark.parametrize(
+    "build", [_structured.max_call, pytest.param(_structured.chain, marks=pytest.mark.slow), _structured.heston_factors]
+)
 def test_a_maximum_a_chain_and_an_orthant(build):
     entry = build(4)
     solution = jp.solve(entry.problem, jp.Learned(units=24, points=768), key=KEY)
@@ -47,6 +49,7 @@ def steered(t, x, y, z, gamma):
     return (jnp.trace(gamma) - z @ z) / 2
 
 
+@pytest.mark.slow
 def test_a_mixture_whose_nearest_valley_is_not_the_whole_story():
     centres, weights = np.array([[1.2, 0, 0, 0], [-1, 1, 0, 0], [0, -1, 1, 0.5]]), np.array([0.2, 0.5, 0.3])
     variances = np.array([[0.15] * 4, [0.2] * 4, [0.1, 0.2, 0.3, 0.4]])

@@ -89,6 +89,7 @@ def test_the_error_is_narrow_between_two_circles():
     assert_solves(jp.Stationary(heat, x0=[0.9, 1.2], boundary=walls), 1 - math.log(1.5) / math.log(2), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_dense_regulator_under_learned():
     """One set of programs serves a small discount, and then sees that none is too little."""
     rng = np.random.default_rng(0)

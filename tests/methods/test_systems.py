@@ -124,7 +124,10 @@ def test_a_nash_game_reads_the_other_gradient():
     assert_solves(jp.Stationary(generator, x0=1.0, components=2), 3 * p, 1e-4)
 
 
-@pytest.mark.parametrize("d, method, tolerance", [(1, None, 1e-5), (4, jp.Learned(units=12, paths=8192), 1e-3)])
+@pytest.mark.parametrize(
+    "d, method, tolerance",
+    [(1, None, 1e-5), pytest.param(4, jp.Learned(units=12, paths=8192), 1e-3, marks=pytest.mark.slow)],
+)
 def test_with_jumps_and_a_date_that_swaps_the_components(d, method, tolerance):
     jumps = jp.Jumps(0.5, lambda t, x, e: jnp.full(d, e[0] / d**0.5))
     swap = jp.Event(0.4, lambda t, x, u: u(x)[::-1])

@@ -152,7 +152,7 @@ def stays_in_ball(d, radius, horizon):
     return 2 * shapes @ np.exp(-(zeros**2) * horizon / 2)
 
 
-@pytest.mark.parametrize("d, tolerance", [(2, 5e-5), (6, 1e-3)])
+@pytest.mark.parametrize("d, tolerance", [(2, 5e-5), pytest.param(6, 1e-3, marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 def test_steering_to_stay_in_a_ball(d, tolerance):
     def generator(t, x, y, z, gamma):
@@ -164,6 +164,7 @@ def test_steering_to_stay_in_a_ball(d, tolerance):
     assert_solves(problem, -math.log(stays + (1 - stays) / math.e), tolerance, method)
 
 
+@pytest.mark.slow
 def test_queues_that_reflect():
     """Each is a Brownian motion's absolute value, whose local time is charged at the rate 0.3."""
     start, walls = np.linspace(0.1, 0.8, 5), [jp.Neumann(jp.Between(i, low=0), 0.3) for i in range(5)]

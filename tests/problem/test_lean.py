@@ -110,9 +110,8 @@ def test_the_forward_pass_and_its_derivative_in_a_form():
         """The model leaves out time and has nine tenths of g, so the paths must make up the rest."""
         task = helpers.task_of(problem(loading), jp.Learned())
         matrix = jnp.pad(jnp.full((D, D), 1.8 / D**2), (1, 0))
-        model = Model(
-            (Quadratic(jnp.stack([matrix] * 4), jnp.zeros(D), jnp.ones(D)),), (None,), Coverage(task.cloud, 1)
-        )
+        part = Quadratic(jnp.stack([matrix] * 4), jnp.zeros(D), jnp.ones(D))
+        model = Model((part,), (None,), Coverage(task.cloud, 1), steady=False)
         return correct(task.for_model(), model, True, 2**14, 8).value
 
     found, slope = helpers.quick_jit(lambda loading: jax.jvp(value, (loading,), (1.0,)))(2.0)

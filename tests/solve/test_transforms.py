@@ -26,7 +26,11 @@ def exponential(high, x0, horizon=0.5, slope=1.0):
     return jp.Problem(generator, lambda x: jnp.exp(slope * x.sum()), x0=x0, horizon=horizon)
 
 
-@pytest.mark.parametrize("name", SMALL)
+def methods(slow):
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name == slow)) for name in SMALL]
+
+
+@pytest.mark.parametrize("name", methods(slow="regression"))
 def test_jit_vmap_and_grad_compose_and_trace_once(name):
     traces = []
 
@@ -57,7 +61,7 @@ def test_jit_vmap_and_grad_compose_and_trace_once(name):
     assert len(traces) == 1
 
 
-@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize("name", methods(slow="learned"))
 def test_forward_mode_and_the_filtered_forms_at_a_tie(name):
     """g is flat in its second coordinate, so the maximum in G ties there at every point."""
 

@@ -22,6 +22,7 @@ def test_example_1_under_jit_beats_both_of_the_papers_choices():
     assert np.sqrt(np.mean(np.square(misses))) <= 0.0075
 
 
+@pytest.mark.slow
 def test_a_rotated_frame_is_found():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
     low = np.linspace(0.1, 0.8, 8)
