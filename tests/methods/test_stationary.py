@@ -66,6 +66,17 @@ def test_a_perpetual_put_from_its_builder_in_float32():
     assert solution.value.dtype == np.float32 and abs(paths.value / entry.reference - 1) < 0.01
 
 
+def test_the_error_holds_wherever_a_free_boundary_falls_between_nodes():
+    for power in np.linspace(0.8, 3, 40).tolist():
+
+        def generator(t, x, y, z, gamma, power=power):
+            return 0.05 * (x[0] ** 2 * gamma[0, 0] / power + x[0] * z[0] - y)
+
+        solution = jp.solve(jp.Stationary(generator, x0=100, obstacle=lambda t, x: jnp.maximum(100 - x[0], 0)))
+        exact = 100 / (1 + power) * (power / (1 + power)) ** power
+        assert abs(solution.value - exact) <= solution.error < 3e-4 * exact
+
+
 def test_an_ergodic_control_and_its_feedback():
     stated = {"reward": lambda t, x, a: x @ x + a**2, "sense": "min", "x0": 0.5, "horizon": None, "ergodic": True}
     problem = jp.models.control(lambda t, x, a: a, 1.0, controls=jp.models.Box(-30, 30), **stated)

@@ -16,7 +16,7 @@ from jaxpde._methods.grid.levels import Levels, Sizes, Target, grids, in_space, 
 from jaxpde._methods.grid.pilot import Pilot, Record, Survey, shared
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
-from jaxpde._methods.grid.steady import FIRST_STEP, LONGEST_STEP, Steady, moved, settle
+from jaxpde._methods.grid.steady import FIRST_STEP, LONGEST_STEP, Steady, lost_between_nodes, moved, settle
 from jaxpde._methods.interpolation import lagrange
 from jaxpde._support import pick
 from jaxpde._tracing import each, finite, frozen, side_by_side
@@ -122,13 +122,15 @@ def settle_levels(
         settled = settle(system, first, horizon * LONGEST_STEP[horizon.dtype.itemsize], most)
         shaped = _shaped(system, settled.u)
         values = system.at_start(shaped[1] if functions.components else shaped[1][None])
-        return axes, shaped, settled._replace(u=jnp.zeros(0)), values
+        lost = 0 * values if functions.obstacle is None else lost_between_nodes(system, settled.u)
+        return axes, shaped, settled._replace(u=jnp.zeros(0)), lost, values
 
     runs = jax.lax.map(lambda grid: on_one_grid(grid()), grids(functions, land, nodes, sizes))
-    (axes, (snapshots, finest), settled, _), values = pick(runs, 0), runs[-1]
+    (axes, (snapshots, finest), settled, lost, _), values = pick(runs, 0), runs[-1]
     change = where(settled.h >= _STABLE * horizon, settled.change, jnp.inf)
-    values, change = (values, change) if functions.components else (values[:, 0], change[0])
-    errors = change, *in_space(functions, land, values)
+    values, change, lost = (values, change, lost) if functions.components else (values[:, 0], change[0], lost[0])
+    space_error, edge_error, shift = in_space(functions, land, values)
+    errors = change, jnp.maximum(space_error, lost), edge_error, shift
     others = jnp.moveaxis(runs[1][0][np.array([0, 0, 1, 2])], 0, 1 if functions.components else 0)
     knots = [axis.w for axis in runs[0]]
     return Levels(axes, snapshots, settled.iterations, finest, *errors, 0 * horizon, others, knots)

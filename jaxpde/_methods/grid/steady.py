@@ -37,13 +37,17 @@ _ROUNDINGS = 4
 
 
 class Rows(NamedTuple):
-    """`free` nodes follow the equation, and `stopped` ones the obstacle. `speed` is the rate of leaving a node."""
+    """`free` nodes follow the equation, and `stopped` ones the obstacle. `speed` is the rate of leaving a node.
+
+    `waste` is what a stopped node would lose by going on for one move.
+    """
 
     linear: Linearised
     links: list[tuple[Array, Array]]
     free: Array
     stopped: Array
     speed: Array
+    waste: Array
 
 
 class Steady(NamedTuple):
@@ -99,12 +103,13 @@ class Steady(NamedTuple):
                 linear = linear._replace(growth=linear.growth + frozen(jnp.minimum(ending, 0)))
             links = frozen(operator.links(linear))
             speed = sum((lower + upper for lower, upper in links), abs(linear.growth) + 1 / horizon)
-            stopped = jnp.zeros(u.shape, bool)
+            stopped, waste = jnp.zeros(u.shape, bool), -frozen(rate) / speed
             if operator.functions.obstacle is not None:
                 gain = speed * (operator.obstacle(t) - u)
                 stopped = (gain > rate) & ~fixed
                 rate = where(stopped, gain, rate)
-            return where(fixed, speed * (held - u), rate), Rows(linear, links, ~(stopped | fixed), stopped, speed)
+            rows = Rows(linear, links, ~(stopped | fixed), stopped, speed, where(stopped, waste, 0))
+            return where(fixed, speed * (held - u), rate), rows
 
         return self.each(own, u)
 
@@ -203,6 +208,19 @@ def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
     start = _State(Settled(u, jnp.zeros(len(u), u.dtype), h, zero), u, many, zero, jnp.ones_like(h), many, zero)
     end = jax.lax.while_loop(lambda state: (state.ago < _PATIENCE) & (state.found.iterations < most), advance, start)
     return end.found
+
+
+def lost_between_nodes(system: Steady, u: Array) -> Float[Array, " m"]:
+    """The most that the value at the start loses because paths can stop only on nodes.
+
+    A free boundary that never moves can be as far from a node on every grid, so their gaps may not show this. Half a
+    spacing off, it loses a quarter of the `waste`. The first stopped node has any share of that, and the next has all.
+    """
+    rows = system.misses(u)[1]
+    beside = [jnp.roll(rows.waste, side, k) for k in range(1, u.ndim) for side in (-1, 1)]
+    loss = where(rows.stopped, functools.reduce(jnp.maximum, beside, rows.waste) / 4, 0)
+    solve = system.chain(rows, 1 / (system.horizon * LONGEST_STEP[u.dtype.itemsize])).solver()
+    return finite(abs(system.at_start(where(rows.free, solve(rows.speed * loss), 0))))
 
 
 def moved(system: Steady, u: Array, misses: Array) -> Array:
