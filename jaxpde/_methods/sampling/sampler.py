@@ -95,8 +95,18 @@ class Sampler(eqx.Module):
         errors, _ = errors_of(mean, 2 * chunks, 0, self.size)
         # On a wall no path can start on the far side, so only the scatter speaks of the slope.
         unmeasured = jnp.where((runs == 0).all(axis=0), STANDARD_ERRORS * jnp.sqrt(mean.spread), 0)
-        bias = (errors.time_step + errors.model + unmeasured) / self.scale + (1 - share + _BLURRED) * abs(slope)
+        bias = _apportioned(errors.time_step + errors.model, slope * self.scale) + unmeasured
+        bias = bias / self.scale + (1 - share + _BLURRED) * abs(slope)
         return share * slope, STANDARD_ERRORS * noise + bias
+
+
+def _apportioned(bias: Float[Array, ""], rise: Float[Array, " d"]) -> Float[Array, " d"]:
+    """How much the value's bias changes over a standard deviation on each axis, where the model's error has `rise`.
+
+    The bias bounds the length of that vector, not each entry. It is left over from the model's error, so it points
+    much the same way; but no axis gets less than an even part.
+    """
+    return bias * jnp.maximum(finite(abs(rise) / jnp.linalg.norm(rise)), len(rise) ** -0.5)
 
 
 @compiled(optimise=False)
