@@ -136,7 +136,7 @@ def main():
     for group, _, only in (wanted.partition("/") for wanted in options.groups):
         if group not in GROUPS or (only and not set(only.split(",")) <= set(GROUPS[group])):
             parser.error(f"choose from {', '.join(GROUPS.get(group, GROUPS))}")
-    figures = ["value", *["gradient"] * options.gradient]
+    figures, points = ["value", *["gradient"] * options.gradient], []
     header("group", "figure", "cases", "unsolved", "pass", "within error", "beyond 3×", "median miss", "median seconds")
     for wanted in options.groups or [group for group in GROUPS if group != "huge"]:
         cases = list(run_group(wanted, figures, options))
@@ -145,6 +145,12 @@ def main():
             counts = np.sum([case["verdicts"][figure] for case in cases], axis=0)
             miss = np.median([case[figure][0] for case in solved] or math.nan) * (10 if figure == "gradient" else 1)
             row(wanted, figure, len(cases), len(cases) - len(solved), *counts, f"{miss:.0e}", f"{seconds:.0f}")
+        points += [case["points"] for case in solved if options.points]
+    if points:
+        covered, ratios = np.array(points).T
+        print(f"\n`error_at` covers {covered.mean():.1%} of the points,", end=" ")
+        print(f"and at least 90% in {(covered >= 0.9).sum()} of {len(points)} cases.", end=" ")
+        print(f"Its median is {np.median(ratios):.1f} times the miss, and at most ten times in {(ratios <= 10).sum()}.")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,8 @@ from helpers import KEY, Compiles, heat
 from jax.scipy.stats import norm
 
 import jaxpde as jp
+from jaxpde._methods.grid.errors import RICHARDSON, pointwise_time_error
+from jaxpde._methods.sampling.sampler import _apportioned
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning", "ignore::jaxpde.AccuracyWarning")
 
@@ -52,6 +54,21 @@ def test_a_poor_basis_has_its_gradient_corrected_once():
     with Compiles() as compiles:
         assert np.array_equal(solution.gradient, solution.gradient)
     assert not compiles.count
+
+
+@pytest.mark.parametrize("direction", [np.eye(100)[3], np.full(100, 0.1), np.arange(100) / np.sqrt(328350)])
+def test_a_bias_is_shared_out_between_the_axes(direction):
+    """`0.01 sin(direction · x)` has slopes of at most `0.01 direction`, a vector of length 0.01."""
+    shared = _apportioned(0.01, -7 * direction)
+    assert (shared >= 0.00999 * direction).all() and np.linalg.norm(shared) <= 0.015
+    np.testing.assert_allclose(_apportioned(0.01, 0 * direction), 0.001)
+
+
+@pytest.mark.parametrize("order", [1, 1.5, 2, 2.5, 3.5])
+def test_the_error_in_time_covers_runs_of_any_order(order):
+    runs = np.array([1.0, 2.0, 4.0]) ** order
+    assert abs(RICHARDSON @ runs) <= pointwise_time_error(jnp.asarray(runs))
+    assert order >= 2 or pointwise_time_error(jnp.asarray(runs)) <= 1.5 * abs(RICHARDSON @ runs)
 
 
 def test_levels_that_do_not_converge_are_not_extrapolated():

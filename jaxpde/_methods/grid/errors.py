@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpde._methods.grid.arrays import where
+from jaxpde._tracing import finite
 
 # Of the runs with n, n/2 and n/4 steps. They cancel the terms in h² and h³.
 RICHARDSON = np.array([32, -12, 1]) / 21
@@ -17,8 +18,11 @@ COARSER = (3 / 4, 1 / 2)
 _CONSISTENT, _LEFT = 0.35, 0.5
 # Extrapolations that agree to one part in so many of the last two runs' gap are taken to do so by chance.
 _BY_CHANCE = 20
-# Where the runs are of third order, the best extrapolation is off by about a third of this share of the other's error.
-_SETTLED = 0.25
+# Where the runs are of second order, the best extrapolation is off by about a third of this share of the other's error;
+# and where they do not converge, the second share counts.
+_SETTLED, _UNSETTLED = 0.25, 1.2
+# The margin on the error that follows from the order that three runs show.
+_MARGIN = 1.3
 
 
 class Rivals(NamedTuple):
@@ -48,11 +52,12 @@ def time_error(values: Float[Array, " 3"]) -> Array:
 def pointwise_time_error(values: Float[Array, " 3"]) -> Array:
     """Closer to the truth than `time_error`, which also decides the steps and so has to be cautious.
 
-    The better that the two extrapolations agree beside the gap between the runs, the less of their gap is left.
+    If each halving of the steps multiplies a run's error by q, `RICHARDSON` leaves `(8 - q) / 7(q - 1)` of the gap.
     """
-    fine, gap = abs(values[0] - values[1]), _gap(values)
-    share = jnp.clip(2 * gap / (fine + jnp.finfo(fine.dtype).tiny), _SETTLED, 1.2)
-    return jnp.maximum(share * gap, fine * _SETTLED / _BY_CHANCE)
+    fine, coarse = values[0] - values[1], values[1] - values[2]
+    q = finite(coarse / fine)
+    share = where(q > 1, jnp.clip(_MARGIN * (8 - q) / (7 * (q - 1)), _SETTLED, _UNSETTLED), _UNSETTLED)
+    return jnp.maximum(share * _gap(values), abs(fine) * _SETTLED / _BY_CHANCE)
 
 
 def space_error(values: Float[Array, " 3"], least: Array | float) -> Array:
