@@ -1,4 +1,4 @@
-"""The first solve with no settings, compiling included, on the gallery's problems in up to three dimensions.
+"""The first solve with no settings, compiling included, on gallery entries: by default, those with d ≤ 3.
 
 With `--against COMMIT`, the same under that commit's package, turn and turn about. Each solve has a fresh process.
 """
@@ -12,6 +12,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import jax
+
 import jaxpde as jp
 from scripts.timing import configure, header, peak_gigabytes, row
 
@@ -23,7 +25,7 @@ def one(name):
     if name not in jp.gallery.names():
         return None
     entry, started = jp.gallery.load(name), time.perf_counter()
-    solution = jp.solve(entry.problem, throw=False)
+    solution = jp.solve(entry.problem, key=jax.random.key(0), throw=False)
     miss = abs(float(solution.value) - entry.reference)
     return miss, float(solution.error), time.perf_counter() - started, peak_gigabytes()
 
