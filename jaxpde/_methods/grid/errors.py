@@ -18,8 +18,8 @@ COARSER = (3 / 4, 1 / 2)
 _CONSISTENT, _LEFT = 0.35, 0.5
 # Extrapolations that agree to one part in so many of the last two runs' gap are taken to do so by chance.
 _BY_CHANCE = 20
-# Where the runs are of second order, the best extrapolation is off by about a third of this share of the other's error;
-# and where they do not converge, the second share counts.
+# The least and the most of the gap between two extrapolations that counts at a point. Runs of second order give the
+# first, and a higher order may be chance. Runs that do not converge get the second.
 _SETTLED, _UNSETTLED = 0.25, 1.2
 # The margin on the error that follows from the order that three runs show.
 _MARGIN = 1.3
