@@ -4,10 +4,12 @@ from jaxpde._problem.calendar import Calendar, Timetable, Update, taylor
 from jaxpde._problem.clock import Clock
 from jaxpde._problem.components import Others
 from jaxpde._problem.coordinates import Chart, Coordinates, LogCoordinates, as_chart
+from jaxpde._problem.diffusion import times, volatility
 from jaxpde._problem.domain import Domain
-from jaxpde._problem.equation import Equation, times
+from jaxpde._problem.equation import Equation
 from jaxpde._problem.events import Event, Exercise, slack
 from jaxpde._problem.exponential import Exponential, InExponential, exponents
+from jaxpde._problem.frames import during, moving, on_clock, retimed
 from jaxpde._problem.jumps import Jumps, Source
 from jaxpde._problem.lean import lean
 from jaxpde._problem.model import Dynamics, Model

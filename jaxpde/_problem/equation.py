@@ -15,13 +15,14 @@ from jaxpde._problem.calendar import Calendar, Update
 from jaxpde._problem.clock import Clock, undeclared_dates
 from jaxpde._problem.components import Others
 from jaxpde._problem.coordinates import Chart
+from jaxpde._problem.diffusion import times, variances, volatility
 from jaxpde._problem.domain import Domain
 from jaxpde._problem.jumps import Source
 from jaxpde._problem.lifetime import time_scale
 from jaxpde._problem.pattern import Jet, Pattern
 from jaxpde._problem.problem import Problem
 from jaxpde._problem.region import Bounds
-from jaxpde._support import linalg, replaced
+from jaxpde._support import replaced
 from jaxpde._tracing import (
     Reading,
     Regularity,
@@ -32,7 +33,6 @@ from jaxpde._tracing import (
     frozen,
     refuse_derivative,
     selected,
-    total,
     with_own_reductions,
 )
 
@@ -46,7 +46,7 @@ _LIFETIMES = 2.0
 
 
 class Equation(eqx.Module):
-    """With an obstacle, `terminal` is the larger of it and g. `velocity` is that of the frame: see `moving`.
+    """With an obstacle, `terminal` is the larger of it and g. `velocity` is that of the frame: see frames.py.
 
     Of a system it is one component, the first unless another is `selected`. If it is stationary, `terminal` is the
     guess, and `horizon` only a few times the `time_scale`.
@@ -57,7 +57,7 @@ class Equation(eqx.Module):
         crossed: Whether some component of it reads another's Hessian.
         forms: The user's G as `lean` needs it.
         edges: They bound the state, at rest, if a method has looked for them.
-        clock: See `retimed`.
+        clock: That of frames.py, if its time is not the user's.
         payoff_regularity: That of `terminal`, with the seam of a period.
         regularity: The worst of that, the updates', and the jump from g to a wall's value.
         smooth: Whether autodiff sees every derivative: it misses a kink's, and an optimiser's inside G.
@@ -177,58 +177,6 @@ class Equation(eqx.Module):
         declared = jnp.concatenate([horizon[None], *read.events.plain, *read.events.times]).astype(self.dtype)
         return undeclared_dates(frozen(functions), probe, frozen(declared), horizon)
 
-    def retimed(self, shares: Float[Array, " dates+1"]) -> "Equation":
-        """The equation on a clock that gives these shares of the horizon to the stretches between the dates.
-
-        So equal steps can land on uneven dates, and a day of wild volatility can get the time that it needs.
-        """
-        assert self.calendar is not None and self.clock is None
-        zero, reached = jnp.zeros(1, self.dtype), frozen(jnp.cumsum(shares).astype(self.dtype))
-        told = jnp.concatenate([zero, self.calendar.times, self.horizon[None]])
-        clock = Clock(told, self.horizon * jnp.concatenate([zero, jnp.where(reached < reached[-1], reached, 1)]))
-        return self.on(clock, clock.own[1:-1])
-
-    def on(self, clock: Clock, dates: Float[Array, " dates"]) -> "Equation":
-        """On that clock, which reads `dates` on the calendar's."""
-        return self._on_clock(clock.to_user, calendar=replaced(self.calendar, times=dates), clock=clock)
-
-    def during(self, early: Array, late: Array, terminal: Callable[[Array], Array]) -> "Equation":
-        """The equation between these times, counted from the first, with no dates and another g."""
-        whole = jnp.stack([0 * self.horizon, self.horizon])
-        clock = self.clock or Clock(whole, whole)
-        return self._on_clock(
-            lambda s: (early + s, 1),
-            terminal=Traced.of(terminal, self.dtype, (self.d,)),
-            horizon=late - early,
-            calendar=None,
-            clock=Clock(clock.told, clock.own - early),
-        )
-
-    def _on_clock(self, to_present: Callable[[Array], Any], **changes: Any) -> "Equation":
-        """`to_present` gives this equation's time, and its derivative, from the new one's."""
-
-        def paced(function: Traced) -> Traced:
-            def generator(s: Array, *rest: Array) -> Array:
-                t, speed = to_present(s)
-                return speed * function(t, *rest)
-
-            return Traced.of(generator, self.dtype, *(shape.shape for shape in function.shapes))
-
-        def moved(function: Any) -> Any:
-            if not callable(function):
-                return function
-            return Traced.of(lambda s, w: function(to_present(s)[0], w), self.dtype, (), (self.d,))
-
-        return replaced(
-            self,
-            generator=paced(self.generator),
-            coupled=self.coupled and paced(self.coupled),
-            obstacle=moved(self.obstacle),
-            domain=self.domain and replaced(self.domain, data=tuple(map(moved, self.domain.data))),
-            jumps=tuple(source.on_clock(to_present) for source in self.jumps),
-            **changes,
-        )
-
     @property
     def updated(self) -> bool:
         """Whether some date has an update."""
@@ -277,33 +225,6 @@ class Equation(eqx.Module):
 
     def _continued(self, inside: Callable[[Array], Array], t: Array) -> Callable[[Array], Array]:
         return inside if self.domain is None else functools.partial(self.domain.continued, inside, t)
-
-    def moving(self, velocity: Array | None) -> "Equation":
-        """The equation for `w + velocity · (horizon - t)`, which has that much less drift and the same g."""
-        if velocity is None:
-            return self
-        if self.pinned:
-            raise ValueError(
-                "A scheme's `drift` cannot go with walls, jumps, events that update, a system or a stationary problem. "
-                "Leave it out."
-            )
-        if velocity.shape not in ((), self.x0.shape):
-            raise ValueError(
-                f"The scheme's `drift` must be a scalar or have shape {self.x0.shape}, not {velocity.shape}."
-            )
-        d, dtype = self.d, self.dtype
-        velocity = jnp.broadcast_to(frozen(velocity).astype(dtype), (d,))
-
-        def generator(t: Array, w: Array, *jet: Array) -> Array:
-            return self.generator(t, moved.at_rest(t, w), *jet) - total(velocity * jet[1])
-
-        def obstacle(t: Array, w: Array) -> Array:
-            assert self.obstacle is not None
-            return self.obstacle(t, moved.at_rest(t, w))
-
-        moved = replaced(self, velocity=velocity, x0=self.x0 + velocity * self.horizon)
-        traced = Traced.of(generator, dtype, (), (d,), (), (d,), (self.pattern.size,))
-        return replaced(moved, generator=traced, obstacle=self.obstacle and Traced.of(obstacle, dtype, (), (d,)))
 
     def at_rest(self, t: Array | int, w: Array) -> Array:
         """A point of the moving frame, in the chart's inner coordinates."""
@@ -388,7 +309,7 @@ class Equation(eqx.Module):
 
     def variance(self, diffusion: Float[Array, " entries"], pairs: Any) -> Float[Array, " d"]:
         """The diagonal of `2 G_γ`, from G's slopes in the entries."""
-        return 2 * jnp.maximum(diffusion[: self.d], 0)
+        return variances(self.pattern, diffusion)
 
     def level_variances(self, w: Array, diffusion: Float[Array, " entries"], pairs: Any) -> Float[Array, " walls"]:
         """The rates at which the variances of the walls' levels grow."""
@@ -416,25 +337,7 @@ class Equation(eqx.Module):
 
     def shock(self, diffusion: Float[Array, " entries"], pairs: Any, noise: Array) -> Float[Array, " d"]:
         """A root of `2 G_γ`, times the noise."""
-        return times(self.volatility(diffusion), noise)
-
-    def correlated(self, diffusion: Float[Array, " entries"]) -> tuple[Float[Array, " d"], Float[Array, " entries"]]:
-        """The standard deviations of `2 G_γ`, and the slopes that G would have if they were all one."""
-        deviation = jnp.sqrt(self.variance(diffusion, None))
-        safe = jnp.where(deviation > 0, deviation, 1)
-        return deviation, 2 * diffusion / self.pattern.outer(safe, safe)
-
-    def volatility(self, diffusion: Float[Array, " entries"]) -> Float[Array, " d"] | Float[Array, "d d"]:
-        """A root of `2 G_γ`: its diagonal when G reads no cross derivative, else a Cholesky factor."""
-        deviation, entries = self.correlated(diffusion)
-        if not self.pattern.cross:
-            return deviation
-        correlation = self.pattern.coefficient(entries)
-        # The lifted diagonal lets perfect correlation through; an indefinite matrix loses its cross terms.
-        identity = jnp.eye(self.d, dtype=self.dtype)
-        lifted = jnp.where(identity > 0, 1 + 16 * self.d * jnp.finfo(self.dtype).eps, correlation)
-        factor = linalg.cholesky(lifted)
-        return deviation[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
+        return times(volatility(self.pattern, diffusion), noise)
 
 
 def _guarded(function: Any) -> Any:
@@ -443,8 +346,3 @@ def _guarded(function: Any) -> Any:
     pairs = zip(function.constants, function.jumps, strict=True)
     constants = [refuse_derivative(constant, _MOVING_JUMP) if jumps else constant for constant, jumps in pairs]
     return replaced(function, constants=constants)
-
-
-def times(matrix: Array, vector: Float[Array, " d"]) -> Float[Array, " d"]:
-    """The product with a matrix that may be held as its diagonal."""
-    return matrix * vector if matrix.ndim == 1 else jnp.sum(matrix * vector, axis=1)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpde._problem.diffusion import correlated
 from jaxpde._problem.equation import Equation
 from jaxpde._problem.pattern import Jet, Pattern
 from jaxpde._tracing import Traced
@@ -36,7 +37,7 @@ class _Banded(_Variant):
         super().__init__(equation)
 
     def shock(self, diffusion: Array, pairs: None, noise: Array) -> Float[Array, " d"]:
-        pattern, (deviation, correlation) = self.pattern, self.correlated(diffusion)
+        pattern, (deviation, correlation) = self.pattern, correlated(self.pattern, diffusion)
         correlation = correlation.at[: self.d].set(1)
         top = pattern.apply(jnp.abs(correlation), jnp.ones_like(deviation)).max()  # Gershgorin's bound.
 

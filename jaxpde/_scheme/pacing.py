@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpde._problem import Equation
+from jaxpde._problem import Equation, retimed
 from jaxpde._scheme.probes import largest_diffusion
 from jaxpde._support import replaced
 from jaxpde._tracing import finite, frozen
@@ -25,11 +25,11 @@ def paced(equation: Equation, slots: int | None, by_diffusion: bool) -> Equation
         shares *= _IDLE + (1 - _IDLE) * activity
         shares /= shares.sum()
     if slots is None:
-        return equation.retimed(shares)
+        return retimed(equation, shares)
     least = jnp.cumsum(shares > 0)
     spare = jnp.clip(jax.lax.cummax(jnp.round(jnp.cumsum(shares) * slots) - least), 0, slots - least[-1])
     enough = least[-1] <= slots
-    equation = equation.retimed(jnp.where(enough, jnp.diff(least + spare, prepend=0) / slots, shares))
+    equation = retimed(equation, jnp.where(enough, jnp.diff(least + spare, prepend=0) / slots, shares))
     return replaced(
         equation, calendar=replaced(equation.calendar, valid=calendar.valid & (enough | (not fixed.updated)))
     )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._problem import Bounds, Equation, Region, fill
+from jaxpde._problem import Bounds, Equation, Region, fill, moving
 from jaxpde._scheme.analysis import Witness, ellipticity
 from jaxpde._scheme.parameters import AnyScheme
 from jaxpde._scheme.probes import Cloud, Probes, Survey, survey
@@ -61,7 +61,7 @@ def look_ahead(
     stream = Stream.from_key(key)
     box = box_of_starts(equation, starts, stream)
     found = survey(equation, box, region, stream)
-    live = live.moving(frame_velocity(equation, found) if scheme is None else getattr(scheme, "drift", None))
+    live = moving(live, frame_velocity(equation, found) if scheme is None else getattr(scheme, "drift", None))
     equation = frozen(live)
     found, box = found.seen_from(equation), (equation.in_motion(0, box[0]), equation.in_motion(0, box[1]))
     if scheme is None:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._problem import Bounds, Equation, Jet, Region, Update, fill, times
+from jaxpde._problem import Bounds, Equation, Jet, Region, Update, fill, times, volatility
 from jaxpde._support import Stream, merged, pick
 from jaxpde._tracing import each, finite
 
@@ -208,7 +208,7 @@ def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[A
         (drift, next_drift), slopes, variances = jax.lax.scan(ahead, x, length=2)[1]
         # A steep g overshoots. If the drift has turned round after the step, it is cut to where it would vanish.
         drift = jnp.where(drift * next_drift < 0, drift * drift / (drift - next_drift), drift)
-        moved = x + drift + jnp.sqrt(h) * times(equation.volatility(slopes.gamma[0]), noise)
+        moved = x + drift + jnp.sqrt(h) * times(volatility(equation.pattern, slopes.gamma[0]), noise)
         return equation.confine(t, moved), variances[0]
 
     def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -283,7 +283,7 @@ def examine(equation: Equation, t: Array, x: Array, jet: Jet, cloud: Cloud, stre
         allowed = usable.ravel()
     probes = probes.keep(allowed)
     if pattern.cross:
-        root = equation.volatility(probes.slope.gamma.mean(axis=0))
+        root = volatility(equation.pattern, probes.slope.gamma.mean(axis=0))
         lengths = jnp.linalg.norm(root, axis=1, keepdims=True)
         cloud = Cloud(cloud.mean, cloud.variance, jnp.where(lengths > 0, root / lengths, jnp.eye(d, dtype=dtype)))
     return Survey(probes, cloud, base, values, jnp.isfinite(jet.y), usable[:, 0])

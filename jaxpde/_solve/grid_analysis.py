@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpde._methods import GridSurface, Tree, in_frame
-from jaxpde._problem import Chart, Equation, Jet, LogCoordinates, Problem
+from jaxpde._problem import Chart, Equation, Jet, LogCoordinates, Problem, moving
 from jaxpde._scheme import Analysis, AnyScheme, Cloud, Survey, assess, examine, frame_velocity, recommend
 from jaxpde._solve.solution import LazyAnalysis
 from jaxpde._solve.surface import UserSurface
@@ -28,7 +28,7 @@ class GridAnalysis(LazyAnalysis):
         equation, chart = (equation, Chart()) if self.scheme else _in_logarithms(equation, surface)
         found = self._survey(equation, chart, surface)
         velocity = frame_velocity(equation, found) if self.scheme is None else getattr(self.scheme, "drift", None)
-        equation = equation.moving(velocity)
+        equation = moving(equation, velocity)
         found, h = found.seen_from(equation), equation.horizon / Tree().default_steps(equation)
         return assess(equation, self.scheme or recommend(equation, found, h, sampled=False), found.probes, h)
 

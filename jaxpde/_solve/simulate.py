@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpde._methods import Coupling, jumped
-from jaxpde._problem import Chart, Dynamics, Equation, Jet, Model, Others, Problem, Update, times
+from jaxpde._problem import Chart, Dynamics, Equation, Jet, Model, Others, Problem, Update, times, volatility
 from jaxpde._solve.request import check_arguments
 from jaxpde._solve.solution import Solution, trust_of
 from jaxpde._solve.stopping import exercised
@@ -159,7 +159,7 @@ def _dynamics(known: Reading | None, t: Array, equation: Equation, x: Array, jet
     reward, rate = value - slope.dot(jet), slope.y
     if others is not None:
         reward, rate = reward - across.y @ others.y, rate + across.y.sum()
-    return Dynamics(slope.z, equation.volatility(slope.gamma), reward, -rate)
+    return Dynamics(slope.z, volatility(equation.pattern, slope.gamma), reward, -rate)
 
 
 def _moved(chart: Chart, x: Array, trend: Array, shock: Array) -> Array:

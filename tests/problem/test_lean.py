@@ -14,7 +14,7 @@ from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.quadratic import Quadratic
 from jaxpde._methods.learned.ridges import Motion, Ridges, Shape
 from jaxpde._methods.sampling import Coverage, correct
-from jaxpde._problem import Equation, Jet, Pattern, lean
+from jaxpde._problem import Equation, Jet, Pattern, lean, moving
 from jaxpde._scheme import Cloud
 from jaxpde._support import Stream
 
@@ -78,7 +78,7 @@ def test_forms_give_the_same_generator_and_covariance(generator, coordinates):
 
     equation, (x, z, *matrix) = equation_of(generator, coordinates=coordinates), RNG.normal(size=(D + 2, D)) / 3
     point = map(jnp.asarray, (0.7, x, 0.3, z, matrix + np.transpose(matrix)))
-    for found, expected in zip(*compare(equation.moving(jnp.array(LOADS)), *point), strict=True):
+    for found, expected in zip(*compare(moving(equation, jnp.array(LOADS)), *point), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-7)
 
 

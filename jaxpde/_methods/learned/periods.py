@@ -15,7 +15,7 @@ from jaxpde._methods.learned.ridges import Parameters, Ridges
 from jaxpde._methods.learned.seeding import place_units
 from jaxpde._methods.learned.start import add_ridges
 from jaxpde._methods.sampling import Coverage, Design
-from jaxpde._problem import Equation, Jet, Pattern, slack
+from jaxpde._problem import Equation, Jet, Pattern, during, slack
 from jaxpde._support import only_if, pick, replaced
 from jaxpde._tracing import asking, compiled
 
@@ -110,7 +110,7 @@ def fit_periods(task: Task, ridges: Ridges, design: Design, points: int, rows: i
 
         share = (ends[k + 1] - ends[k]) / horizon
         own = dataclasses.replace(
-            task, equation=equation.during(ends[k], ends[k + 1], terminal), stream=task.stream.child(-12).child(k)
+            task, equation=during(equation, ends[k], ends[k + 1], terminal), stream=task.stream.child(-12).child(k)
         )
         paths, known = design.during(ends[k] / horizon, share), Model((), (), coverage, False)
         features = _within(ridges, ends, k).features

@@ -11,7 +11,7 @@ from jaxpde._methods.learned.curved import Sum, Whole
 from jaxpde._methods.learned.features import sums_of
 from jaxpde._methods.learned.network import NetworkSlice
 from jaxpde._methods.regression.bases import AtTime
-from jaxpde._problem import Bounds, Chart, Clock, Coordinates, Equation, Problem
+from jaxpde._problem import Bounds, Chart, Clock, Coordinates, Equation, Problem, moving, on_clock
 from jaxpde._scheme import GaussianScheme, Scheme
 from jaxpde._solve.solution import Solution
 from jaxpde._support import replaced
@@ -33,8 +33,8 @@ class Setting(eqx.Module):
         if equation.stationary:
             equation = replaced(equation, horizon=self.horizon)
         if self.clock is not None and equation.calendar is not None:
-            equation = equation.on(self.clock, jax.vmap(self.clock.from_user)(equation.calendar.told)[0])
-        return replaced(equation.moving(self.velocity), x0=self.x0, edges=self.edges)
+            equation = on_clock(equation, self.clock, jax.vmap(self.clock.from_user)(equation.calendar.told)[0])
+        return replaced(moving(equation, self.velocity), x0=self.x0, edges=self.edges)
 
 
 class Own(NamedTuple):

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._problem import Equation
+from jaxpde._problem import Equation, volatility
 from jaxpde._scheme import DEGENERATE, Probes, Whitened, diffusions, whiten
 from jaxpde._solve.tuning.descent import descend
 from jaxpde._support import linalg
@@ -42,7 +42,7 @@ class Frame(eqx.Module):
         slopes, usable = diffusions(self.equation, t, x)
         weights = usable.at[0].set(usable[0] & ~usable[1:].all()).astype(slopes.dtype)
         middle = weights @ slopes / jnp.maximum(weights.sum(), 1) + self.floor
-        root = self.equation.volatility(middle)
+        root = volatility(self.equation.pattern, middle)
         return root * self.matrix if root.ndim == 1 else root @ self.matrix
 
     def then(self, factor: Array) -> "Frame":
