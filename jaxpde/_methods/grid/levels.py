@@ -96,11 +96,17 @@ _COMMON = "axes", "factor", "explosion", "knots"
 
 
 def _disagreement(runs: list[Array], value: Array) -> tuple[Array, Array]:
-    """By how much two runs differ at time zero beyond what is allowed, as a share of the variation of `u`; and that."""
-    fine, coarse, limits = runs[0][-1], runs[1][-1], jnp.finfo(value.dtype)
+    """By how much two runs differ beyond what is allowed, as a share of the variation of `u`; and that, at time zero.
+
+    Earlier times count too. Newton's iterations can thrash about a front that is too fast for them, and so pin it to
+    the same wrong place in every run.
+    """
+    (fine, coarse), limits = (run.reshape(len(run), -1) for run in runs[:2]), jnp.finfo(value.dtype)
     variation = abs(fine - value)
-    scale = variation + variation.mean() + 1e3 * limits.eps / _AGREEMENT * abs(fine) + limits.tiny
-    return jnp.maximum(abs(fine - coarse) / scale - _AGREEMENT, 0).mean(), variation.mean()
+    typical = variation.mean(axis=1, keepdims=True)
+    scale = variation + typical + 1e3 * limits.eps / _AGREEMENT * abs(fine) + limits.tiny
+    excess = jnp.maximum(abs(fine - coarse) / scale - _AGREEMENT, 0).mean(axis=1)
+    return jnp.maximum(excess[-1], excess.mean()), typical[-1, 0]
 
 
 def operator_on(functions: Pointwise, land: Territory, axes: list[Axis], moving: bool = False) -> Operator:
