@@ -52,7 +52,7 @@ class Stream(eqx.Module):
         return _mix(_mix(counter + self.state[0]) ^ self.state[1])
 
     def uniform(self, dtype: Any, *shape: int) -> Array:
-        return (to_signed_uniform(self.bits(*shape)).astype(dtype) + 1) / 2
+        return stored((to_signed_uniform(self.bits(*shape)).astype(dtype) + 1) / 2)
 
     def normal(self, dtype: Any, *shape: int) -> Array:
         return stored(to_normal(self.bits(*shape)).astype(dtype))

@@ -17,17 +17,6 @@ def frozen(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def stored(tree: Any) -> Any:
-    """The same arrays, worked out once; and so are their cotangents.
-
-    XLA fuses a formula into each of its uses, and into each broadcast of it, unless it ends in an operation that
-    counts as costly. So they are divided by a one that the compiler cannot see.
-    """
-    first = jax.lax.stop_gradient(jax.tree.leaves(tree)[0].ravel()[:1])
-    one = 1 + jnp.sum(first == jnp.inf, dtype=first.dtype)
-    return jax.tree.map(lambda array: array / one, tree)
-
-
 def finite(array: Array) -> Array:
     """Zero in place of NaN and infinity."""
     return jnp.where(jnp.isfinite(array), array, 0)
