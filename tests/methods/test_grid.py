@@ -174,6 +174,15 @@ def test_the_guard_keeps_to_the_viscosity_solution(monkeypatch):
     assert abs(unguarded.estimate - reference) > 0.1
 
 
+def test_a_fan_opens_wherever_the_start_lies():
+    """The same problem. With few steps a front can stick to one wrong place in every run."""
+    slopes = np.linspace(-2, 2, 40001)
+    generator, payoff = Nonlinear(0, [-1, 0, 1.25, 0, -0.25]), Payoff("abs", height=-2)
+    for x0 in np.linspace(-0.5, 0.5, 21):
+        solution = solve(generator, payoff, x0, 1)
+        assert abs(solution.value - np.min(x0 * slopes - (slopes**2 - 1) * (slopes**2 - 4) / 4)) < 1e-2
+
+
 @pytest.mark.parametrize(("x0", "side"), [(0.28, 1), (0.39, 0)])
 def test_a_shock_moves_at_the_speed_that_conservation_gives(x0, side):
     """The flux is `u³ / 3`, so by Rankine and Hugoniot the shock is at 1/3."""

@@ -36,6 +36,11 @@ def entries_of(pattern: Pattern, a: Float[Array, "d n"], b: Float[Array, "d n"])
     return a[pattern.rows] * b[pattern.columns]
 
 
+def columns(x: Float[Array, "n d"]) -> Float[Array, "d n"]:
+    """Transposed once, since XLA would do it again, out of cache, in each formula that reads it."""
+    return stored(x.T)
+
+
 def column_sums(array: Float[Array, "m n"]) -> Float[Array, " n"]:
     """As a product, since XLA's own sum down the columns is several times slower on a CPU."""
     return jnp.ones(len(array), array.dtype) @ array
@@ -53,7 +58,7 @@ class Form(eqx.Module):
     scale: Float[Array, " d"]
 
     def _pushed(self, x: Array) -> tuple[Array, Array]:
-        w = ((x - self.centre) / self.scale).T
+        w = (columns(x) - self.centre[:, None]) / self.scale[:, None]
         return w, self.matrix @ w if self.matrix.ndim == 2 else self.matrix[:, None] * w
 
     def values(self, tau: Array, x: Float[Array, "n d"]) -> list[Array]:
@@ -144,17 +149,14 @@ class Extreme(eqx.Module):
 
     def _softened(self, tau: Array, x: Array) -> tuple[Array, list[tuple[Array, Array, Array, Array]]]:
         """For each softening: the value, the terms' weights, the temperature, and the terms without their bonus."""
-        root, terms, found = (
-            jnp.sqrt(self.pace * jnp.maximum(tau, 0) + self.least),
-            (self.slopes * x + self.offsets).T,
-            [],
-        )
+        root, found = jnp.sqrt(self.pace * jnp.maximum(tau, 0) + self.least), []
+        terms = self.slopes[:, None] * columns(x) + self.offsets[:, None]
         for heat, bonus in _SOFTENINGS:
-            raised = terms + bonus * root * (self.spreads[:, None] - 1)
+            raised = terms + bonus * root * (self.spreads[:, None] - 1) if bonus else terms
             top = jax.lax.stop_gradient(raised.max(axis=0))
-            weights = jnp.exp((raised - top) / (heat * root))
+            weights = stored(jnp.exp((raised - top) / (heat * root)))
             total = column_sums(weights)
-            found.append((top + heat * root * jnp.log(total), weights / total, heat * root, terms))
+            found.append((top + heat * root * jnp.log(total), weights * (1 / total), heat * root, terms))
         return root, found
 
     def values(self, tau: Array, x: Float[Array, "n d"]) -> list[Array]:

@@ -18,7 +18,7 @@ from jaxpde._methods.sampling.remainder import Visit
 from jaxpde._methods.sampling.switching import Coupling
 from jaxpde._problem import Equation, Jet, Others, slack
 from jaxpde._support import Stream, either, only_if, pick, zeros_of
-from jaxpde._tracing import Regularity, at_rows, by_rows, each, frozen
+from jaxpde._tracing import Regularity, at_rows, by_rows, each, frozen, stored
 
 # Mirrored pairs of paths in a chunk, and how many of them have a twin that takes steps twice as long.
 PAIRS, TWINS = 256, 64
@@ -270,7 +270,7 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
     def step(x: Array, walkers: _Walker, j: Array) -> tuple[tuple[Array, _Walker], Any]:
         half = stream.child(j).normal(dtype, pairs, d) if noises is None else noises[j]
         start, end = fractions[j] * fixed.horizon, fractions[j + 1] * fixed.horizon
-        look, before, noise = look_at(x, walkers, j), walkers, mirrored(half, -half)
+        look, before, noise = look_at(x, walkers, j), walkers, stored(mirrored(half, -half))
         walkers, visits = by_rows(partial(move, j), equation, walkers.component, x, walkers, look, noise, is_twin)
         new = moved(fixed, end, walkers.origin, walkers.held, walkers.elapsed, walkers.shock)
         if equation.domain is not None and equation.domain.data:
