@@ -14,7 +14,8 @@ from jaxpde._methods.base import FixedSteps, Logarithms, Method, Outcome, Task
 from jaxpde._methods.learned.anchor import run_scheme
 from jaxpde._methods.learned.backbone import Candidates, candidates, solve_backbone
 from jaxpde._methods.learned.backward import backward
-from jaxpde._methods.learned.collocation import GROUPS
+from jaxpde._methods.learned.collocation import GROUPS, row_count
+from jaxpde._methods.learned.derivative import correct_model
 from jaxpde._methods.learned.features import MOST_DIRECTIONS
 from jaxpde._methods.learned.fit import fit
 from jaxpde._methods.learned.links import Graph, Links, seed_links
@@ -24,7 +25,6 @@ from jaxpde._methods.learned.periods import Periods, fit_periods
 from jaxpde._methods.learned.ridges import Ridges
 from jaxpde._methods.learned.seeding import seed
 from jaxpde._methods.learned.start import add_ridges
-from jaxpde._methods.learned.tangent import with_tangent
 from jaxpde._methods.sampling import Correction, Design, Sampler, Slices, correct, first_design
 from jaxpde._problem import Equation, Problem
 from jaxpde._scheme import AnyScheme
@@ -179,22 +179,20 @@ class Learned(Method):
         units, points, iterations = self._sizes(equation.d, _layered(equation), equation.updated, equation.components)
         paths = self._paths(task.equation, task.traits and task.traits.graph)
         surface: Model | Periods | Slices
-        smooth = True
+        smooth, rows = True, row_count(points, equation.d)
         if task.equation.updated:
             design, ridges, _, _ = _seed(fixed, units, points)
-            surface = fit_periods(
-                fixed, ridges, design, points, 2 * GROUPS * math.ceil(points / GROUPS), max(iterations, 1)
-            )
+            surface = fit_periods(fixed, ridges, design, points, rows, max(iterations, 1))
             found = _correct_periods(task, surface, paths, steps, self.paths is None)
             scheme_value, visited = run_scheme(fixed, surface, design)
         elif self.model is None:
             design, ridges, links, few = _seed(fixed, units, points)
-            rows = 2 * GROUPS * math.ceil(points / GROUPS)
             model, rounds, thrifty = solve_backbone(fixed, design, few), max(iterations, 1), self.iterations is None
             if links is not None:
-                model, design, _ = fit(fixed, model, links, design, rows // 2, 2 * rounds, thrifty)
+                model, design, _ = fit(fixed, model, links, design, GROUPS * (rows // GROUPS // 2), 2 * rounds, thrifty)
             surface, design, _ = add_ridges(fixed, model, ridges, design, points, rows, rounds, thrifty)
-            found = _correct_model(task, surface, design, 2 * rows, paths, steps, self.paths is None)
+            patient = thrifty and self.paths is None
+            found = correct_model(task, surface, design, rows, paths, steps, self.paths is None, patient)
             scheme_value, visited = run_scheme(fixed, surface, design)
         else:
             parameters, network = read_network(frozen(self.model), fixed.equation.x0)
@@ -212,13 +210,6 @@ class Learned(Method):
 def _layered(equation: Equation) -> bool:
     """Whether the fit needs as many rounds as a kink does. With no g to start from, it has far to go."""
     return equation.kinked or equation.stationary
-
-
-@compiled()
-def _correct_model(task: Task, model: Model, design: Design, rows: int, *sizes: Any) -> Correction:
-    return correct(
-        task.for_model(), with_tangent(task.equation, model, design, rows, task.stream.child(-4)), True, *sizes
-    )
 
 
 @compiled()

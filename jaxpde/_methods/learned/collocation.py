@@ -1,5 +1,6 @@
 """The equation's residual for the built-in model, at points scattered over space and time."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +18,9 @@ from jaxpde._tracing import at_rows, by_rows, each, finite, frozen
 
 # Rows come in so many groups. Each has one time, at which the earlier parts are looked up once.
 GROUPS = 64
+# Beyond this dimension each group has an odd size. Lines of an array that lie a multiple of 4 kB apart compete for one
+# place in a processor's cache, and then transposing the jets takes longer than all the rest of the fit.
+_WIDE = 32
 # One group in this many is a terminal condition. Where the model can match g exactly, those rows get more weight:
 # otherwise it trades the shape of g, and so the late controls, for a smaller residual.
 _TERMINAL_EVERY, _TERMINAL_WEIGHT = 4, 10.0
@@ -45,6 +49,11 @@ class Rows(NamedTuple):
     normal: Float[Array, "n d"] | None = None
     marks: list[Array] | None = None
     component: Array | None = None
+
+
+def row_count(points: int, d: int) -> int:
+    """About twice `points`, in whole groups."""
+    return GROUPS * (2 * math.ceil(points / GROUPS) + (d > _WIDE))
 
 
 def _groups(equation: Equation, exact: Array, stream: Stream) -> tuple[Array, Array, Array, Array]:

@@ -269,5 +269,7 @@ def _covariance(flat: Array, gradients: list[Array], diffusion: Array, pattern: 
         spread = list(jnp.einsum("nij,kjn->kin", matrices, jnp.stack(gradients)))
     else:
         spread = [diffusion * gradient for gradient in gradients]
-    side = jnp.stack([jnp.concatenate([flat @ s, jnp.stack([column_sums(s * g) for g in gradients])]) for s in spread])
+    spread, places = stored(spread), range(len(gradients))
+    inner = {(j, k): column_sums(stored(spread[j] * gradients[k])) for j in places for k in places[j:]}
+    side = jnp.stack([jnp.vstack([flat @ spread[j], *(inner[min(j, k), max(j, k)] for k in places)]) for j in places])
     return jnp.concatenate([jnp.concatenate([corner, side[:, : len(flat)].transpose(1, 0, 2)], axis=1), side])

@@ -1,0 +1,78 @@
+"""The forward pass on the built-in model, and the model from which its derivative is taken.
+
+The model's error enters the value at second order, but a derivative at first. That matters most where the Hessian
+chooses the diffusion beside a kink, since paths then switch in the wrong places. So there a derivative has a longer fit
+and a pass of its own. Neither is traced unless it is asked for, and the value is the same either way.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxpde._methods.base import Task
+from jaxpde._methods.learned.fit import fit
+from jaxpde._methods.learned.model import Model
+from jaxpde._methods.learned.tangent import with_tangent
+from jaxpde._methods.sampling import Correction, Design, correct
+from jaxpde._problem import Equation
+from jaxpde._support import Stream, replaced
+from jaxpde._tracing import compiled, frozen, join_arrays, split_arrays
+
+# So many times the fit goes on for so many rounds, and half of the usual paths follow it. The mean over these models
+# brings to 1% a derivative that is a thousandth of the value, and comes from paths three standard deviations out.
+_MODELS, _ROUNDS = 6, 6
+# The place of γ among G's arguments.
+_GAMMA = 4
+
+
+@compiled()
+def correct_model(
+    task: Task, model: Model, design: Design, rows: int, paths: int, steps: int, thrifty: bool, patient: bool
+) -> Correction:
+    """`rows` are the fit's. Unless `patient`, a derivative makes do with the value's model and paths."""
+    equation = task.equation
+    if not (patient and equation.kinked and frozen(equation.generator).slopes_read([_GAMMA])[0]):
+        return _corrected(task, model, design, rows, paths, steps, thrifty)
+    fixed = frozen((task, model, design))
+    found, (arrays, rest) = _corrected(*fixed, rows, paths, steps, thrifty), split_arrays(fixed)
+
+    @jax.custom_jvp
+    def carried(value: Array, equation: Equation, arrays: Any) -> Array:
+        return value
+
+    @carried.defjvp
+    def change(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        task, model, design = join_arrays(primals[2], rest)
+        later = _fitted_further(task, model, design, rows)
+
+        def value(equation: Equation, stream: Stream, model: Model, design: Design) -> Array:
+            moved = replaced(task, equation=equation, stream=stream)
+            return _corrected(moved, model, design, rows, paths // 2, steps, False).value
+
+        def mean(equation: Equation) -> Array:
+            return jax.lax.map(lambda own: value(equation, *own), later).mean(axis=0)
+
+        return primals[0], jax.jvp(mean, primals[1:2], tangents[1:2])[1]
+
+    return found._replace(value=carried(found.value, equation, arrays))
+
+
+def _corrected(task: Task, model: Model, design: Design, rows: int, *sizes: Any) -> Correction:
+    moving = with_tangent(task.equation, model, design, 2 * rows, task.stream.child(-4))
+    return correct(task.for_model(), moving, True, *sizes)
+
+
+def _fitted_further(task: Task, model: Model, design: Design, rows: int) -> tuple[Stream, Model, Design]:
+    """Stacked, each going on from the last."""
+
+    def go_on(last: tuple[Model, Design], k: Array) -> tuple[tuple[Model, Design], tuple[Stream, Model, Design]]:
+        (model, design), stream = last, task.stream.child(-16).child(k)
+        known, ridges = model.split()
+        found = fit(replaced(task, stream=stream), known, ridges, design, rows, _ROUNDS, False)
+        used = None if model.used[-1] is None else jnp.logical_or(model.used[-1], found.model.used[-1])
+        model = known.plus(found.model.split()[1], used)
+        return (model, found.design), (stream, model, found.design)
+
+    return jax.lax.scan(go_on, (model, design), jnp.arange(_MODELS))[1]
