@@ -13,6 +13,7 @@ from jaxpde._scheme.preview import (
     checked,
     frame_velocity,
     look_ahead,
+    payoff_further_out,
     raise_bad_input,
 )
 from jaxpde._scheme.probes import (

@@ -21,6 +21,10 @@ _BOX_POINTS = 256
 STRONG_REVERSION = 4.0
 # The frame follows a coordinate that the drift carries further than this many standard deviations.
 _CARRIED = 2.0
+# g may be flat wherever the paths end, so it is also looked at on so many points, spread out by each of these factors.
+_SCOUTS, _SPREADS = 256, (2.0, 4.0, 8.0)
+# This share of what is seen there counts as g's magnitude. That is less than the probes find, unless they miss a payoff.
+_DISTANT = 0.1
 
 
 class Preview(NamedTuple):
@@ -82,12 +86,14 @@ def look_ahead(
     pull = _reversion(equation, found)
     # Central differences of the drift are stable if a step's drift is less than its standard deviation.
     outrun = (usable.slope.z**2 * equation.horizon / steps > 2 * usable.slope.gamma[:, : equation.d]).any()
+    distant = _DISTANT * payoff_further_out(equation, found.cloud, stream.child(-9))
+    payoff = jnp.maximum(jnp.abs(usable.jet.y).max(), distant)
     preview = Preview(
         scheme=scheme,
         probes=found.probes,
         cloud=found.cloud,
         starts=box,
-        size=jnp.abs(usable.jet.y).max() + equation.horizon * jnp.abs(source).max() + _other_data(equation, base),
+        size=payoff + equation.horizon * jnp.abs(source).max() + _other_data(equation, base),
         result=first_failure(*(check[:2] for check in checks)),
         fault=Witness.of(equation, *pick(base, blamed)[:3]),
         reversion=pull,
@@ -98,6 +104,17 @@ def look_ahead(
         ),
     )
     return preview, live
+
+
+def payoff_further_out(equation: Equation, cloud: Cloud, stream: Stream) -> Float[Array, ""]:
+    """The typical change in g, at the least spread that shows one. Each point's coordinates also move together."""
+    noise = stream.normal(equation.dtype, _SCOUTS, equation.d + 1)
+    moves = jnp.array(_SPREADS, equation.dtype)[:, None, None] * (noise[:, 1:] + noise[:, :1] / equation.d**0.5)
+    x = cloud.mean[-1] + cloud.scale * jnp.pad(moves.reshape(-1, equation.d), ((1, 0), (0, 0)))
+    values = jax.vmap(equation.terminal)(equation.confine(equation.horizon, x))
+    changes = finite(jnp.abs(values[1:] - values[0])).reshape(len(_SPREADS), _SCOUTS)
+    nearest = changes[jnp.argmax(changes.max(axis=1) > 0)]
+    return nearest.sum() / jnp.maximum(jnp.count_nonzero(nearest), 1)
 
 
 def _other_data(equation: Equation, probes: Probes) -> Any:

@@ -39,6 +39,8 @@ _FORWARD_STEPS = 2
 _UNITS, _KINKED_UNITS, _KINKED_DIMENSIONS = 32, 48, 9
 # Each period between updates has a fit of its own, so it gets fewer.
 _PERIOD_UNITS = 24
+# Links that differ in two ways share the units out between them.
+_LINK_UNITS = 48
 # Points per unit in the fit to g. The fit to the equation has twice as many, about three for each parameter.
 _POINTS_PER_UNIT = 32
 # The residual falls little after this many rounds of the fit, or steps of L-BFGS from a warm start.
@@ -186,7 +188,7 @@ class Learned(Method):
             found = _correct_periods(task, surface, paths, steps, self.paths is None)
             scheme_value, visited = run_scheme(fixed, surface, design)
         elif self.model is None:
-            design, ridges, links, few = _seed(fixed, units, points)
+            design, ridges, links, few = _seed(fixed, units, points, self.units or _LINK_UNITS)
             model, rounds, thrifty = solve_backbone(fixed, design, few), max(iterations, 1), self.iterations is None
             if links is not None:
                 model, design, _ = fit(fixed, model, links, design, GROUPS * (rows // GROUPS // 2), 2 * rounds, thrifty)
@@ -218,10 +220,10 @@ def _correct_periods(task: Task, periods: Periods, *sizes: Any) -> Correction:
 
 
 @compiled(optimise=False)
-def _seed(task: Task, units: int, points: int) -> tuple[Design, Ridges, Links | None, Array]:
+def _seed(task: Task, units: int, points: int, linked: int = 0) -> tuple[Design, Ridges, Links | None, Array]:
     equation, design, graph = task.equation, first_design(task), task.traits.graph
     ridges = seed(equation, task.cloud, design, points, units, task.stream.child(-3))
-    links = graph and seed_links(equation, graph, task.cloud, ridges.height, units, task.stream.child(-8))
+    links = graph and seed_links(equation, graph, task.cloud, ridges.height, max(units, linked), task.stream.child(-8))
     return design, ridges, links and replaced(links, wanted=task.traits.links), ridges.features.few
 
 

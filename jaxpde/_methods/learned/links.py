@@ -29,9 +29,9 @@ _PATCH, _DESCRIPTORS = 4, 2
 _PROBES, _MODES, _FAINT = 16, 3, 0.1
 # The shares of the units that are ramps, and ramps or steps.
 _KINDS = (1 / 4, 1 / 2)
-# A coupling that rides on a steep g changes fastest near the horizon, so the links' clock runs 1 + this times as
-# fast there.
-_WARP = 3.0
+# A coupling that rides on a steep g changes fastest near the horizon. So there the links' clock runs as many times
+# faster as G varies more than g does, on so many points; but at most this many times.
+_PACE_POINTS, _FASTEST = 64, 4.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +92,10 @@ class Patches(NamedTuple):
 
 
 class Links(eqx.Module):
-    """The sum over links of `ridges`, which read `(x - centre) / scale`. `gains` multiply the units' amplitudes."""
+    """The sum over links of `ridges`, which read `(x - centre) / scale`. `gains` multiply the units' amplitudes.
+
+    Their clock runs `1 + warp` times as fast at the horizon.
+    """
 
     ridges: Ridges
     centre: Float[Array, " d"]
@@ -100,6 +103,7 @@ class Links(eqx.Module):
     descriptors: Float[Array, "links descriptors"]
     gains: Float[Array, "links units"]
     height: Float[Array, ""]
+    warp: Float[Array, ""]
     wanted: Bool[Array, ""]
     graph: Graph = eqx.field(static=True)
     holds_g: ClassVar[bool] = False
@@ -115,7 +119,7 @@ class Links(eqx.Module):
         return self.ridges.scales()
 
     def sites(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> Patches:
-        warped, pace = (1 + _WARP) * tau / (1 + _WARP * tau), (1 + _WARP) / (1 + _WARP * tau) ** 2
+        warped, pace = (1 + self.warp) * tau / (1 + self.warp * tau), (1 + self.warp) / (1 + self.warp * tau) ** 2
         pairs = None if pattern.pairs is None else jnp.pad(pattern.pairs / self.scale, [(0, 0)] * 3 + [(0, 1)])
         return Patches(warped, pace, jnp.pad(((x - self.centre) / self.scale).T, ((0, 1), (0, 0))), pairs)
 
@@ -197,6 +201,16 @@ def _modes(signatures: Float[Array, "links probes"], count: int) -> tuple[Float[
     return found, jnp.sqrt(jnp.maximum(strengths[::-1][:count], 0))
 
 
+def _warp(equation: Equation, cloud: Cloud, stream: Stream) -> Float[Array, ""]:
+    def look(x: Array) -> Array:
+        jet = terminal_jet(equation, x)
+        return finite(jnp.stack([jet.y, equation.horizon * equation(equation.horizon, x, jet)]))
+
+    x = cloud.mean[-1] + cloud.scale * cloud.draw(stream.child(2), _PACE_POINTS)
+    level, change = jax.vmap(look)(equation.confine(equation.horizon, x)).std(axis=0)
+    return jnp.clip(finite(change / level), 1, _FASTEST) - 1
+
+
 def seed_links(equation: Equation, graph: Graph, cloud: Cloud, height: Array, units: int, stream: Stream) -> Links:
     """Its amplitudes are zero. Links are compared by g, or by the source if g does not join them."""
     (centre, scale), patches, dtype = graph.common(cloud), np.array(graph.patches), equation.dtype
@@ -238,4 +252,4 @@ def seed_links(equation: Equation, graph: Graph, cloud: Cloud, height: Array, un
         jnp.zeros((3, count + 1), dtype),
     )
     ridges = Ridges(shape, motion, features, (round(units * _KINDS[0]), round(units * _KINDS[1])))
-    return Links(ridges, centre, scale, descriptors, gains, height, jnp.array(True), graph)
+    return Links(ridges, centre, scale, descriptors, gains, height, _warp(equation, cloud, stream), jnp.array(True), graph)

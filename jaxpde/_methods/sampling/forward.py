@@ -32,8 +32,9 @@ from jaxpde._methods.sampling.endless import Ending
 from jaxpde._methods.sampling.remainder import examine, tilted
 from jaxpde._methods.sampling.walk import PAIRS, Plan, walk
 from jaxpde._problem import Equation
+from jaxpde._scheme import payoff_further_out
 from jaxpde._support import RESULTS, Code, Stream, on_every_device, only_if, pick, replaced
-from jaxpde._tracing import Regularity, compiled, finite, frozen, selected
+from jaxpde._tracing import Regularity, compiled, frozen, selected
 
 # Chunks run in groups that shift their time grids against each other, which makes the integral over time exact
 # to well within the noise.
@@ -51,8 +52,6 @@ _FINEST = 1e-8
 STANDARD_ERRORS = 2.5
 # The remainder's estimate is made about the model's own jets, so it is trusted less the worse the model fits.
 _MISFIT_DOUBT = 5.0
-# If g is flat wherever the paths end, it is looked at again on so many points, spread out by each of these factors.
-_SCOUTS, _SPREADS = 256, (2.0, 4.0, 8.0)
 
 
 class Correction(NamedTuple):
@@ -102,7 +101,9 @@ def tally(
     fine, coarse = totals[: 2 * count].reshape(2, count), totals[2 * count :].reshape(2, twins)
     pairs, gaps = fine.mean(axis=0), (fine[:, :twins] - coarse).mean(axis=0)
     noises = (frozen(samples).var(ddof=1) / len(samples) for samples in (pairs, gaps))
-    total, doubt = pairs.mean() + regret / 2, doubt + regret / 2 + found.bend * (_ON_A_DATE * spread / plan.nudge) ** 2
+    total, doubt = pairs.mean() + regret / 2, doubt + regret / 2
+    if equation.updated:
+        doubt += found.bend * (_ON_A_DATE * spread / plan.nudge) ** 2
     rest = spread**2, found.variation, doubt, found.payoffs, found.ending
     return Tally._make((jnp.ones_like(spread), total, gaps.mean(), *noises, *rest)), pairs
 
@@ -182,7 +183,7 @@ def _correct(
     # Whatever did not happen on n paths has a probability below 3 / n, at 95% confidence.
     unseen = only_if(
         (mean.payoffs == 0) & (mean.spread == 0 if equation.pinned else True),
-        lambda: 3 / (2 * PAIRS * count) * _payoff_further_out(frozen(task)),
+        lambda: 3 / (2 * PAIRS * count) * payoff_further_out(*frozen((equation, task.cloud)), task.stream.child(-9)),
         start,
     )
     errors = replaced(errors, sampling=errors.sampling + unseen)
@@ -202,15 +203,3 @@ def errors_of(mean: Tally, count: Any, share: Any, size: Array) -> tuple[ErrorPa
         sampling=STANDARD_ERRORS * jnp.sqrt((mean.noise + share**2 * mean.gap_noise) / count),
     )
     return errors, misfit
-
-
-def _payoff_further_out(task: Task) -> Float[Array, ""]:
-    """The typical change in g, at the least spread that shows one. Each point's coordinates also move together."""
-    equation, cloud = task.equation, task.cloud
-    noise = task.stream.child(-9).normal(equation.dtype, _SCOUTS, equation.d + 1)
-    moves = jnp.array(_SPREADS, equation.dtype)[:, None, None] * (noise[:, 1:] + noise[:, :1] / equation.d**0.5)
-    x = cloud.mean[-1] + cloud.scale * jnp.pad(moves.reshape(-1, equation.d), ((1, 0), (0, 0)))
-    values = jax.vmap(equation.terminal)(equation.confine(equation.horizon, x))
-    changes = finite(jnp.abs(values[1:] - values[0])).reshape(len(_SPREADS), _SCOUTS)
-    nearest = changes[jnp.argmax(changes.max(axis=1) > 0)]
-    return nearest.sum() / jnp.maximum(jnp.count_nonzero(nearest), 1)
