@@ -23,7 +23,7 @@ STRONG_REVERSION = 4.0
 _CARRIED = 2.0
 # g may be flat wherever the paths end, so it is also looked at on so many points, spread out by each of these factors.
 _SCOUTS, _SPREADS = 256, (2.0, 4.0, 8.0)
-# This share of what is seen there counts as g's magnitude. That is less than the probes find, unless they miss a payoff.
+# This share of what is seen there counts as g's magnitude. The probes find more, unless they miss a payoff.
 _DISTANT = 0.1
 
 

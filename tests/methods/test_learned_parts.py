@@ -14,9 +14,11 @@ import jaxpde as jp
 from jaxpde._methods.base import Surface
 from jaxpde._methods.learned import lines
 from jaxpde._methods.learned.least_squares import only_step
-from jaxpde._methods.learned.links import Graph
+from jaxpde._methods.learned.links import Graph, seed_links
 from jaxpde._methods.sampling import correct
 from jaxpde._problem import Equation
+from jaxpde._scheme import Cloud
+from jaxpde._support import Stream
 from jaxpde._tracing import pools_of
 from jaxpde.gallery import _structured
 
@@ -90,6 +92,33 @@ def test_a_payoff_that_no_path_reaches_is_not_a_sure_zero():
     assert abs(solution.value - truth) <= solution.error < 0.01
 
 
+@pytest.mark.filterwarnings("ignore::jaxpde.AccuracyWarning")
+def test_a_payoff_that_the_probes_miss_and_a_few_paths_reach():
+    """The strike is 3.2 standard deviations out. Bachelier's formula gives the value."""
+    problem = jp.Problem(helpers.heat, lambda x: jnp.maximum(x.sum() - 6.4, 0), x0=np.zeros(4), horizon=1)
+    solution = jp.solve(problem, TINY, key=KEY)
+    truth = 2 * (math.exp(-(3.2**2) / 2) / math.sqrt(2 * math.pi) - 1.6 * math.erfc(3.2 / math.sqrt(2)))
+    assert abs(solution.value - truth) <= solution.error < 10 * truth
+
+
+@pytest.mark.slow
+def test_a_small_derivative_that_rare_paths_decide():
+    """The mean of the log prices solves an equation of its own, with a tenth of the diffusion."""
+
+    def price(high, d):
+        def generator(t, x, y, z, gamma):
+            q = d / 10 * jnp.diag(gamma) - z
+            return jnp.sum(jnp.maximum(0.1**2 * q, high**2 * q)) / 2
+
+        x0 = np.full(d, math.log(100))
+        problem = jp.Problem(generator, lambda x: jnp.clip(jnp.exp(x.mean()) - 90, 0, 20), x0=x0, horizon=1)
+        return jp.solve(problem, key=KEY).value
+
+    value, slope = jax.value_and_grad(price)(0.2, 10)
+    assert slope == pytest.approx((price(0.201, 1) - price(0.199, 1)) / 0.002, rel=0.01)
+    assert value == pytest.approx(price(0.2, 10), rel=1e-9)
+
+
 def equation_of(terminal, generator=helpers.heat):
     return Equation(jp.Problem(generator, terminal, x0=np.ones(5), horizon=1))
 
@@ -128,6 +157,17 @@ def test_links_are_found_in_g_and_in_the_generator(terminal, generator, first, c
     graph = Graph.of(equation_of(terminal, generator))
     patches = graph.patches if graph else [None]
     assert patches[0] == first and len(patches) == max(count, 1)
+
+
+@pytest.mark.parametrize(("terminal", "warp"), [(jnp.sin, 0), (lambda x: x**4, 3)])
+def test_the_links_clock_is_warped_only_for_a_steep_g(terminal, warp):
+    def steered(t, x, y, z, gamma):
+        return (jnp.trace(gamma) - z @ z) / 4
+
+    equation = equation_of(lambda x: terminal(jnp.diff(x)).sum(), steered)
+    cloud = Cloud(jnp.ones((2, 5)), jnp.ones((2, 5)))
+    seeded = jax.jit(lambda: seed_links(equation, Graph.of(equation), cloud, jnp.ones(()), 8, Stream.from_key(KEY)))
+    assert seeded().warp == warp
 
 
 def test_all_lines_at_once_agree_with_one_by_one_for_a_sum():

@@ -21,9 +21,10 @@ GROUPS = 64
 # Beyond this dimension each group has an odd size. Lines of an array that lie a multiple of 4 kB apart compete for one
 # place in a processor's cache, and then transposing the jets takes longer than all the rest of the fit.
 _WIDE = 32
-# One group in this many is a terminal condition. Where the model can match g exactly, those rows get more weight:
-# otherwise it trades the shape of g, and so the late controls, for a smaller residual.
-_TERMINAL_EVERY, _TERMINAL_WEIGHT = 4, 10.0
+# One group in this many is a terminal condition. Those rows get more weight, since a residual partly cancels along a
+# path and a misfit at its end does not. They get more still where the model can match g exactly: otherwise it trades
+# the shape of g, and so the late controls, for a smaller residual.
+_TERMINAL_EVERY, _TERMINAL_WEIGHT, _EXACT_WEIGHT = 4, 3.0, 10.0
 # Paths spend little time where the drift is strong, as on the side of a steep g, and a residual there counts for that
 # much less. Strong is more than the median, and more than this many standard deviations in one horizon.
 _HASTY = 4.0
@@ -62,8 +63,9 @@ def _groups(equation: Equation, exact: Array, stream: Stream) -> tuple[Array, Ar
     s = (jnp.arange(GROUPS) + stream.uniform(equation.dtype, GROUPS)) / inner
     (fractions, speeds), ends = clock(jnp.minimum(s, 1)), jnp.arange(GROUPS) >= inner
     if equation.stationary:
-        speeds, exact = jnp.ones_like(speeds), jnp.array(False)
-    return fractions, speeds, ends, jnp.where(ends, jnp.where(exact, _TERMINAL_WEIGHT, 1), speeds * equation.horizon)
+        return fractions, jnp.ones_like(speeds), ends, jnp.where(ends, 1, equation.horizon)
+    weight = jnp.where(exact, _EXACT_WEIGHT, _TERMINAL_WEIGHT)
+    return fractions, speeds, ends, jnp.where(ends, weight, speeds * equation.horizon)
 
 
 def draw_rows(equation: Equation, known: Model, part: Fitted, design: Design, count: int, stream: Stream) -> Rows:

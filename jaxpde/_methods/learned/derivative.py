@@ -17,12 +17,11 @@ from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.tangent import with_tangent
 from jaxpde._methods.sampling import Correction, Design, correct
 from jaxpde._problem import Equation
-from jaxpde._support import Stream, replaced
+from jaxpde._support import replaced
 from jaxpde._tracing import compiled, frozen, join_arrays, split_arrays
 
-# So many times the fit goes on for so many rounds, and half of the usual paths follow it. The mean over these models
-# brings to 1% a derivative that is a thousandth of the value, and comes from paths three standard deviations out.
-_MODELS, _ROUNDS = 6, 6
+# These further rounds bring to 1% a derivative that is a thousandth of the value, and comes from rare paths.
+_ROUNDS = 36
 # The place of γ among G's arguments.
 _GAMMA = 4
 
@@ -45,16 +44,12 @@ def correct_model(
     @carried.defjvp
     def change(primals: Any, tangents: Any) -> tuple[Array, Array]:
         task, model, design = join_arrays(primals[2], rest)
-        later = _fitted_further(task, model, design, rows)
+        model, design = _fitted_further(task, model, design, rows)
 
-        def value(equation: Equation, stream: Stream, model: Model, design: Design) -> Array:
-            moved = replaced(task, equation=equation, stream=stream)
-            return _corrected(moved, model, design, rows, paths // 2, steps, False).value
+        def value(equation: Equation) -> Array:
+            return _corrected(replaced(task, equation=equation), model, design, rows, paths, steps, False).value
 
-        def mean(equation: Equation) -> Array:
-            return jax.lax.map(lambda own: value(equation, *own), later).mean(axis=0)
-
-        return primals[0], jax.jvp(mean, primals[1:2], tangents[1:2])[1]
+        return primals[0], jax.jvp(value, primals[1:2], tangents[1:2])[1]
 
     return found._replace(value=carried(found.value, equation, arrays))
 
@@ -64,15 +59,8 @@ def _corrected(task: Task, model: Model, design: Design, rows: int, *sizes: Any)
     return correct(task.for_model(), moving, True, *sizes)
 
 
-def _fitted_further(task: Task, model: Model, design: Design, rows: int) -> tuple[Stream, Model, Design]:
-    """Stacked, each going on from the last."""
-
-    def go_on(last: tuple[Model, Design], k: Array) -> tuple[tuple[Model, Design], tuple[Stream, Model, Design]]:
-        (model, design), stream = last, task.stream.child(-16).child(k)
-        known, ridges = model.split()
-        found = fit(replaced(task, stream=stream), known, ridges, design, rows, _ROUNDS, False)
-        used = None if model.used[-1] is None else jnp.logical_or(model.used[-1], found.model.used[-1])
-        model = known.plus(found.model.split()[1], used)
-        return (model, found.design), (stream, model, found.design)
-
-    return jax.lax.scan(go_on, (model, design), jnp.arange(_MODELS))[1]
+def _fitted_further(task: Task, model: Model, design: Design, rows: int) -> tuple[Model, Design]:
+    known, ridges = model.split()
+    found = fit(replaced(task, stream=task.stream.child(-16)), known, ridges, design, rows, _ROUNDS, False)
+    used = jax.tree.map(jnp.logical_or, model.used[-1], found.model.used[-1])
+    return known.plus(found.model.split()[1], used), found.design

@@ -252,4 +252,5 @@ def seed_links(equation: Equation, graph: Graph, cloud: Cloud, height: Array, un
         jnp.zeros((3, count + 1), dtype),
     )
     ridges = Ridges(shape, motion, features, (round(units * _KINDS[0]), round(units * _KINDS[1])))
-    return Links(ridges, centre, scale, descriptors, gains, height, _warp(equation, cloud, stream), jnp.array(True), graph)
+    warp = _warp(equation, cloud, stream)
+    return Links(ridges, centre, scale, descriptors, gains, height, warp, jnp.array(True), graph)

@@ -21,6 +21,7 @@ from jaxpde._solve.solution import Solution
 from jaxpde._solve.storage import archive
 from jaxpde._solve.storage.records import decoded, encoded
 from jaxpde._solve.storage.restoring import Own, missing, restored, stripped
+from jaxpde._solve.storage.upgrades import upgrade
 from jaxpde._solve.storage.witnesses import same, witnesses
 from jaxpde._support import brief, checks, replaced
 from jaxpde._tracing import compiled, frozen, usual_rules
@@ -98,6 +99,7 @@ def load(
         for member in problems:
             _check_outline(header.get("problem"), member)
         try:
+            upgrade(header, arrays)
             bare, saved = decoded(header["solution"], arrays), header["witnesses"]
             needs, batch = missing(bare), bare._x0.shape[:-1]
             saved = {name: [np.asarray(a) for a in decoded(values, arrays)] for name, values in saved.items()}

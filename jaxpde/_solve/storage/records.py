@@ -1,7 +1,7 @@
 """A solution as JSON and a list of arrays. Only the kinds of record that are listed here are ever built from a file.
 
 The names of these kinds and of their fields are the file format. Changing one needs a new `archive.VERSION`, and a step
-that brings older headers up to it.
+in upgrades.py.
 """
 
 import dataclasses

@@ -1,9 +1,10 @@
 """The solves behind the files in this folder, which every later release must open.
 
-`python tests/solve/saved/examples.py` writes those of the current format that are missing. Never rewrite an old one.
+`python tests/solve/saved/examples.py NAME...` writes those in the current format. It never rewrites an old file.
 """
 
 import json
+import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -112,9 +113,9 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     record = FOLDER / "figures.json"
     known = json.loads(record.read_text()) if record.exists() else {}
-    for name, build in EXAMPLES.items():
+    for name in sys.argv[1:]:
         if not (path := FOLDER / f"{name}.{VERSION}.npz").exists():
-            problem, method, options, _ = build()
+            problem, method, options, _ = EXAMPLES[name]()
             solution = jp.solve(problem, method, key=jax.random.key(0), **options)
             jp.save(path, solution)
             known[path.name] = figures(problem, solution)
