@@ -67,7 +67,7 @@ def measure(name, d, seed, options):
     size = case.size or abs(truth)
 
     def solve(x0):
-        return jp.solve(posed(case, x0), key=jax.random.key(seed), throw=False)
+        return jp.solve(posed(case, x0), key=jax.random.key(seed), tol=options.tol and options.tol * size, throw=False)
 
     started = time.perf_counter()
     solution = jax.block_until_ready((jax.jit(solve) if options.jit else solve)(jnp.asarray(case.x0)))
@@ -84,6 +84,7 @@ def measure(name, d, seed, options):
 
 def in_a_process(name, d, seed, options):
     flags = [f"--{flag}" for flag in FLAGS if getattr(options, flag)]
+    flags += [f"--tol={options.tol}"] if options.tol else []
     command = [sys.executable, "-m", __spec__.name, "--one", name, str(d), str(seed), *flags]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=options.limit)
@@ -126,6 +127,7 @@ def main():
     parser.add_argument("--seeds", default="0:3", help="a range")
     parser.add_argument("--limit", type=float, default=300, help="seconds for one case")
     parser.add_argument("--jit", action="store_true", help="solve under jax.jit, with x0 traced")
+    parser.add_argument("--tol", type=float, help="refine to this relative error; a case that cannot is unsolved")
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--gradient", action="store_true", help="judge `gradient` and `gradient_error` too")
     parser.add_argument("--points", action="store_true", help=f"judge `error_at`, at {POINTS} points on paths")

@@ -22,7 +22,7 @@ STAGES = {
     "seeding the units": (learned, "_seed"),
     "fit to g": (start, "_first_ridges"),
     "fit": (start, "fit"),
-    "forward pass": (learned, "_correct_model"),
+    "forward pass": (learned, "correct_model"),
     "the scheme's sweep": (learned, "run_scheme"),
     "last checks": (CONCLUDE, "_solution"),
 }
@@ -100,10 +100,29 @@ def _sized(d, steps, paths):
 
 def growth():
     header("d", "steps", "paths", "XLA compiling, s", "running, s", "GB")
-    sizes = [(10, 16, 2**15), (10, 160, 2**15), (10, 16, 10 * 2**15), *((d, 16, 2**15) for d in (30, 100, 300))]
+    sizes = [(10, 16, 2**15), (10, 160, 2**15), (10, 16, 10 * 2**15), *((d, 16, 2**15) for d in (100, 300, 1000))]
     for size in sizes:
         row(*size, *in_fresh_process(_sized, *size))
 
 
+def _allen_cahn(d, published):
+    def generator(t, x, y, z, gamma):
+        return jnp.trace(gamma) + y - y**3
+
+    problem = jp.Problem(generator, lambda x: jnp.arctan(x.max()), x0=np.zeros(d), horizon=0.3)
+    solution, seconds = timed(lambda: jp.solve(problem, key=jax.random.key(0)))
+    header("d", "value", "error", "published", "seconds", "GB")
+    row(d, f"{solution.value:.5f}", f"{solution.error:.0e}", published, f"{seconds:.0f}", f"{peak_gigabytes():.1f}")
+
+
+def thousand():
+    """Allen and Cahn's equation, against multilevel Picard in Beck, Becker, Cheridito, Jentzen and Neufeld."""
+    _allen_cahn(1000, "1.09100")
+
+
+def ten_thousand():
+    _allen_cahn(10_000, "1.11402")
+
+
 if __name__ == "__main__":
-    run_cases(__doc__, stages, stencil, growth)
+    run_cases(__doc__, stages, stencil, growth, thousand, ten_thousand)
