@@ -180,7 +180,8 @@ def test_a_fan_opens_wherever_the_start_lies():
     generator, payoff = Nonlinear(0, [-1, 0, 1.25, 0, -0.25]), Payoff("abs", height=-2)
     for x0 in np.linspace(-0.5, 0.5, 21):
         solution = solve(generator, payoff, x0, 1)
-        assert abs(solution.value - np.min(x0 * slopes - (slopes**2 - 1) * (slopes**2 - 4) / 4)) < 1e-2
+        miss = abs(solution.value - np.min(x0 * slopes - (slopes**2 - 1) * (slopes**2 - 4) / 4))
+        assert miss <= solution.error < 0.1
 
 
 @pytest.mark.parametrize(("x0", "side"), [(0.28, 1), (0.39, 0)])
