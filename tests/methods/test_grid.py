@@ -174,6 +174,7 @@ def test_the_guard_keeps_to_the_viscosity_solution(monkeypatch):
     assert abs(unguarded.estimate - reference) > 0.1
 
 
+@pytest.mark.slow
 def test_a_fan_opens_wherever_the_start_lies():
     """The same problem. With few steps a front can stick to one wrong place in every run."""
     slopes = np.linspace(-2, 2, 40001)
