@@ -23,7 +23,7 @@ STRONG_REVERSION = 4.0
 _CARRIED = 2.0
 # g may be flat wherever the paths end, so it is also looked at on so many points, spread out by each of these factors.
 _SCOUTS, _SPREADS = 256, (2.0, 4.0, 8.0)
-# This share of what is seen there counts as g's magnitude. The probes find more, unless they miss a payoff.
+# If g is zero at most probes, they may have missed its magnitude. That is then at least this share of what is seen.
 _DISTANT = 0.1
 
 
@@ -87,7 +87,7 @@ def look_ahead(
     # Central differences of the drift are stable if a step's drift is less than its standard deviation.
     outrun = (usable.slope.z**2 * equation.horizon / steps > 2 * usable.slope.gamma[:, : equation.d]).any()
     distant = _DISTANT * payoff_further_out(equation, found.cloud, stream.child(-9))
-    payoff = jnp.maximum(jnp.abs(usable.jet.y).max(), distant)
+    payoff = jnp.maximum(jnp.abs(usable.jet.y).max(), jnp.where((usable.jet.y == 0).mean() > 1 / 2, distant, 0))
     preview = Preview(
         scheme=scheme,
         probes=found.probes,

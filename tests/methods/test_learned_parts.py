@@ -101,6 +101,16 @@ def test_a_payoff_that_the_probes_miss_and_a_few_paths_reach():
     assert abs(solution.value - truth) <= solution.error < 10 * truth
 
 
+def test_a_batch_of_longer_derivatives_can_be_traced():
+    def price(high):
+        def generator(t, x, y, z, gamma):
+            return jnp.maximum(jnp.diag(gamma), high * jnp.diag(gamma)).sum()
+
+        return jp.solve(jp.Problem(generator, lambda x: abs(x.sum()), x0=np.zeros(4), horizon=1), key=KEY).value
+
+    assert jax.eval_shape(jax.vmap(jax.grad(price)), jnp.array([2.0, 3.0])).shape == (2,)
+
+
 @pytest.mark.slow
 def test_a_small_derivative_that_rare_paths_decide():
     """The mean of the log prices solves an equation of its own, with a tenth of the diffusion."""

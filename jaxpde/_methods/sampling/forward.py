@@ -183,9 +183,7 @@ def _correct(
     # Whatever did not happen on n paths has a probability below 3 / n, at 95% confidence.
     unseen = only_if(
         (mean.payoffs == 0) & (mean.spread == 0 if equation.pinned else True),
-        lambda: (
-            3 / (2 * PAIRS * count) * payoff_further_out(frozen(equation), frozen(task.cloud), task.stream.child(-9))
-        ),
+        lambda: 3 / (2 * PAIRS * count) * payoff_further_out(frozen(equation), task.cloud, task.stream.child(-9)),
         start,
     )
     errors = replaced(errors, sampling=errors.sampling + unseen)
