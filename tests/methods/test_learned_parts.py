@@ -125,8 +125,8 @@ def test_a_small_derivative_that_rare_paths_decide():
         return jp.solve(problem, key=KEY).value
 
     value, slope = jax.value_and_grad(price)(0.2, 10)
-    assert slope == pytest.approx((price(0.201, 1) - price(0.199, 1)) / 0.002, rel=0.01)
-    assert value == pytest.approx(price(0.2, 10), rel=1e-9)
+    np.testing.assert_allclose(slope, (price(0.201, 1) - price(0.199, 1)) / 0.002, rtol=0.01)
+    np.testing.assert_allclose(value, price(0.2, 10), rtol=1e-9)
 
 
 def equation_of(terminal, generator=helpers.heat):
