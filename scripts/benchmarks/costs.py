@@ -105,12 +105,12 @@ def growth():
         row(*size, *in_fresh_process(_sized, *size))
 
 
-def _allen_cahn(d, published):
+def _allen_cahn(d, published, method=None):
     def generator(t, x, y, z, gamma):
         return jnp.trace(gamma) + y - y**3
 
     problem = jp.Problem(generator, lambda x: jnp.arctan(x.max()), x0=np.zeros(d), horizon=0.3)
-    solution, seconds = timed(lambda: jp.solve(problem, key=jax.random.key(0)))
+    solution, seconds = timed(lambda: jp.solve(problem, method, key=jax.random.key(0)))
     header("d", "value", "error", "published", "seconds", "GB")
     row(d, f"{solution.value:.5f}", f"{solution.error:.0e}", published, f"{seconds:.0f}", f"{peak_gigabytes():.1f}")
 
@@ -121,7 +121,8 @@ def thousand():
 
 
 def ten_thousand():
-    _allen_cahn(10_000, "1.11402")
+    """The defaults are refused for the memory that they would need."""
+    _allen_cahn(10_000, "1.11402", jp.Learned(units=16, points=448, paths=4096))
 
 
 if __name__ == "__main__":
