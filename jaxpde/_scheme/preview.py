@@ -11,7 +11,7 @@ from jaxpde._scheme.analysis import Witness, ellipticity
 from jaxpde._scheme.parameters import AnyScheme
 from jaxpde._scheme.probes import Cloud, Probes, Survey, survey
 from jaxpde._scheme.recommend import recommend
-from jaxpde._support import Stream, brief, pick
+from jaxpde._support import Stream, brief, only_if, pick
 from jaxpde._support.results import RESULTS, BadInputError, first_failure, known_failure, known_to_be, message_of
 from jaxpde._tracing import finite, frozen
 
@@ -86,8 +86,12 @@ def look_ahead(
     pull = _reversion(equation, found)
     # Central differences of the drift are stable if a step's drift is less than its standard deviation.
     outrun = (usable.slope.z**2 * equation.horizon / steps > 2 * usable.slope.gamma[:, : equation.d]).any()
-    distant = _DISTANT * payoff_further_out(equation, found.cloud, stream.child(-9))
-    payoff = jnp.maximum(jnp.abs(usable.jet.y).max(), jnp.where((usable.jet.y == 0).mean() > 1 / 2, distant, 0))
+    seen = jnp.abs(usable.jet.y).max()
+    payoff = only_if(
+        (usable.jet.y == 0).mean() > 1 / 2,
+        lambda: jnp.maximum(seen, _DISTANT * payoff_further_out(equation, found.cloud, stream.child(-9))),
+        seen,
+    )
     preview = Preview(
         scheme=scheme,
         probes=found.probes,

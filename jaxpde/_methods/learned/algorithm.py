@@ -181,14 +181,14 @@ class Learned(Method):
         units, points, iterations = self._sizes(equation.d, _layered(equation), equation.updated, equation.components)
         paths = self._paths(task.equation, task.traits and task.traits.graph)
         surface: Model | Periods | Slices
-        smooth, rows = True, row_count(points, equation.d)
+        smooth, rows, link_units = True, row_count(points, equation.d), self.units or _LINK_UNITS
         if task.equation.updated:
-            design, ridges, _, _ = _seed(fixed, units, points)
+            design, ridges, _, _ = _seed(fixed, units, points, link_units)
             surface = fit_periods(fixed, ridges, design, points, rows, max(iterations, 1))
             found = _correct_periods(task, surface, paths, steps, self.paths is None)
             scheme_value, visited = run_scheme(fixed, surface, design)
         elif self.model is None:
-            design, ridges, links, few = _seed(fixed, units, points, self.units or _LINK_UNITS)
+            design, ridges, links, few = _seed(fixed, units, points, link_units)
             model, rounds, thrifty = solve_backbone(fixed, design, few), max(iterations, 1), self.iterations is None
             if links is not None:
                 model, design, _ = fit(fixed, model, links, design, GROUPS * (rows // GROUPS // 2), 2 * rounds, thrifty)
@@ -220,10 +220,10 @@ def _correct_periods(task: Task, periods: Periods, *sizes: Any) -> Correction:
 
 
 @compiled(optimise=False)
-def _seed(task: Task, units: int, points: int, linked: int = 0) -> tuple[Design, Ridges, Links | None, Array]:
+def _seed(task: Task, units: int, points: int, link_units: int) -> tuple[Design, Ridges, Links | None, Array]:
     equation, design, graph = task.equation, first_design(task), task.traits.graph
     ridges = seed(equation, task.cloud, design, points, units, task.stream.child(-3))
-    links = graph and seed_links(equation, graph, task.cloud, ridges.height, max(units, linked), task.stream.child(-8))
+    links = graph and seed_links(equation, graph, task.cloud, ridges.height, link_units, task.stream.child(-8))
     return design, ridges, links and replaced(links, wanted=task.traits.links), ridges.features.few
 
 
