@@ -6,11 +6,12 @@ as there are threads wait for ever, and a G with two determinants makes two. XLA
 
 import os
 
+from jaxpde._tracing import core_count
+
 _FEWEST = 4
 
 
 def ask_for_spare_threads() -> None:
     """A number that the user has set stays as it is."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if cores < _FEWEST and "NPROC" not in os.environ:
+    if core_count() < _FEWEST and "NPROC" not in os.environ:
         os.environ.setdefault("PJRT_NPROC", str(_FEWEST))

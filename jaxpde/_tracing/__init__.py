@@ -15,7 +15,7 @@ from jaxpde._tracing.choice import (
     selected,
     side_by_side,
 )
-from jaxpde._tracing.compiling import compiled, join_arrays, overlapped, split_arrays, usual_rules
+from jaxpde._tracing.compiling import compiled, core_count, join_arrays, overlapped, split_arrays, usual_rules
 from jaxpde._tracing.derivatives import finite, frozen, refuse_derivative, refuse_second_derivative
 from jaxpde._tracing.links import links_of
 from jaxpde._tracing.pools import Pool, pools_of
@@ -26,3 +26,4 @@ from jaxpde._tracing.storing import stored
 from jaxpde._tracing.switches import switches_of
 from jaxpde._tracing.traced import Traced
 from jaxpde._tracing.unrolled import unrolled
+from jaxpde._tracing.walk import rewritten

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, TypeVar
@@ -17,6 +18,8 @@ Effort = bool | Literal["lightly"]
 
 # The older code generator compiles in about half the time. Its code is as fast, except on long fused stencils.
 _QUICKER = {"xla_cpu_use_fusion_emitters": False}
+# XLA cuts a program into so many pieces, to compile them side by side. More than there are cores only cost time.
+_PIECES = 32
 # Programs that each stage keeps. A program holds some hundred memory maps, of which Linux allows 65,000.
 _KEPT = 16
 # Threads that compile at once: one for each long stage, and one for the short ones between.
@@ -37,8 +40,13 @@ def _accepted(name: str, value: Any) -> bool:
     return True
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def compiler_options(optimise: Effort = True) -> dict[str, Any]:
     wanted = _QUICKER if optimise is True else _QUICKER | {"xla_backend_optimization_level": 1 if optimise else 0}
+    wanted = wanted | {"xla_cpu_parallel_codegen_split_count": min(core_count(), _PIECES)}
     return {name: value for name, value in wanted.items() if _accepted(name, value)}
 
 
