@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxpde._problem.diffusion import correlated
 from jaxpde._problem.equation import Equation
 from jaxpde._problem.pattern import Jet, Pattern
-from jaxpde._tracing import Traced
+from jaxpde._tracing import Traced, rewritten, with_own_reductions
 
 # A band's root is a polynomial of this degree, which gives variances to about a thousandth. A smooth model's residual
 # takes up the difference: what is left of it is multiplied by the model's error.
@@ -76,7 +76,8 @@ class _WithForms(_Variant):
             return value if equation.velocity is None else value - equation.velocity @ z
 
         shapes = (), (d,), (), (d,), (d + read.shapes[-1].size,)
-        super().__init__(equation, generator=Traced.of(generator, equation.dtype, *shapes), pattern=pattern)
+        traced = Traced.of(rewritten(generator, with_own_reductions), equation.dtype, *shapes)
+        super().__init__(equation, generator=traced, pattern=pattern)
 
     def pairs(self, t: Array, w: Array) -> Float[Array, "forms 2 d"]:
         assert self.forms is not None

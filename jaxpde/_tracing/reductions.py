@@ -1,7 +1,7 @@
-"""Sums that fuse, and maxima and minima that are differentiated by comparing their operands.
+"""Sums that fuse; and maxima, minima and norms whose derivatives are never NaN.
 
-JAX's own rules look for the operand that equals the result. Where XLA computes an operand twice and rounds it
-differently, they find none, and the derivative is NaN or zero.
+Maxima are differentiated by comparing their operands. JAX's own rules look for the operand that equals the result.
+Where XLA computes an operand twice and rounds it differently, they find none, and the derivative is NaN or zero.
 """
 
 from collections.abc import Sequence
@@ -39,7 +39,15 @@ def with_own_reductions(operation: Operation, *values: Any) -> Sequence[Any]:
         return [over_axes(values[0], tuple(operation.params["axes"]), name == "reduce_max")]
     if name in ("max", "min") and jnp.issubdtype(output.dtype, jnp.floating):
         return [of_two(*(jnp.asarray(value, output.dtype) for value in values), name == "max")]
+    if name in ("sqrt", "cbrt", "pow") and jnp.issubdtype(output.dtype, jnp.floating):
+        return [_level_at_zero(operation, *values)]
     return operation.apply(*values)
+
+
+def _level_at_zero(operation: Operation, base: Array, *exponent: Array) -> Array:
+    """A root with a slope of zero at zero, in place of infinity. So `norm` has a subgradient there, and not NaN."""
+    at_zero = (base == 0) & (((exponent[0] > 0) & (exponent[0] < 1)) if exponent else True)
+    return jnp.where(at_zero, 0, operation.apply(jnp.where(at_zero, 1, base), *exponent)[0])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
