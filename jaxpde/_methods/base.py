@@ -21,7 +21,7 @@ VISITS = 16
 # Steps for each time constant of mean reversion, up to a number that takes a minute or so.
 _STEPS_PER_REVERSION, _MOST_STEPS = 2, 128
 
-Logarithms = Literal["state", "state and value"] | None
+Logarithms = Literal["state", "state and value", "all"] | None
 
 
 class ErrorParts(eqx.Module):

@@ -17,15 +17,25 @@ _ELASTICITY = 0.7
 _FACTORS = (0.01, 0.5, 1.0, 2.0)
 # g is inspected at this many points, scattered over this many standard deviations.
 _POINTS, _REACH = 32, 2.0
+# Near a zero of g, `log |g|` is more than this many times as concave as on average. Less than the second is rounding.
+_SPIKE, _STRAIGHT = 3.0, 1e-3
+# A solution is compared with zero at this share of g's size.
+_FAINT = 1e-6
 # An exponential must take out all but this share of the term in `|Du|²`. Its exponent may rise by at most so much,
 # or a few paths would carry the mean.
 _LEFT, _STEEPEST = 0.1, 4.0
 
 
-def find_logarithms(equation: Equation, of_value: bool) -> LogCoordinates | None:
-    """None if the generator's trace shows that no logarithm can help. `of_value` allows that of `u`."""
+def find_logarithms(equation: Equation, of_value: bool, of_bells: bool) -> LogCoordinates | None:
+    """None if the traces show that no logarithm can help.
+
+    `of_value` allows that of `u` where g is an exponential or a power, and `of_bells` also where it is like a density.
+    """
+    of_value = of_value and equation.obstacle is None and not (equation.kinked or equation.pinned)
+    of_bells = of_bells and of_value and equation.terminal.uses("exp")
     flat = of_value and not equation.terminal.depends_on([0]) and 1 in equation.generator.depends_on([1])
-    if not (flat or equation.diffusion_varies("x", "z")):
+    powers = flat or equation.diffusion_varies("x", "z")
+    if not (powers or of_bells):
         return None
     t, x0, d = equation.horizon / 2, equation.x0, equation.d
 
@@ -35,29 +45,42 @@ def find_logarithms(equation: Equation, of_value: bool) -> LogCoordinates | None
     factors = jnp.array(_FACTORS, equation.dtype)
     least, half, own, double = jax.vmap(jax.vmap(along, (0, None)), (None, 0))(jnp.arange(d), factors)
     state = (x0 > 0) & (double > 4 ** (2 * _ELASTICITY) * half) & (least < _FACTORS[0] ** (2 * _ELASTICITY) * own)
-    if not of_value or equation.obstacle is not None or equation.kinked or equation.pinned:
+    if not of_value:
         return LogCoordinates(state)
     deviation = jnp.sqrt(2 * own * equation.horizon) / jnp.where(state, x0, 1)
-    return LogCoordinates(state, value=_sign_if_exponential(equation, LogCoordinates(state), deviation))
+    deviation = jnp.where(deviation > 0, deviation, jnp.maximum(jnp.abs(x0), 1))  # Drift alone may move it.
+    y, bends, log_bends, comparable = _inspect(equation, LogCoordinates(state), deviation)
+    straighter = powers & (jnp.abs(log_bends).sum(axis=1) <= jnp.abs(bends).sum(axis=1) / 2).all()
+    suits = (straighter | _bell_shaped(y, log_bends)) if of_bells else straighter
+    signs = jnp.sign(y)
+    return LogCoordinates(state, value=jnp.where(suits & (comparable & (signs == signs[0])).all(), signs[0], 0))
 
 
-def _sign_if_exponential(equation: Equation, chart: LogCoordinates, deviation: Float[Array, " d"]) -> Array:
-    """The sign of g, if `log |g|` bends at most half as much as g and `u` keeps that sign; otherwise zero.
+def _bell_shaped(y: Float[Array, " n"], log_bends: Float[Array, "n d"]) -> Array:
+    """Whether `log |g|` is a quadratic or spans orders of magnitude, and g neither has zeros nor nearly underflows."""
+    levels, concavity = jnp.log(jnp.abs(y)), jnp.maximum(-log_bends, 0)
+    quadratic = (jnp.ptp(log_bends, axis=0) <= _STRAIGHT * jnp.abs(log_bends).max()).all()
+    even = (concavity.max(axis=0) <= _SPIKE * concavity.mean(axis=0) + _STRAIGHT).all()
+    return (quadratic | (levels.std() > 1)) & even & (jnp.abs(levels).max() < jnp.log(jnp.finfo(y.dtype).max) / 2)
 
-    It keeps the sign if G is homogeneous in `u`, since zero is then a solution to compare with.
+
+def _inspect(equation: Equation, chart: LogCoordinates, deviation: Float[Array, " d"]) -> tuple[Array, ...]:
+    """At scattered points: g, its relative curvatures and those of `log |g|`, and whether `u` keeps its sign.
+
+    It does if G is homogeneous in a faint `u`, since zero is then a solution to compare with.
     """
     d, t = equation.d, equation.horizon / 2
 
-    def inspect(noise: Array) -> tuple[Array, Array]:
+    def inspect(noise: Array) -> tuple[Array, ...]:
         x = chart.outer(chart.inner(equation.x0) + _REACH * deviation * noise)
         jet = terminal_jet(equation, x)
-        once, twice = jax.vmap(lambda k: equation(t, x, jax.tree.map(lambda a: k * a, jet)))(jnp.array([1, 2], x.dtype))
+        sizes = _FAINT * jnp.array([1, 2], x.dtype) / jnp.maximum(jnp.abs(jet.y), 1)
+        once, twice = jax.vmap(lambda k: equation(t, x, jax.tree.map(lambda a: k * a, jet)))(sizes)
         y, z, gamma = chart.inner_jet(x, jet, equation.pattern)
-        bend, log_bend = (jnp.abs(a * deviation**2).sum() for a in (gamma[:d], gamma[:d] - z**2 / y))
-        return jnp.sign(jet.y), (log_bend <= bend / 2) & (jnp.abs(twice - 2 * once) <= 1e-4 * jnp.abs(once))
+        bends = (a * deviation**2 for a in (gamma[:d] / y, gamma[:d] / y - (z / y) ** 2))
+        return y, *bends, jnp.abs(twice - 2 * once) <= 1e-4 * (jnp.abs(once) + sizes[0] * jnp.abs(y) / equation.horizon)
 
-    signs, suits = jax.vmap(inspect)(Stream.from_key(None).normal(equation.dtype, _POINTS, d))
-    return jnp.where(suits.all() & (signs == signs[0]).all(), signs[0], 0)
+    return jax.vmap(inspect)(Stream.from_key(None).normal(equation.dtype, _POINTS, d))
 
 
 def find_exponential(equation: Equation) -> Exponential | None:

@@ -84,13 +84,13 @@ def read_functions(
         problem = problem._in(scheme.coordinates)
     problem = problem._read()
     chosen = scheme is None and problem.coordinates is None
-    if logs and chosen and (found := _logarithms(problem, "value" in logs)):
+    if logs and chosen and (found := _logarithms(problem, logs)):
         state, value = concrete(found.state), 0 if found.value is None else concrete(found.value)
         if state is None or value is None:  # Under `jit` the choice is traced.
             problem = problem._in(found)
         elif state.any() or value:
             problem = problem._in(LogCoordinates(state, value=value))
-    if logs == "state and value" and chosen and problem.boundary and (exponential := _exponential(problem)):
+    if logs not in (None, "state") and chosen and problem.boundary and (exponential := _exponential(problem)):
         logged = getattr(problem.coordinates, "state", False)
         if (kappa := concrete(exponential.kappa)) is None or kappa:
             problem = replaced(problem, coordinates=InExponential(logged, exponential))
@@ -101,8 +101,8 @@ def read_functions(
 
 
 @compiled(optimise=False)
-def _logarithms(problem: Problem, of_value: bool) -> LogCoordinates | None:
-    return find_logarithms(frozen(Equation(problem)), of_value)
+def _logarithms(problem: Problem, logs: Logarithms) -> LogCoordinates | None:
+    return find_logarithms(frozen(Equation(problem)), logs != "state", logs == "all")
 
 
 @compiled(optimise=False)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpde as jp
+from jaxpde._solve.request import read_functions
 
 
 def in_prices(t, x, y, z, gamma):
@@ -69,3 +70,41 @@ def test_bad_coordinates_are_named():
     with pytest.raises(ValueError, match="positive.*`region`"):
         problem = jp.Problem(in_prices, call, x0=100, horizon=1, coordinates=jp.LogCoordinates())
         jp.solve(problem, region=jp.Region(x=(0, 200)))
+
+
+def heat(t, x, y, z, gamma):
+    return jnp.trace(gamma) / 2
+
+
+def bell(x):
+    return jnp.exp(-x @ x)
+
+
+@pytest.mark.parametrize(
+    ("generator", "terminal", "sign"),
+    [
+        (heat, bell, 1),
+        (heat, lambda x: -jnp.exp(x @ x / 20), -1),
+        (heat, lambda x: bell(x - 1) + bell(x + 1), 1),
+        (lambda t, x, y, z, gamma: jnp.trace(gamma) + y * (1 - y), bell, 1),
+        (lambda t, x, y, z, gamma: jnp.trace(gamma) - 1, bell, 0),
+        (heat, lambda x: x[0] ** 2 * bell(x), 0),
+        (heat, lambda x: x[0] * bell(x), 0),
+        (heat, lambda x: 1 + bell(x), 0),
+        (heat, lambda x: bell(x) ** 30, 0),
+        (lambda t, x, y, z, gamma: x[0] ** 2 * gamma[0, 0] + x[0] * z[1], lambda x: 1 - x[1], 0),
+    ],
+    ids=["density", "risk", "mixture", "growth", "source", "touches", "crosses", "floor", "underflows", "carried"],
+)
+def test_the_logarithm_of_u_is_taken_only_if_it_keeps_clear_of_zero(generator, terminal, sign):
+    problem = jp.Problem(generator, terminal, x0=np.full(5, 0.2), horizon=1)
+    problem, _ = read_functions(problem, None, jp.Region(), "all")
+    assert (getattr(problem.coordinates, "value", None) or 0) == sign
+
+
+@pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
+def test_a_density_that_is_a_millionth_of_its_first_peak():
+    d, x0 = 12, np.linspace(-2, 2, 12)
+    method = jp.Learned(units=8, points=256, paths=4096)
+    solution = jp.solve(jp.Problem(heat, bell, x0=x0, horizon=1), method, key=helpers.KEY)
+    assert abs(solution.value - 3 ** (-d / 2) * math.exp(-x0 @ x0 / 3)) <= solution.error < 1e-4 * solution.value

@@ -115,7 +115,7 @@ class Learned(Method):
 
     @property
     def logarithms(self) -> Logarithms:
-        return "state and value" if self.model is None else "state"
+        return "all" if self.model is None else "state"
 
     @property
     def samples_hessians(self) -> bool:
