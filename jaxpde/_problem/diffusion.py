@@ -24,10 +24,12 @@ def volatility(pattern: Pattern, slopes: Float[Array, " entries"]) -> Float[Arra
     if not pattern.cross:
         return deviation
     correlation = pattern.coefficient(entries)
-    # The lifted diagonal lets perfect correlation through; an indefinite matrix loses its cross terms.
+    # The lifted diagonal lets perfect correlation through. Just beyond a curved edge the last pivot is the one that
+    # turns negative, so it is raised by one and then cut at zero. Any other indefinite matrix loses its cross terms.
     identity = jnp.eye(pattern.d, dtype=slopes.dtype)
     lifted = jnp.where(identity > 0, 1 + 16 * pattern.d * jnp.finfo(slopes.dtype).eps, correlation)
-    factor = linalg.cholesky(lifted)
+    factor, last = linalg.cholesky(lifted + jnp.diag(identity[-1])), jnp.diag(identity[-1]) > 0
+    factor = jnp.where(last, jnp.sqrt(jnp.maximum(factor[-1, -1] ** 2 - 1, lifted[-1, -1] - 1)), factor)
     return deviation[:, None] * jnp.where(jnp.isfinite(factor).all(), factor, identity)
 
 

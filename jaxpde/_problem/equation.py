@@ -339,6 +339,13 @@ class Equation(eqx.Module):
         """A root of `2 G_γ`, times the noise."""
         return times(volatility(self.pattern, diffusion), noise)
 
+    def unfollowed(self, diffusion: Float[Array, " entries"], along: Float[Array, " d"]) -> Float[Array, ""]:
+        """How much the shocks' variance along a vector exceeds `2 G_γ`'s, as it does beyond a curved edge."""
+        if self.edges is None or not self.pattern.cross or self.pattern.narrow or not self.diffusion_varies("x"):
+            return jnp.zeros((), self.dtype)
+        given = along @ volatility(self.pattern, diffusion)
+        return given @ given - 2 * diffusion @ self.pattern.outer(along, along)
+
 
 def _guarded(function: Any) -> Any:
     if not isinstance(function, Reading):

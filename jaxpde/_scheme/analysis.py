@@ -108,14 +108,19 @@ class Analysis(eqx.Module):
         return table(self.rows() | more)
 
 
-def ellipticity(equation: Equation, probes: Probes) -> Float[Array, " n"]:
-    """The least eigenvalue of `G_γ` at each probe, in units of each axis's largest diffusion."""
+def ellipticity(equation: Equation, probes: Probes) -> tuple[Float[Array, " n"], Float[Array, "n d"], Array]:
+    """The least eigenvalue of `G_γ` at each probe and its eigenvector, in units of each axis's largest diffusion.
+
+    Those units come last.
+    """
     size = jnp.abs(probes.slope.gamma[:, : equation.d]).max(axis=0)
     size = jnp.where(size > 0, size, 1)
     if not equation.pattern.cross:
-        return (probes.slope.gamma / size).min(axis=1)
+        shares = probes.slope.gamma / size
+        return shares.min(axis=1), jax.nn.one_hot(shares.argmin(axis=1), equation.d, dtype=equation.dtype), size
     matrices = jax.vmap(equation.pattern.coefficient)(probes.slope.gamma) / jnp.sqrt(jnp.outer(size, size))
-    return jax.vmap(linalg.eigh)(matrices)[0][:, 0]
+    values, vectors = jax.vmap(linalg.eigh)(matrices)
+    return values[:, 0], vectors[:, :, 0], size
 
 
 def assess(equation: Equation, scheme: AnyScheme, probes: Probes, h: Array) -> Analysis:
@@ -155,7 +160,7 @@ def assess(equation: Equation, scheme: AnyScheme, probes: Probes, h: Array) -> A
         margin=margins[0],
         h_max=root**2,
         monotone=margins[0] >= -slack,
-        degenerate=ellipticity(equation, probes).min() < max(DEGENERATE, slack / 16),
+        degenerate=ellipticity(equation, probes)[0].min() < max(DEGENERATE, slack / 16),
         witness=Witness.of(equation, *pick(probes, worst[0])[:3]),
         scheme=scheme,
     )

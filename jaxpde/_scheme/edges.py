@@ -1,11 +1,13 @@
-"""Where each coordinate ends by itself, as a variance does at zero."""
+"""Where the state ends by itself, as a variance does at zero, or a covariance matrix where it is singular."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxpde._problem import Bounds, Equation, Jet
-from jaxpde._scheme.probes import all_finite, terminal_jet
+from jaxpde._scheme.analysis import ellipticity
+from jaxpde._scheme.probes import Probes, all_finite, terminal_jet
+from jaxpde._support import only_if
 
 # The search goes out to these many times `|x0|` plus a standard deviation, and then halves its bracket.
 _RUNGS, _HALVINGS = (0.5, 1.0, 2.0, 4.0, 8.0), 40
@@ -54,3 +56,27 @@ def find_edges(equation: Equation) -> Bounds | None:
     axes = jnp.arange(-(-2 * d // batch) * batch) % (2 * d)
     low, high = jax.lax.map(search, axes.reshape(-1, batch)).ravel()[: 2 * d].reshape(2, d)
     return low, high
+
+
+def parabolic(equation: Equation, probes: Probes) -> tuple[Bool[Array, ""], Array, Bool[Array, " n"]]:
+    """Whether G is, wherever the state can go; the probe at which it is least so; and those at which it is.
+
+    A step can overshoot an edge that is not along an axis, as on a simplex, though the diffusion across it vanishes.
+    A method that has looked for `edges` tolerates that, if fewer than half of the probes lie beyond such an edge,
+    and the first, which is at the start, does not.
+    """
+    least, directions, size = ellipticity(equation, probes)
+    stray = least < -jnp.sqrt(jnp.finfo(equation.dtype).eps)
+    if equation.edges is None or not equation.diffusion_varies("x"):
+        return ~stray.any(), least.argmin(), ~stray
+
+    def across(probe: Probes, direction: Float[Array, " d"]) -> Array:
+        """The diffusion along the normal of the level set of the least eigenvalue."""
+        entries = equation.pattern.outer(direction, direction)
+        normal = jax.grad(lambda x: equation.linearise(probe.t, x, probe.jet)[1].gamma @ entries)(probe.x)
+        return probe.slope.gamma @ equation.pattern.outer(normal, normal) / (normal**2 @ size)
+
+    def overshot() -> Array:
+        return jnp.mean(jax.vmap(across)(probes, directions / jnp.sqrt(size)), where=stray) < _VANISHED
+
+    return only_if(stray.any() & ~stray[0] & (stray.mean() < 1 / 2), overshot, ~stray.any()), least.argmin(), ~stray

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._problem import Bounds, Equation, Region, fill, moving
-from jaxpde._scheme.analysis import Witness, ellipticity
+from jaxpde._scheme.analysis import Witness
+from jaxpde._scheme.edges import parabolic
 from jaxpde._scheme.parameters import AnyScheme
 from jaxpde._scheme.probes import Cloud, Probes, Survey, survey
 from jaxpde._scheme.recommend import recommend
@@ -68,17 +69,19 @@ def look_ahead(
     live = moving(live, frame_velocity(equation, found) if scheme is None else getattr(scheme, "drift", None))
     equation = frozen(live)
     found, box = found.seen_from(equation), (equation.in_motion(0, box[0]), equation.in_motion(0, box[1]))
-    if scheme is None:
-        scheme = recommend(equation, found, equation.horizon / steps, sampled=sampled)
     base, finite = found.base, found.generator_finite
     usable = jax.tree.map(lambda a: jnp.where(finite.reshape(-1, *[1] * (a.ndim - 1)), a, 0), base)
-    lowest = ellipticity(equation, usable)
+    sound, worst, inside = parabolic(equation, usable)
+    if equation.edges is not None:
+        found = found._replace(probes=found.probes.keep(inside.repeat(len(found.probes.t) // len(inside))))
+    if scheme is None:
+        scheme = recommend(equation, found, equation.horizon / steps, sampled=sampled)
     valid = jax.vmap(lambda t, x: scheme.at(t, x).valid)(base.t, base.x)
     # G may fail at a few probes, where g has no curvature, say, and still be finite on the solution.
     checks = [
         (~found.terminal_finite.all(), RESULTS.terminal_not_finite, jnp.argmin(found.terminal_finite)),
         (finite.mean() < 0.5, RESULTS.generator_not_finite, jnp.argmin(finite)),
-        (lowest.min() < -jnp.sqrt(jnp.finfo(equation.dtype).eps), RESULTS.not_parabolic, jnp.argmin(lowest)),
+        (~sound, RESULTS.not_parabolic, worst),
         (~valid.all(), RESULTS.invalid_scheme, jnp.argmin(valid)),
     ]
     blamed = jnp.select([check[0] for check in checks], [check[2] for check in checks])

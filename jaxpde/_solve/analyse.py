@@ -2,10 +2,11 @@
 
 from jaxtyping import Array
 
+from jaxpde._methods import Method
 from jaxpde._problem import Equation, Problem, Region, as_region
-from jaxpde._scheme import Analysis, AnyScheme, Preview, assess, checked, look_ahead
+from jaxpde._scheme import Analysis, AnyScheme, Preview, assess, checked, find_edges, look_ahead
 from jaxpde._solve.request import check_plain, default_method, read_functions
-from jaxpde._support import checks
+from jaxpde._support import checks, replaced
 from jaxpde._tracing import compiled, frozen, usual_rules
 
 
@@ -36,12 +37,14 @@ def analyse(
     method = default_method(problem, scheme)
     key, region = None if key is None else checks.prng_key(key), as_region(region)
     steps = method.default_steps(problem) if steps is None else checks.whole_number("steps", steps)
-    return checked(*_analyse(*read_functions(problem, scheme, region), steps, region, key, method.random))
+    return checked(*_analyse(*read_functions(problem, scheme, region), steps, region, key, method))
 
 
 @compiled(optimise=False)
 def _analyse(
-    problem: Problem, scheme: AnyScheme | None, steps: int, region: Region, key: Array | None, sampled: bool
+    problem: Problem, scheme: AnyScheme | None, steps: int, region: Region, key: Array | None, method: Method
 ) -> tuple[Preview, Analysis]:
-    preview, equation = look_ahead(frozen(Equation(problem)), scheme, steps, Region(), region, key, sampled)
+    equation = frozen(Equation(problem))
+    equation = replaced(equation, edges=find_edges(equation)) if method.confines else equation
+    preview, equation = look_ahead(equation, scheme, steps, Region(), region, key, method.random)
     return preview, assess(equation, preview.scheme, preview.probes, equation.horizon / steps)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._problem import Equation, Jet, Others
-from jaxpde._support import Stream
+from jaxpde._support import Stream, merged
 from jaxpde._tracing import finite, frozen, selected
 
 # How much larger the error in the Hessian is taken to be than the residual that shows it.
@@ -55,7 +55,7 @@ def examine(
     def length(vectors: Array) -> Array:
         return jnp.linalg.norm(vectors / scale, axis=-1)
 
-    def bends(visit: Visit, miss: Array, noise: Array) -> Array:
+    def bends(visit: Visit, miss: Array, noise: Array, excess: Array) -> Array:
         size = jnp.hypot(visit.residual * equation.horizon, miss)
         here = equation.pattern_at(visit.t, visit.x[None])
         units = here.with_forms((shares / pattern.outer(scale, scale))[None], lambda a, b: length(a) * length(b) / d)[0]
@@ -70,8 +70,8 @@ def examine(
         found = jax.vmap(moved)(*jnp.array([[0, -1, 1, -1, 1], [0, -1, 1, 0, 0]], dtype))
         whole, in_z = (found[1::2] + found[2::2]) / 2 - found[0]
         square = here.with_forms(pattern.outer(change.z, change.z)[None], lambda a, b: (a @ change.z) * (b @ change.z))
-        # Paths cannot follow a negative slope in the diagonal, so its share of the error is of first order.
-        lost = jnp.abs(jnp.minimum(visit.diffusion[:d], 0) @ gamma[:d])
+        # Paths cannot follow a diffusion that is negative or indefinite, so its share of the error is of first order.
+        lost = jnp.abs(jnp.minimum(visit.diffusion[:d], 0) @ gamma[:d]) + _HESSIAN_DOUBT * size * excess / d**0.5
         if visit.crossed is not None:  # A gradient is off by the residual over the horizon, per standard deviation.
             lost += equation.horizon * length(visit.crossed)
         # Where the perturbation leaves G's domain, there is only the first-order bound.
@@ -81,7 +81,9 @@ def examine(
         )
 
     noise = stream.normal(dtype, *visits.t.shape, 1 + d + visits.diffusion.shape[-1])
-    whole, in_z, square, bound = jnp.moveaxis(jax.vmap(jax.vmap(bends), (0, None, 0))(visits, miss, noise), 2, 0)
+    excess = abs(jax.vmap(equation.unfollowed)(*merged((visits.diffusion, noise[..., 1 : 1 + d] / scale))))
+    found = jax.vmap(jax.vmap(bends), (0, None, 0, 0))(visits, miss, noise, excess.reshape(visits.t.shape))
+    whole, in_z, square, bound = jnp.moveaxis(found, 2, 0)
     kappa = jnp.zeros_like(spread)
     if tilts:  # κ is trusted as far as it is the same everywhere. A random direction hides differences by √d.
         kappa = in_z.sum() / square.sum()
