@@ -26,13 +26,14 @@ _FAINT = 1e-6
 _LEFT, _STEEPEST = 0.1, 4.0
 
 
-def find_logarithms(equation: Equation, of_value: bool, of_bells: bool) -> LogCoordinates | None:
+def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoordinates | None:
     """None if the traces show that no logarithm can help.
 
-    `of_value` allows that of `u` where g is an exponential or a power, and `of_bells` also where it is like a density.
+    `of_value` allows that of `u` where g is an exponential or a power. `widely` also allows it where g is like a
+    density, or where a source such as consumption feeds `u` in proportion.
     """
     of_value = of_value and equation.obstacle is None and not (equation.kinked or equation.pinned)
-    of_bells = of_bells and of_value and equation.terminal.uses("exp")
+    of_bells = widely and of_value and equation.terminal.uses("exp")
     flat = of_value and not equation.terminal.depends_on([0]) and 1 in equation.generator.depends_on([1])
     powers = flat or equation.diffusion_varies("x", "z")
     if not (powers or of_bells):
@@ -49,9 +50,11 @@ def find_logarithms(equation: Equation, of_value: bool, of_bells: bool) -> LogCo
         return LogCoordinates(state)
     deviation = jnp.sqrt(2 * own * equation.horizon) / jnp.where(state, x0, 1)
     deviation = jnp.where(deviation > 0, deviation, jnp.maximum(jnp.abs(x0), 1))  # Drift alone may move it.
-    y, bends, log_bends, comparable = _inspect(equation, LogCoordinates(state), deviation)
+    y, bends, log_bends, comparable, feed = _inspect(equation, LogCoordinates(state), deviation)
     straighter = powers & (jnp.abs(log_bends).sum(axis=1) <= jnp.abs(bends).sum(axis=1) / 2).all()
     suits = (straighter | _bell_shaped(y, log_bends)) if of_bells else straighter
+    if widely:
+        comparable |= straighter & (jnp.log(feed).std() <= jnp.log(jnp.abs(y)).std() / 2)
     signs = jnp.sign(y)
     return LogCoordinates(state, value=jnp.where(suits & (comparable & (signs == signs[0])).all(), signs[0], 0))
 
@@ -65,20 +68,23 @@ def _bell_shaped(y: Float[Array, " n"], log_bends: Float[Array, "n d"]) -> Array
 
 
 def _inspect(equation: Equation, chart: LogCoordinates, deviation: Float[Array, " d"]) -> tuple[Array, ...]:
-    """At scattered points: g, its relative curvatures and those of `log |g|`, and whether `u` keeps its sign.
+    """At scattered points: g, its relative curvatures and those of `log |g|`, whether `u` keeps its sign, and its feed.
 
-    It does if G is homogeneous in a faint `u`, since zero is then a solution to compare with.
+    It does if G is homogeneous in a faint `u`, since zero is then a solution to compare with. The feed is the rate at
+    which the rest of G drives `u` away from zero. Where that is positive, `u` keeps its sign too.
     """
     d, t = equation.d, equation.horizon / 2
 
     def inspect(noise: Array) -> tuple[Array, ...]:
         x = chart.outer(chart.inner(equation.x0) + _REACH * deviation * noise)
         jet = terminal_jet(equation, x)
-        sizes = _FAINT * jnp.array([1, 2], x.dtype) / jnp.maximum(jnp.abs(jet.y), 1)
-        once, twice = jax.vmap(lambda k: equation(t, x, jax.tree.map(lambda a: k * a, jet)))(sizes)
+        faint = _FAINT / jnp.maximum(jnp.abs(jet.y), 1)
+        sizes = jnp.stack([faint, 2 * faint, 1, 2])
+        once, twice, whole, double = jax.vmap(lambda k: equation(t, x, jax.tree.map(lambda a: k * a, jet)))(sizes)
         y, z, gamma = chart.inner_jet(x, jet, equation.pattern)
         bends = (a * deviation**2 for a in (gamma[:d] / y, gamma[:d] / y - (z / y) ** 2))
-        return y, *bends, jnp.abs(twice - 2 * once) <= 1e-4 * (jnp.abs(once) + sizes[0] * jnp.abs(y) / equation.horizon)
+        homogeneous = jnp.abs(twice - 2 * once) <= 1e-4 * (jnp.abs(once) + faint * jnp.abs(y) / equation.horizon)
+        return y, *bends, homogeneous, (2 * whole - double) / y
 
     return jax.vmap(inspect)(Stream.from_key(None).normal(equation.dtype, _POINTS, d))
 

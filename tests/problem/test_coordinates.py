@@ -102,6 +102,20 @@ def test_the_logarithm_of_u_is_taken_only_if_it_keeps_clear_of_zero(generator, t
     assert (getattr(problem.coordinates, "value", None) or 0) == sign
 
 
+@pytest.mark.parametrize(
+    ("source", "sign"),
+    [(lambda z: -1.5 * z ** (2 / 3), -1), (lambda z: 1.5 * z ** (2 / 3), 0), (lambda z: -1.0, 0)],
+    ids=["consumption", "drain", "out of proportion"],
+)
+def test_a_source_allows_the_logarithm_if_it_feeds_u_in_proportion(source, sign):
+    def generator(t, x, y, z, gamma):
+        return -((x[1] * z[0]) ** 2) / (2 * gamma[0, 0]) + 0.01 * gamma[1, 1] + source(z[0])
+
+    problem = jp.Problem(generator, lambda x: -(x[0] ** -2) / 2, x0=[2, 0.3], horizon=10)
+    problem, _ = read_functions(problem, None, jp.Region(), "all")
+    assert (getattr(problem.coordinates, "value", None) or 0) == sign
+
+
 @pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 def test_a_density_that_is_a_millionth_of_its_first_peak():
     d, x0 = 12, np.linspace(-2, 2, 12)
