@@ -152,7 +152,8 @@ class Method(eqx.Module):
     """A way to solve."""
 
     random: ClassVar[bool]
-    # Whether it keeps the state between the equation's own edges, so that these are worth finding.
+    # Whether it keeps the state between the equation's own edges, so that these are worth finding, and paths may
+    # start from a fan around `x0`.
     confines: ClassVar[bool] = False
 
     @property

@@ -55,17 +55,29 @@ def box_of_starts(equation: Equation, starts: Region, stream: Stream) -> Bounds:
 
 
 def look_ahead(
-    equation: Equation, scheme: AnyScheme | None, steps: int, starts: Region, region: Region, key: Any, sampled: bool
+    equation: Equation,
+    scheme: AnyScheme | None,
+    steps: int,
+    starts: Region,
+    region: Region,
+    key: Any,
+    sampled: bool,
+    fan: bool = False,
 ) -> tuple[Preview, Equation]:
     """The preview, and the equation in the scheme's frame.
 
-    Nothing in a preview is differentiated: a derivative is that of the solve under fixed choices.
+    Nothing in a preview is differentiated: a derivative is that of the solve under fixed choices. `fan` lets the paths
+    start from a wider box, if they need to.
     """
     live = equation
     equation, scheme, starts, region = frozen((equation, scheme, starts, region))
     stream = Stream.from_key(key)
     box = box_of_starts(equation, starts, stream)
-    found = survey(equation, box, region, stream)
+    fan = fan and bool(equation.generator.depends_on([3]))
+    found = survey(equation, box, region, stream, fan)
+    if fan:
+        middle, half = found.cloud.mean[0], jnp.sqrt(3 * found.cloud.variance[0])
+        box = jnp.minimum(box[0], middle - half), jnp.maximum(box[1], middle + half)
     live = moving(live, frame_velocity(equation, found) if scheme is None else getattr(scheme, "drift", None))
     equation = frozen(live)
     found, box = found.seen_from(equation), (equation.in_motion(0, box[0]), equation.in_motion(0, box[1]))

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._problem import Bounds, Equation, Jet, Region, Update, fill, times, volatility
-from jaxpde._support import Stream, merged, pick
+from jaxpde._support import Stream, either, merged, pick
 from jaxpde._tracing import each, finite
 
 # Steps of the paths, and their number.
@@ -32,6 +32,9 @@ _CONSTANT = 1e-3
 _EXACT_DIAGONAL, _PRODUCTS = 128, 16
 # A logarithm that an update lowers by more than this has gone to zero, and says nothing of the cloud.
 _PLUNGE = 10.0
+# Paths that are steered further than this many of their standard deviations are too nearly one path to fit a model on.
+# They start from a fan instead, which is halved at most so many times to keep it where g and G are defined.
+_NARROW, _HALVINGS = 4.0, 4
 
 
 class Probes(NamedTuple):
@@ -189,63 +192,98 @@ def _past_dates(equation: Equation, early: Array, late: Array, x: Float[Array, "
     return jax.lax.fori_loop(jnp.sum(calendar.times < early), jnp.sum(calendar.times < late), one, x)
 
 
-def _wander(equation: Equation, starts: Bounds, stream: Stream) -> tuple[Float[Array, "times paths d"], Cloud]:
+class _Wandering(NamedTuple):
+    """`lost` is the share of the steps at which g or G is not finite."""
+
+    paths: Float[Array, "times paths d"]
+    cloud: Cloud
+    lost: Float[Array, ""]
+
+
+def _wander(equation: Equation, starts: Bounds, stream: Stream) -> _Wandering:
     """Paths under the drift along g and the largest diffusion found."""
     h, d = equation.horizon / _STEPS, equation.d
 
-    def look(t: Array, x: Array) -> tuple[Array, Jet, Array]:
-        _, slopes, usable, _ = _guesses(equation, t, x, terminal_jet(equation, x), None)
+    def look(t: Array, x: Array) -> tuple[Array, Jet, Array, Array]:
+        jets, slopes, usable, _ = _guesses(equation, t, x, terminal_jet(equation, x), None)
         widest = jnp.argmax(jnp.where(usable, slopes.gamma[:, :d].sum(axis=1), -jnp.inf))
         slope = jax.tree.map(lambda a: jnp.where(usable[widest], a[widest], 0), slopes)
         variance = 2 * h * jnp.where(usable[:, None], slopes.gamma[:, :d], 0).max(axis=0)
-        return h * jnp.where(usable[0], slopes.z[0], 0), slope, variance
+        return h * jnp.where(usable[0], slopes.z[0], 0), slope, variance, usable[0] & jnp.isfinite(jets.y[0])
 
-    def move(t: Array, x: Array, noise: Array) -> tuple[Array, Array]:
-        def ahead(point: Array, _: None) -> tuple[Array, tuple[Array, Jet, Array]]:
+    def move(t: Array, x: Array, noise: Array) -> tuple[Array, Array, Array]:
+        def ahead(point: Array, _: None) -> tuple[Array, tuple[Array, Jet, Array, Array]]:
             found = look(t, point)
             return equation.confine(t, point + found[0]), found
 
-        (drift, next_drift), slopes, variances = jax.lax.scan(ahead, x, length=2)[1]
+        (drift, next_drift), slopes, variances, sound = jax.lax.scan(ahead, x, length=2)[1]
         # A steep g overshoots. If the drift has turned round after the step, it is cut to where it would vanish.
         drift = jnp.where(drift * next_drift < 0, drift * drift / (drift - next_drift), drift)
         moved = x + drift + jnp.sqrt(h) * times(volatility(equation.pattern, slopes.gamma[0]), noise)
-        return equation.confine(t, moved), variances[0]
+        return equation.confine(t, moved), variances[0], sound[0]
 
-    def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
         i, half = step
-        x, added = jax.vmap(move, (None, 0, 0))(i * h, x, jnp.concatenate([half, -half]))
+        x, added, sound = jax.vmap(move, (None, 0, 0))(i * h, x, jnp.concatenate([half, -half]))
         if equation.updated:
             x = _past_dates(equation, i * h, (i + 1) * h, x, stream.child(2).child(i))
-        return x, (x, added.mean(axis=0))
+        return x, (x, added.mean(axis=0), sound)
 
     low, high = starts
     offsets = (stream.child(0).uniform(equation.dtype, _PATHS // 2, d) - 0.5) * (high - low)
     start = (low + high) / 2 + jnp.concatenate([offsets, -offsets])
     noise = stream.child(1).normal(equation.dtype, _STEPS, _PATHS // 2, d)
-    paths, added = jax.lax.scan(advance, start, (jnp.arange(_STEPS, dtype=equation.dtype), noise))[1]
+    paths, added, sound = jax.lax.scan(advance, start, (jnp.arange(_STEPS, dtype=equation.dtype), noise))[1]
     paths = jnp.concatenate([start[None], paths])
     # The summed diffusion has no sampling noise. The paths overrule it only where drift gathers or spreads them.
     summed = jnp.concatenate([jnp.zeros_like(added[:1]), jnp.cumsum(added, axis=0)]) + (high - low) ** 2 / 12
     sampled = paths.var(axis=1)
     agree = (summed < 4 * sampled) & (sampled < 4 * summed)
-    return paths, Cloud(paths.mean(axis=1), jnp.where(agree, summed, sampled))
+    cloud = Cloud(paths.mean(axis=1), jnp.where(agree, summed, sampled))
+    return _Wandering(paths, cloud, (~sound).mean(dtype=equation.dtype))
 
 
-def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -> Survey:
+def _wander_widely(equation: Equation, starts: Bounds, stream: Stream) -> _Wandering:
+    """The same, but from a fan of starts along each axis that is steered with little or no noise.
+
+    One characteristic does not determine the gradient across it, and so does not determine the control.
+    """
+    (low, high), jet = starts, terminal_jet(equation, equation.x0)
+    pushes = jnp.outer(jnp.array([1, -2], equation.dtype), 1 + jnp.abs(jet.z))
+    t = equation.horizon / 2
+    one, other = jax.vmap(lambda z: equation.linearise(t, equation.x0, jet._replace(z=z))[1].z)(pushes)
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        tries, _, width, kept = state
+        found = _wander(equation, (low - width, high + width), stream)
+        mean, variance = found.cloud.mean, found.cloud.variance.max(axis=0)
+        bend = jnp.ptp(mean - jnp.linspace(mean[0], mean[-1], len(mean)), axis=0)
+        reach = jnp.where(one != other, jnp.maximum(jnp.ptp(mean, axis=0), found.cloud.scale), bend / 2)
+        wanted = finite(jnp.sqrt(reach**2 - _NARROW**2 * variance))
+        sound = (tries == 0) | (found.lost <= kept.lost)
+        more = jnp.where(tries == 0, wanted.any(), ~sound & (tries <= _HALVINGS))
+        return tries + 1, more, jnp.where(tries == 0, wanted, width / 2), either(sound, found, kept)
+
+    line = jnp.zeros((_STEPS + 1, equation.d), equation.dtype)
+    nothing = _Wandering(line[:, None].repeat(_PATHS, axis=1), Cloud(line, line), line[0, 0])
+    return jax.lax.while_loop(lambda state: state[1], attempt, (jnp.int32(0), jnp.array(True), line[0], nothing))[3]
+
+
+def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream, fan: bool = False) -> Survey:
     """Probes along paths that start in the box `starts`. An argument that `region` bounds is drawn from there.
 
-    In a system each component has its own paths, and they are taken together.
+    `fan` allows a wider box. In a system each component has its own paths, and they are taken together.
     """
-    found = each(lambda own: _survey(own, starts, region, stream), equation, equation.components)
+    found = each(lambda own: _survey(own, starts, region, stream, fan), equation, equation.components)
     if equation.components is None:
         return found
     return merged(found._replace(cloud=None))._replace(cloud=pick(found.cloud.pooled(), 0))
 
 
-def _survey(equation: Equation, starts: Bounds, region: Region, stream: Stream) -> Survey:
+def _survey(equation: Equation, starts: Bounds, region: Region, stream: Stream, fan: bool) -> Survey:
     pattern, d, dtype, chart = equation.pattern, equation.d, equation.dtype, equation.chart
     streams = {name: stream.child(i) for i, name in enumerate(["paths", "noise", "t", "x", "y", "z", "gamma"])}
-    paths, cloud = _wander(equation, starts, streams["paths"])
+    paths, cloud, _ = (_wander_widely if fan else _wander)(equation, starts, streams["paths"])
     sites = _SITES if pattern.size < _DENSE else _SITES_WHEN_DENSE
     if jax.tree.leaves(region):  # A range that was asked for deserves a closer look.
         sites *= 4

@@ -46,5 +46,5 @@ def _analyse(
 ) -> tuple[Preview, Analysis]:
     equation = frozen(Equation(problem))
     equation = replaced(equation, edges=find_edges(equation)) if method.confines else equation
-    preview, equation = look_ahead(equation, scheme, steps, Region(), region, key, method.random)
+    preview, equation = look_ahead(equation, scheme, steps, Region(), region, key, method.random, method.confines)
     return preview, assess(equation, preview.scheme, preview.probes, equation.horizon / steps)

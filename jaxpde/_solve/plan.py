@@ -60,11 +60,11 @@ def _probe(
     starts: Region,
     probed: Region,
     key: Any,
-    edges: bool,
+    confines: bool,
     slots: int | None,
 ) -> tuple[Preview, Equation, Stream]:
     """The probes have a fixed key, so that the scheme does not vary with the user's."""
     equation = paced(Equation(problem), slots, by_diffusion=scheme is None)
-    if edges:
+    if confines:
         equation = replaced(equation, edges=find_edges(frozen(equation)))
-    return *look_ahead(equation, scheme, steps, starts, probed, None, key is not None), Stream.from_key(key)
+    return *look_ahead(equation, scheme, steps, starts, probed, None, key is not None, confines), Stream.from_key(key)

@@ -52,17 +52,25 @@ def clock_reading(fraction: Array) -> Array:
 
 
 def moved(
-    equation: Equation, t: Array, x: Float[Array, "n d"], held: Coefficients, dt: Float[Array, " n"], shock: Array
+    equation: Equation,
+    t: Array,
+    x: Float[Array, "n d"],
+    held: Coefficients,
+    dt: Float[Array, " n"],
+    shock: Array,
+    twins: int = 0,
 ) -> Float[Array, "n d"]:
     """Where paths from `x` are at time `t`, after `dt`. It is Euler's step, made safe in two ways.
 
     The pull of the drift, as the paths together show it, is taken by the trapezoidal rule, which is stable and keeps
     the stationary variance. Beside an edge, the step is lognormal with the same mean and variance.
+
+    The last rows are `twins` of others. If they alone stand apart, that is the step's error, and shows no pull.
     """
     gaps, dt = x - x.mean(axis=0), dt[:, None]
     spread = jnp.mean(gaps**2, axis=0)
     pull = -jnp.mean(gaps * (held.drift - held.drift.mean(axis=0)), axis=0) / spread
-    apart = spread > jnp.finfo(x.dtype).eps * jnp.mean(x**2, axis=0)
+    apart = x[: len(x) - twins].var(axis=0) > jnp.finfo(x.dtype).eps * jnp.mean(x**2, axis=0)
     damping = 1 / (1 + dt * jnp.where(apart, jnp.maximum(pull, 0), 0) / 2)
     mean, shock = x + damping * dt * held.drift, damping * shock
     if equation.edges is None:

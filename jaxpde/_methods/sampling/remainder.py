@@ -7,7 +7,8 @@ cost, `exp(κ w)` solves a linear equation. Then `w = log E[exp(κ total)] / κ`
 Any other part of the remainder is only estimated. Parabolic estimates give the size of w's jet: the Hessian is off by
 about the residual over the diffusion, and the value and gradient by about the scatter. G is tried on random
 perturbations of that size. In a system the paths do not follow G's slopes in the other components' gradients, so those
-count at first order.
+count at first order. Along an axis with little noise there is no scatter to go by, so the residual sizes the gradient's
+error too.
 """
 
 from typing import NamedTuple
@@ -26,6 +27,8 @@ _HESSIAN_DOUBT = 1.5
 _STEEPEST = 1.0
 # This share of what the tilt removes stays in doubt, for the paths too rare to be seen.
 _TILT_DOUBT = 0.1
+# The scatter says little of an axis along which noise spreads the paths over less than this share of the scale.
+_QUIET = 0.25
 
 
 class Visit(NamedTuple):
@@ -60,7 +63,12 @@ def examine(
         here = equation.pattern_at(visit.t, visit.x[None])
         units = here.with_forms((shares / pattern.outer(scale, scale))[None], lambda a, b: length(a) * length(b) / d)[0]
         gamma = 2 * _HESSIAN_DOUBT * size * units * noise[1 + d :]
-        change = Jet(spread * noise[0], spread * noise[1 : 1 + d] / (scale * d**0.5), gamma)
+        unseen = size / scale
+        if equation.kinked:  # An error of this size fits inside a rounded kink, and is that much steeper.
+            unseen = jnp.maximum(unseen, jnp.sqrt(size * jnp.abs(visit.jet.gamma[:d])))
+        variance = equation.horizon * equation.variance(visit.diffusion, equation.pairs(visit.t, visit.x))
+        slopes = jnp.hypot(spread / scale, jnp.maximum(1 - variance / (_QUIET * scale) ** 2, 0) * unseen)
+        change = Jet(spread * noise[0], slopes * noise[1 : 1 + d] / d**0.5, gamma)
 
         def moved(z: Array, others: Array) -> Array:
             jet = jax.tree.map(lambda a, b, sign: a + sign * b, visit.jet, change, Jet(others, z, others))

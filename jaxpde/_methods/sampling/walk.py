@@ -272,7 +272,7 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
         start, end = fractions[j] * fixed.horizon, fractions[j + 1] * fixed.horizon
         look, before, noise = look_at(x, walkers, j), walkers, stored(mirrored(half, -half))
         walkers, visits = by_rows(partial(move, j), equation, walkers.component, x, walkers, look, noise, is_twin)
-        new = moved(fixed, end, walkers.origin, walkers.held, walkers.elapsed, walkers.shock)
+        new = moved(fixed, end, walkers.origin, walkers.held, walkers.elapsed, walkers.shock, 2 * twins)
         if equation.domain is not None and equation.domain.data:
             moments = start, end, times[j], times[j] + spans[j] * (fractions[j + 1] - fractions[j])
             inside, gain, kept = own(lambda its, u: at_walls(its, u, moments, x, new, walkers.held), walkers)

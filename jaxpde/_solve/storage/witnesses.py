@@ -47,9 +47,7 @@ def _points(equation: Equation) -> tuple[Array, Array, Jet, Others | None, np.nd
     gamma = np.pad(diagonal, ((0, 0), (0, len(equation.pattern.cross)))) + equation.pattern.outer(root, root)
     jets = Jet(*(a.astype(dtype) for a in (sizes[:, 0] * y, sizes * z, sizes * gamma)))
     others = (
-        None
-        if m is None
-        else Others._make(np.stack([np.roll(a, 2 + 2 * k, 0) for k in range(m)], 1) for a in jets[:2])
+        None if m is None else Others._make(np.stack([np.roll(a, 2 + 2 * k, 0) for k in range(m)], 1) for a in jets[:2])
     )
     w = equation.x0 + (distances * moves).astype(dtype) * (abs(equation.x0) + 1)
     return shares.astype(dtype) * equation.horizon, w, jets, others, noise.astype(dtype)
