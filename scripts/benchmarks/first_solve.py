@@ -1,6 +1,7 @@
 """The first solve with no settings, compiling included, on gallery entries: by default, those with d ≤ 3.
 
-With `--against COMMIT`, the same under that commit's package, turn and turn about. Each solve has a fresh process.
+A second solve gives the time once compiled. With `--against COMMIT`, the same under that commit's package, turn and
+turn about. Each entry has a fresh process.
 """
 
 import argparse
@@ -24,10 +25,13 @@ def one(name):
     configure()
     if name not in jp.gallery.names():
         return None
-    entry, started = jp.gallery.load(name), time.perf_counter()
-    solution = jp.solve(entry.problem, key=jax.random.key(0), throw=False)
-    miss = abs(float(solution.value) - entry.reference)
-    return miss, float(solution.error), time.perf_counter() - started, peak_gigabytes()
+    entry, seconds = jp.gallery.load(name), []
+    for _ in range(2):
+        started = time.perf_counter()
+        solution = jp.solve(entry.problem, key=jax.random.key(0), throw=False)
+        miss = abs(float(solution.value) - entry.reference)
+        seconds.append(time.perf_counter() - started)
+    return miss, float(solution.error), peak_gigabytes(), *seconds
 
 
 def under(package, name):
@@ -52,12 +56,13 @@ def main():
                 ["git", "archive", options.against, "jaxpde"], cwd=ROOT, stdout=subprocess.PIPE, check=True
             )
             subprocess.run(["tar", "-x", "-C", other], input=archive.stdout, check=True)
-        header("problem", "d", "target", "miss", "`error`", "GB", "seconds", *[options.against] * bool(options.against))
+        theirs = [f"{options.against}: first", "second"] if options.against else []
+        header("problem", "d", "target", "miss", "`error`", "GB", "first, s", "second, s", *theirs)
         for name in names:
-            entry, (miss, error, seconds, gigabytes) = jp.gallery.load(name), under(ROOT, name)
-            cells = [f"{figure:.1e}" for figure in (entry.target, miss, error)] + [f"{gigabytes:.1f}", f"{seconds:.1f}"]
+            entry, (miss, error, *costs) = jp.gallery.load(name), under(ROOT, name)
             before = options.against and under(other, name)
-            row(name, entry.problem.dimension, *cells, *([f"{before[2]:.1f}"] if before else []))
+            cells = [f"{figure:.1e}" for figure in (entry.target, miss, error)]
+            row(name, entry.problem.dimension, *cells, *(f"{a:.1f}" for a in costs + (before[3:] if before else [])))
 
 
 if __name__ == "__main__":
