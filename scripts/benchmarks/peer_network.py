@@ -105,7 +105,32 @@ def quadratic_control(rng):
     return Setup(np.zeros(100), 1, points, [102, 32, 32, 32, 1], inputs, answer, residual)
 
 
-SETUPS = {"example-6.3": example_3, "geometric-spread-5": geometric_spread, "quadratic-control-10": quadratic_control}
+def chain(rng):
+    """The points follow the diffusion, as far out as steered paths go."""
+    x0 = 0.4 * np.sin(np.arange(20))
+
+    def answer(rows, output):
+        """Steering flattens each well to a parabola and weakens the links, at rates that the network adjusts."""
+        x, left = rows[:, :-1], 0.5 - rows[:, -1:]
+        wells = (x**2 - 1) ** 2 / (1 + 4 * left * (1 + x**2) * torch.exp(output[:, :20] / 2))
+        links = 0.4 * (torch.diff(x) ** 2).sum(1, keepdim=True) * torch.exp(left * (output[:, 20:21] - 1))
+        return wells.sum(1, keepdim=True) + links + 20 * left * output[:, 21:]
+
+    def residual(rows, u):
+        rate, slopes, bends = _derivatives(rows, u)
+        return rate + (bends - slopes**2).sum(1) / 2
+
+    t = rng.uniform(0, 0.5, (2000, 1))
+    points = np.hstack([1.6 * np.tanh((x0 + np.sqrt(2 * t) * rng.normal(size=(2000, 20))) / 1.6), t])
+    return Setup(x0, 0.5, points, [21, 48, 48, 48, 22], lambda rows: rows, answer, residual)
+
+
+SETUPS = {
+    "example-6.3": example_3,
+    "geometric-spread-5": geometric_spread,
+    "quadratic-control-10": quadratic_control,
+    "chain": chain,
+}
 
 
 def train(name, seconds):

@@ -60,7 +60,25 @@ def quadratic_control():
     return Setup(np.zeros(100), 1, 1 / 3, 2**0.5, generator, terminal, basis)
 
 
-SETUPS = {"example-6.3": example_3, "geometric-spread-5": geometric_spread, "quadratic-control-10": quadratic_control}
+def chain():
+    def generator(t, x, z, q):
+        return (q - z**2).sum(1) / 2
+
+    def terminal(x):
+        return ((x**2 - 1) ** 2).sum(1) + 0.4 * (np.diff(x) ** 2).sum(1)
+
+    def basis(x):
+        return np.column_stack([np.ones(len(x)), x**2, (x**4).sum(1), (np.diff(x) ** 2).sum(1)])
+
+    return Setup(0.4 * np.sin(np.arange(20)), 0.5, 1 / 3, 1, generator, terminal, basis)
+
+
+SETUPS = {
+    "example-6.3": example_3,
+    "geometric-spread-5": geometric_spread,
+    "quadratic-control-10": quadratic_control,
+    "chain": chain,
+}
 _CHUNK = 20000
 
 

@@ -20,6 +20,7 @@ LARGE = {
     "example-6.3": ({"paths": 2**18, "iterations": 8}, None),
     "geometric-spread-5": ({"paths": 2**17, "iterations": 96}, 32),
     "quadratic-control-10": ({"units": 12, "points": 1024, "paths": 160_000, "iterations": 8}, 32),
+    "chain": ({"paths": 2**16}, 32),
 }
 PROBLEMS, SETTINGS = list(LARGE), ["small", "default", "large"]
 PEERS = {"DeepXDE": ("peer_network", "train"), "plain estimator": ("peer_regression", "ladder")}
