@@ -46,6 +46,13 @@ def test_a_twin_that_has_strayed_does_not_slow_the_paths():
     np.testing.assert_allclose(moved(equation, 0.1, x, held, jnp.full(3, 0.1), 0 * x, twins=1)[:2], 0.1)
 
 
+def test_paths_that_stand_still_are_not_taken_to_miss_a_payoff():
+    """The least volatility is zero, and a convex g makes it the worst case."""
+    problem = jp.Problem(lambda t, x, y, z, gamma: jnp.minimum(jnp.trace(gamma), 0), bowl, x0=X0, horizon=1)
+    solution = jp.solve(problem, jp.Regression(jp.Polynomial(2), paths=4096), steps=2, key=KEY)
+    assert abs(solution.value - bowl(X0)) <= solution.error < 1e-6
+
+
 def test_an_eikonal_equation():
     """At unit speed, the best path heads straight for the bottom of the bowl."""
     problem = jp.Problem(lambda t, x, y, z, gamma: -jnp.linalg.norm(z), bowl, x0=X0, horizon=1)

@@ -70,7 +70,7 @@ class Correction(NamedTuple):
 class Tally(NamedTuple):
     """Sums over chunks. `noise` and `gap_noise` are variances of means, and the next two are squares.
 
-    `payoffs` is the range of g where the paths end.
+    `payoffs` is the range of g where the paths end, and just beside.
     """
 
     chunks: Array

@@ -329,11 +329,13 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
     if smooth and equation.calendar is not None and equation.updated:  # An update at the horizon has read g itself.
         miss = jnp.where(equation.calendar.acts_at(fixed.horizon), 0, miss)
     end = end._replace(total=end.total + end.discount * miss)
-    seen = frozen(end)
+    # Paths without noise end together, so their payoffs alone cannot tell whether g is flat there.
+    beside = x + jnp.finfo(dtype).eps ** 0.5 * (1 + jnp.abs(x))
+    seen, nearby = frozen(end), own(lambda equation, _: jax.vmap(frozen(equation).terminal)(beside), end)
     rest = (
         jnp.maximum(seen.exercise.best, seen.total),
         seen.variation.mean(),
-        jnp.ptp(frozen(payoffs)),
+        jnp.ptp(frozen(jnp.stack([payoffs, nearby]))),
         seen.bend.mean(),
     )
     return Chunk(end.paid, *rest, miss[:_INSPECTED] * smooth, visits, seen.paid[: 2 * pairs].std())
