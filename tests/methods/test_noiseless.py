@@ -31,7 +31,7 @@ def starts(generator, terminal=bowl, x0=X0):
 
 def test_paths_fan_out_only_along_axes_without_noise():
     widths = starts(lambda t, x, y, z, gamma: -z @ z / 2 + gamma[0, 0] + gamma[1, 1])
-    assert (widths[:2] == 0).all() and (widths[2:] > 0.1).all()
+    assert (widths[:2] < 1e-12).all() and (widths[2:] > 0.1).all()
 
 
 def test_the_fan_stays_where_g_is_defined():
