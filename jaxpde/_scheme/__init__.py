@@ -2,6 +2,7 @@
 
 from jaxpde._scheme.analysis import Analysis, Witness, assess
 from jaxpde._scheme.edges import find_edges
+from jaxpde._scheme.guesses import all_finite, diffusions, largest_diffusion, terminal_jet
 from jaxpde._scheme.logarithms import find_exponential, find_logarithms
 from jaxpde._scheme.margin import Whitened, whiten
 from jaxpde._scheme.pacing import paced
@@ -16,17 +17,7 @@ from jaxpde._scheme.preview import (
     payoff_further_out,
     raise_bad_input,
 )
-from jaxpde._scheme.probes import (
-    Cloud,
-    Probes,
-    Survey,
-    all_finite,
-    diffusions,
-    examine,
-    largest_diffusion,
-    probes_at,
-    survey,
-    terminal_jet,
-)
+from jaxpde._scheme.probes import Probes, Survey, examine, probes_at, survey
 from jaxpde._scheme.recommend import DEGENERATE, FEWEST_MOVES, recommend
 from jaxpde._scheme.step import Local, Moments
+from jaxpde._scheme.wandering import Cloud

@@ -6,7 +6,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._problem import Bounds, Equation, Jet
 from jaxpde._scheme.analysis import ellipticity
-from jaxpde._scheme.probes import Probes, all_finite, terminal_jet
+from jaxpde._scheme.guesses import all_finite, terminal_jet
+from jaxpde._scheme.probes import Probes
 from jaxpde._support import only_if
 
 # The search goes out to these many times `|x0|` plus a standard deviation, and then halves its bracket.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._problem import Equation, Exponential, LogCoordinates, exponents
-from jaxpde._scheme.probes import largest_diffusion, terminal_jet
+from jaxpde._scheme.guesses import largest_diffusion, terminal_jet
 from jaxpde._support import Stream
 from jaxpde._tracing import finite
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpde._problem import Equation, retimed
-from jaxpde._scheme.probes import largest_diffusion
+from jaxpde._scheme.guesses import largest_diffusion
 from jaxpde._support import replaced
 from jaxpde._tracing import finite, frozen
 

@@ -10,8 +10,9 @@ from jaxpde._problem import Bounds, Equation, Region, fill, moving
 from jaxpde._scheme.analysis import Witness
 from jaxpde._scheme.edges import parabolic
 from jaxpde._scheme.parameters import AnyScheme
-from jaxpde._scheme.probes import Cloud, Probes, Survey, survey
+from jaxpde._scheme.probes import Probes, Survey, survey
 from jaxpde._scheme.recommend import recommend
+from jaxpde._scheme.wandering import Cloud
 from jaxpde._support import Stream, brief, only_if, pick
 from jaxpde._support.results import RESULTS, BadInputError, first_failure, known_failure, known_to_be, message_of
 from jaxpde._tracing import finite, frozen
