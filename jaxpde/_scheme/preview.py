@@ -21,12 +21,13 @@ from jaxpde._tracing import finite, frozen
 _BOX_POINTS = 256
 # Beyond this rate times the horizon, mean reversion and not diffusion sets how far the state goes.
 STRONG_REVERSION = 4.0
-# The frame follows a coordinate that the drift carries further than this many standard deviations.
-_CARRIED = 2.0
 # g may be flat wherever the paths end, so it is also looked at on so many points, spread out by each of these factors.
 _SCOUTS, _SPREADS = 256, (2.0, 4.0, 8.0)
 # If g is zero at most probes, they may have missed its magnitude. That is then at least this share of what is seen.
 _DISTANT = 0.1
+# A source acts only while paths stay. That is less than the horizon where they would drift more standard deviations
+# than this in it.
+_HASTY = 30.0
 
 
 class Preview(NamedTuple):
@@ -98,7 +99,8 @@ def look_ahead(
         (~valid.all(), RESULTS.invalid_scheme, jnp.argmin(valid)),
     ]
     blamed = jnp.select([check[0] for check in checks], [check[2] for check in checks])
-    source = jnp.where(finite, found.generator, 0)
+    haste = jnp.abs(usable.slope.z * equation.horizon / found.cloud.scale).max(axis=1)
+    source = jnp.where(finite, found.generator, 0) / jnp.maximum(haste / _HASTY, 1)
     pull = _reversion(equation, found)
     # Central differences of the drift are stable if a step's drift is less than its standard deviation.
     outrun = (usable.slope.z**2 * equation.horizon / steps > 2 * usable.slope.gamma[:, : equation.d]).any()
@@ -149,9 +151,7 @@ def frame_velocity(equation: Equation, found: Survey) -> Float[Array, " d"] | No
     """None if G does not read `z`, or the equation cannot move."""
     if equation.pinned or not equation.generator.depends_on([3]):
         return None
-    carried = found.cloud.mean[-1] - found.cloud.mean[0]
-    far = jnp.isfinite(carried) & (carried**2 > _CARRIED**2 * found.cloud.variance[-1])
-    return jnp.where(far, carried / equation.horizon, 0)
+    return found.cloud.carried / equation.horizon
 
 
 def _reversion(equation: Equation, found: Survey) -> Float[Array, ""]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._problem import Bounds, Equation, Jet, Region, fill, volatility
 from jaxpde._scheme.guesses import all_finite, guesses, terminal_jet
+from jaxpde._scheme.stand_in import StandIn
 from jaxpde._scheme.wandering import PATHS, STEPS, Cloud, wander, wander_widely
 from jaxpde._support import Stream, merged, pick
 from jaxpde._tracing import each
@@ -80,7 +81,7 @@ def survey(equation: Equation, starts: Bounds, region: Region, stream: Stream, f
 def _survey(equation: Equation, starts: Bounds, region: Region, stream: Stream, fan: bool) -> Survey:
     pattern, d, dtype, chart = equation.pattern, equation.d, equation.dtype, equation.chart
     streams = {name: stream.child(i) for i, name in enumerate(["paths", "noise", "t", "x", "y", "z", "gamma"])}
-    paths, cloud, _ = (wander_widely if fan else wander)(equation, starts, streams["paths"])
+    paths, cloud, _, stand_in = (wander_widely if fan else wander)(equation, starts, streams["paths"])
     sites = _SITES if pattern.size < _DENSE else _SITES_WHEN_DENSE
     if jax.tree.leaves(region):  # A range that was asked for deserves a closer look.
         sites *= 4
@@ -98,6 +99,8 @@ def _survey(equation: Equation, starts: Bounds, region: Region, stream: Stream, 
     x = override("x", (d,), paths[rank // sites, rank % PATHS])
     jet = jax.vmap(lambda x: terminal_jet(equation, x))(x)
     terminal_finite = jnp.isfinite(jet.y)
+    if fan:
+        jet = jax.vmap(StandIn.of)(stand_in.at(t / equation.horizon), jet)
     if jax.tree.leaves((region.y, region.z, region.gamma)):  # These bounds are in the user's variables.
         y, z, gamma = jax.vmap(lambda x, jet: chart.outer_jet(x, jet, pattern))(x, jet)
         jet = Jet(override("y", (), y), override("z", (d,), z), override("gamma", (d, d), gamma))

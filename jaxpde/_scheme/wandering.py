@@ -1,6 +1,6 @@
 """Where the state goes, found before solving: paths follow the dynamics that G implies along g."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxpde._problem import Bounds, Equation, Jet, Update, times, volatility
 from jaxpde._scheme.guesses import guesses, terminal_jet
-from jaxpde._support import Stream, either
+from jaxpde._scheme.stand_in import StandIn
+from jaxpde._support import Stream, either, only_if
 from jaxpde._tracing import finite
 
 # Steps of the paths, and their number.
@@ -20,6 +21,10 @@ _PLUNGE = 10.0
 # Paths that are steered further than this many of their standard deviations are too nearly one path to fit a model on.
 # They start from a fan instead, which is halved at most so many times to keep it where g and G are defined.
 _NARROW, _HALVINGS = 4.0, 4
+# A coordinate counts as carried if the drift takes it further than this many standard deviations.
+_CARRIED = 2.0
+# An aged stand-in replaces g if it cuts such a journey to this share.
+_CALMER = 0.5
 
 
 class Cloud(eqx.Module):
@@ -44,6 +49,15 @@ class Cloud(eqx.Module):
         size = jnp.abs(self.mean[0])
         moves = spread > 100 * jnp.finfo(spread.dtype).eps * size
         return jnp.where(moves, spread, jnp.where(size > 0, size, 1) / 100)
+
+    @property
+    def travel(self) -> Float[Array, " d"]:
+        return self.mean[-1] - self.mean[0]
+
+    @property
+    def carried(self) -> Float[Array, " d"]:
+        """The travel, where it stands clear of the noise; or zero."""
+        return jnp.where(jnp.isfinite(self.travel) & (self.travel**2 > _CARRIED**2 * self.variance[-1]), self.travel, 0)
 
     def reach(self, x0: Float[Array, " d"], deviations: float) -> Float[Array, " d"]:
         """How far from `x0` each coordinate gets within this many standard deviations."""
@@ -83,14 +97,17 @@ class Wandering(NamedTuple):
     paths: Float[Array, "times paths d"]
     cloud: Cloud
     lost: Float[Array, ""]
+    stand_in: StandIn
 
 
-def wander(equation: Equation, starts: Bounds, stream: Stream) -> Wandering:
-    """Paths under the drift along g and the largest diffusion found."""
+def wander(equation: Equation, starts: Bounds, stream: Stream, stand_in: StandIn | None = None) -> Wandering:
+    """Paths under the drift along g, or a stand-in, and the largest diffusion found."""
+    stand_in = stand_in or StandIn.plain(equation, STEPS + 1)
     h, d = equation.horizon / STEPS, equation.d
 
     def look(t: Array, x: Array) -> tuple[Array, Jet, Array, Array]:
-        jets, slopes, usable, _ = guesses(equation, t, x, terminal_jet(equation, x), None)
+        jet = stand_in.at(t / equation.horizon).of(terminal_jet(equation, x))
+        jets, slopes, usable, _ = guesses(equation, t, x, jet, None)
         widest = jnp.argmax(jnp.where(usable, slopes.gamma[:, :d].sum(axis=1), -jnp.inf))
         slope = jax.tree.map(lambda a: jnp.where(usable[widest], a[widest], 0), slopes)
         variance = 2 * h * jnp.where(usable[:, None], slopes.gamma[:, :d], 0).max(axis=0)
@@ -125,30 +142,55 @@ def wander(equation: Equation, starts: Bounds, stream: Stream) -> Wandering:
     sampled = paths.var(axis=1)
     agree = (summed < 4 * sampled) & (sampled < 4 * summed)
     cloud = Cloud(paths.mean(axis=1), jnp.where(agree, summed, sampled))
-    return Wandering(paths, cloud, (~sound).mean(dtype=equation.dtype))
+    return Wandering(paths, cloud, (~sound).mean(dtype=equation.dtype), stand_in)
+
+
+class _Search(NamedTuple):
+    """The next paths to try, and the best so far. Stage 0 follows g, 1 an aged stand-in, and the rest try fans."""
+
+    stage: Array
+    more: Array
+    stand_in: StandIn
+    width: Float[Array, " d"]
+    kept: Wandering
 
 
 def wander_widely(equation: Equation, starts: Bounds, stream: Stream) -> Wandering:
-    """The same, but from a fan of starts along each axis that is steered with little or no noise.
+    """The same, with two remedies for paths that are steered.
 
-    One characteristic does not determine the gradient across it, and so does not determine the control.
+    If g's control carries them much further than an aged stand-in's does, they follow that. And they start from a fan
+    along each axis with little or no noise, since one characteristic does not determine the gradient across it.
     """
-    (low, high), jet = starts, terminal_jet(equation, equation.x0)
+    (low, high), jet, plain = starts, terminal_jet(equation, equation.x0), StandIn.plain(equation, STEPS + 1)
     pushes = jnp.outer(jnp.array([1, -2], equation.dtype), 1 + jnp.abs(jet.z))
     t = equation.horizon / 2
-    one, other = jax.vmap(lambda z: equation.linearise(t, equation.x0, jet._replace(z=z))[1].z)(pushes)
+    steered = jnp.not_equal(*jax.vmap(lambda z: equation.linearise(t, equation.x0, jet._replace(z=z))[1].z)(pushes))
+    controlled = bool(equation.generator.slopes_read([3])[0])
 
-    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        tries, _, width, kept = state
-        found = wander(equation, (low - width, high + width), stream)
-        mean, variance = found.cloud.mean, found.cloud.variance.max(axis=0)
-        bend = jnp.ptp(mean - jnp.linspace(mean[0], mean[-1], len(mean)), axis=0)
-        reach = jnp.where(one != other, jnp.maximum(jnp.ptp(mean, axis=0), found.cloud.scale), bend / 2)
-        wanted = finite(jnp.sqrt(reach**2 - _NARROW**2 * variance))
-        sound = (tries == 0) | (found.lost <= kept.lost)
-        more = jnp.where(tries == 0, wanted.any(), ~sound & (tries <= _HALVINGS))
-        return tries + 1, more, jnp.where(tries == 0, wanted, width / 2), either(sound, found, kept)
+    def fan(cloud: Cloud) -> Float[Array, " d"]:
+        bend = jnp.ptp(cloud.mean - jnp.linspace(cloud.mean[0], cloud.mean[-1], len(cloud.mean)), axis=0)
+        reach = jnp.where(steered, jnp.maximum(jnp.ptp(cloud.mean, axis=0), cloud.scale), bend / 2)
+        return finite(jnp.sqrt(reach**2 - _NARROW**2 * cloud.variance.max(axis=0)))
+
+    def attempt(search: _Search) -> _Search:
+        stage, _, stand_in, width, kept = search
+        found = wander(equation, (low - width, high + width), stream, stand_in)
+        calmer = (jnp.abs(found.cloud.travel) < _CALMER * jnp.abs(steered * kept.cloud.carried)).any()
+        better = (stage == 0) | ((found.lost <= kept.lost) & ((stage > 1) | calmer | (found.lost < kept.lost)))
+        kept = either(better, found, kept)
+        width = jnp.where(stage > 1, width / 2, fan(kept.cloud))
+        more = jnp.where(stage > 1, ~better & (stage < 2 + _HALVINGS), width.any())
+        search = _Search(jnp.maximum(stage + 1, 2), more, kept.stand_in, width, kept)
+        if not controlled:
+            return search
+        away = steered * kept.cloud.carried
+
+        def aged() -> _Search:
+            return _Search(stage + 1, more | True, StandIn.aged(equation, STEPS + 1, away), 0 * width, kept)
+
+        return only_if((stage == 0) & away.any(), aged, search)
 
     line = jnp.zeros((STEPS + 1, equation.d), equation.dtype)
-    nothing = Wandering(line[:, None].repeat(PATHS, axis=1), Cloud(line, line), line[0, 0])
-    return jax.lax.while_loop(lambda state: state[1], attempt, (jnp.int32(0), jnp.array(True), line[0], nothing))[3]
+    nothing = Wandering(line[:, None].repeat(PATHS, axis=1), Cloud(line, line), line[0, 0], plain)
+    first = _Search(jnp.int32(0), jnp.array(True), plain, line[0], nothing)
+    return jax.lax.while_loop(lambda search: search.more, attempt, first).kept
