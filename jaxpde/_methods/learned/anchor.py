@@ -34,6 +34,8 @@ _DRAWS, _POINTS, _COORDINATES = 4, (64, 512), 2**13
 # An explicit step overshoots on a steep g. One that changes the model's coefficient by more than this, over the
 # number of steps, is split: into so many parts at the most.
 _CHANGE, _MOST_PARTS = 1.0, 64
+# So is one in which `G_y` takes away more than this share of `u`. Beyond all of it, no scheme is monotone.
+_DECAY = 0.5
 # As the paper truncates G, changes are cut off at this many times their upper decile.
 _TRUNCATION = 10.0
 # The next step aims at this share of the longest that would do, and differs from the last by a factor in this range.
@@ -137,7 +139,8 @@ def _sweep(task: Task, model: Model | Periods, design: Design) -> tuple[Float[Ar
                 date = jnp.where(dates < state.t - near, dates, 0).max()
                 t = jnp.where(date > t + near, date, t)
             level, gain, value, visited = _step(task, model, design, state, t)
-            excess = jnp.abs(gain) * task.steps / _CHANGE
+            decay = -(state.t - t) * jax.vmap(equation.linearise)(*visited)[1].y.mean()
+            excess = jnp.maximum(jnp.abs(gain) * task.steps / _CHANGE, (finite(decay).clip(0) / _DECAY) ** 2)
             h = jnp.clip((state.t - t) * jnp.clip(_SAFETY * excess**-0.5, *_FACTORS), whole / _MOST_PARTS, whole)
             good = (excess <= 1) | (state.h <= whole / _MOST_PARTS)
             t, level, gain = either(good, (t, state.level + level, state.gain + gain), state[:3])

@@ -20,7 +20,7 @@ from jaxpde._methods.learned.tables import NODES, Tables, solve_tables
 from jaxpde._methods.sampling import Design, centre_of, clock, free_scale
 from jaxpde._problem import Equation, Jet, Others
 from jaxpde._scheme import terminal_jet
-from jaxpde._support import concrete, only_if, replaced
+from jaxpde._support import concrete, either, only_if, replaced
 from jaxpde._tracing import compiled, each, finite, pools_of
 
 # A quadratic's history takes 500 d² bytes, and one step of the tables evaluates so many numbers at the most.
@@ -74,6 +74,7 @@ def candidates(task: Task) -> Candidates:
 def _inspect(task: Task) -> tuple[Array, Array, Array]:
     """Whether g, and G at one fixed jet, are together nearly quadratic in `x`; whether nearly a sum; and whether g is.
 
+    G may instead be quadratic along g's own value and gradient, as it is for a power of consumption in logarithms.
     Links in G alone are worth fitting only in the last case. They cannot hold a g that joins all coordinates.
     """
     equation, centre, stream = task.equation, centre_of(task.equation, task.cloud), task.stream.from_key(None)
@@ -84,15 +85,18 @@ def _inspect(task: Task) -> tuple[Array, Array, Array]:
 
     def data(own: Equation) -> Array:
         jet = terminal_jet(own, centre)
-        return jax.vmap(lambda x: jnp.stack([own.terminal(x), own.horizon * own(t, x, jet)]))(x)
+        y, z = jax.vmap(jax.value_and_grad(own.terminal))(x)
+        jets = jax.tree.map(lambda *a: jnp.stack(jnp.broadcast_arrays(*a)), jet[:2], (y, z))
+        sources = jax.vmap(jax.vmap(lambda x, jets: own(t, x, Jet(*jets, jet.gamma))), (None, 0))(x, jets)
+        return jnp.column_stack([y, own.horizon * sources.T])
 
-    a, b, c, e, one, other = finite(each(data, equation, equation.components)).reshape(-1, 6, _LINES, 2).swapaxes(0, 1)
+    a, b, c, e, one, other = finite(each(data, equation, equation.components)).reshape(-1, 6, _LINES, 3).swapaxes(0, 1)
     changes = e - a - 3 * (c - b), e + a - one - other, e - a
     cubic, mixed, whole = (jnp.abs(change).mean(axis=(0, 1)) for change in changes)
     whole += 100 * jnp.finfo(equation.dtype).eps * jnp.abs(a).mean() / _NEARLY_EXACT
     separable = mixed[0] <= _NEARLY_EXACT * whole[0]
-    a_sum = (mixed.sum() <= _MIXED * whole.sum()) & (separable | (not equation.kinked))
-    return cubic.sum() <= _CUBIC * whole.sum(), a_sum, separable
+    a_sum = (mixed[:2].sum() <= _MIXED * whole[:2].sum()) & (separable | (not equation.kinked))
+    return (cubic[0] + cubic[1:] <= _CUBIC * (whole[0] + whole[1:])).any(), a_sum, separable
 
 
 @compiled()
@@ -157,14 +161,21 @@ class _Trial(NamedTuple):
     def misfit(self, equation: Equation, part: Any) -> Float[Array, " times"]:
         """The typical variation of the residual, over the horizon and at the end. A constant is easy to correct.
 
-        With no `part`, that of g's mean.
+        With no `part`, that of g's mean; with g's derivatives at the start, if G is undefined without any.
         """
         m, pattern = equation.components, equation.pattern
 
+        def flat(own: Equation) -> Jet:
+            jet = terminal_jet(own, own.x0)
+            bare = Jet(jet.y, 0 * jet.z, 0 * jet.gamma)
+            return either(jnp.isfinite(own(own.horizon / 2, own.x0, bare)), bare, jet)
+
+        part = each(flat, equation, m) if part is None else part
+
         def jets_of(part: Any, ends: Array, tau: Array, x: Array) -> tuple[Jet, Array]:
-            if part is not None:
+            if not isinstance(part, Jet):
                 return part.jets(tau, x, pattern)
-            return Jet(0 * ends + ends.mean(), 0 * x, jnp.zeros((len(x), pattern.size), x.dtype)), 0 * ends
+            return Jet(0 * ends + ends.mean(), *(jnp.tile(a, (len(x), 1)) for a in part[1:])), 0 * ends
 
         def at(time: tuple[Array, Array]) -> tuple[Array, Array]:
             fraction, x = time
