@@ -7,7 +7,7 @@ jax.config.update("jax_num_cpu_devices", 3)
 
 # These files compute much, or check rounding, and get optimised code. The others mostly compile, and go faster without.
 HEAVY = {"awkward", "controls", "devices", "docs", "learned", "notebooks", "regression", "stopping", "tree", "tuning"}
-HEAVY |= {"grid", "grid_solution", "learned_parts", "walls", "dates", "jumps", "stationary", "systems"}
+HEAVY |= {"grid", "grid_solution", "learned_parts", "walls", "dates", "jumps", "stationary", "systems", "consumption"}
 
 
 def is_heavy(path):

@@ -122,15 +122,16 @@ class Problem(eqx.Module):
         )
 
     def _spared(self, chart: Chart | None) -> Chart | None:
-        """Walls, updates, jumps and systems are stated for `u` itself, and a period for its own axis.
+        """Walls, updates, jumps, systems and long-run means are stated for `u` itself, and a period for its own axis.
 
         The answer is the same.
         """
         periodic = [wall.between.axis for wall in self.boundary if isinstance(wall, Periodic)]
         stated = self.jumps or self._dates(acting=True) or any(isinstance(wall, Neumann) for wall in self.boundary)
-        stated = stated or self.components or self.horizon is None
+        stated = stated or self.components or getattr(self, "ergodic", False)
         if isinstance(chart, InExponential):  # Only a Dirichlet wall's value is carried over to it.
-            return chart.sparing(periodic, self.dimension) if stated or periodic or self.obstacle else chart
+            apart = stated or periodic or self.obstacle or self.horizon is None
+            return chart.sparing(periodic, self.dimension) if apart else chart
         return chart.sparing(periodic, self.dimension) if chart and (stated or self.boundary) else chart
 
     @property

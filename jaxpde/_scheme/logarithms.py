@@ -32,9 +32,11 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
     `of_value` allows that of `u` where g is an exponential or a power. `widely` also allows it where g is like a
     density, or where a source such as consumption feeds `u` in proportion.
     """
-    of_value = of_value and equation.obstacle is None and not (equation.kinked or equation.pinned)
-    of_bells = widely and of_value and equation.terminal.uses("exp")
-    flat = of_value and not equation.terminal.depends_on([0]) and 1 in equation.generator.depends_on([1])
+    ends = not equation.stationary
+    reads_u = equation.obstacle or equation.domain or equation.updated or equation.jumps or equation.components
+    of_value = of_value and (ends or widely) and not (reads_u or equation.kinked or equation.ergodic)
+    of_bells = widely and ends and of_value and equation.terminal.uses("exp")
+    flat = ends and of_value and not equation.terminal.depends_on([0]) and 1 in equation.generator.depends_on([1])
     powers = flat or equation.diffusion_varies("x", "z")
     if not (powers or of_bells):
         return None

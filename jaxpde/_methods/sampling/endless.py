@@ -1,7 +1,8 @@
 """What a stationary problem's paths would gather if they went on for ever.
 
 They are followed for a few times as long as they take to mix. By then their law changes only by a factor, so in each
-later stretch they gather in proportion to the weight that they lose. That costs the same at any discount.
+later stretch they gather in proportion to the weight that they lose. That costs the same at any discount. A state
+that never mixes, as wealth does not, goes on to where the model has not been tried, and the error allows for that.
 """
 
 from typing import Any, NamedTuple
@@ -21,15 +22,28 @@ _ROUNDINGS = 100
 _GROWING = 1.4
 # The most weight that may be left to paths which nothing seems to end.
 _UNENDED = 0.02
+# Over the second half of the time, the paths' mean squared distance from the start grows by less than the first of
+# these factors once they have mixed. A random walk's grows by the second.
+_SETTLED, _SPREADING = 1.25, 2.0
 
 
 class Record(NamedTuple):
-    """Before each node of each path, and after the last: its total, its weight, and the size of the solution."""
+    """Before each node of each path, and after the last: its total, its weight, and the size of the solution.
+
+    `reach` is the paths' squared distance from the start along each axis, as a weighted mean.
+    """
 
     totals: Float[Array, "nodes paths"]
     weights: Float[Array, "nodes paths"]
     sizes: Float[Array, "nodes paths"]
     rates: Float[Array, "nodes paths"]
+    reach: Float[Array, "nodes d"]
+
+    @classmethod
+    def of(cls, totals: Array, weights: Array, sizes: Array, rates: Array, moves: Float[Array, "paths d"]) -> "Record":
+        """At one node."""
+        shares = abs(frozen(weights))
+        return cls(totals, weights, sizes, rates, finite(shares @ frozen(moves) ** 2 / shares.sum()))
 
 
 class Ending(NamedTuple):
@@ -41,6 +55,9 @@ class Ending(NamedTuple):
         weights: Half way, three quarters of the way, and at the end.
         sizes: The discounted size of the solution, half way and at the end.
         rate: The discounted `G_y` over the second half; or -1 if the problem is ergodic, and so needs none.
+        reach: Half way, and at the end.
+        scatter: That of the extrapolated part between paths, times the stretches for which they last. It is about how
+            far that part could move if their law went on changing.
     """
 
     change: Float[Array, ""]
@@ -48,13 +65,17 @@ class Ending(NamedTuple):
     weights: Float[Array, " 3"]
     sizes: Float[Array, " 2"]
     rate: Float[Array, ""]
+    reach: Float[Array, "2 d"]
+    scatter: Float[Array, ""]
 
     @classmethod
-    def nothing(cls, dtype: Any) -> "Ending":
-        return cls(*(jnp.zeros(shape, dtype) for shape in ((), (), 3, 2, ())))
+    def nothing(cls, d: int, dtype: Any) -> "Ending":
+        return cls(*(jnp.zeros(shape, dtype) for shape in ((), (), 3, 2, (), (2, d), ())))
 
     def error(self, size: Array) -> Float[Array, ""]:
-        return abs(self.change) + self.doubt + self.unended() * size
+        growth = finite(self.reach[1] / self.reach[0]).max()
+        unmixed = jnp.clip((growth - _SETTLED) / (_SPREADING - _SETTLED), 0, 1)
+        return abs(self.change) + self.doubt + unmixed * self.scatter + self.unended() * size
 
     def unended(self) -> Float[Array, ""]:
         """The weight that nothing discounts, as far as walls and stopping take it more and more slowly."""
@@ -102,8 +123,9 @@ def extrapolated(
     gathered = frozen(tail[:count].std() if equation.ergodic else abs(tail[:count].mean()))
     sizes = (abs(weights) * frozen(record.sizes))[jnp.array([half, last - 1]), :count].mean(axis=1)
     rate = -jnp.ones_like(chance) if equation.ergodic else (weights * frozen(record.rates))[half:-1, :count].mean()
-    ending = Ending(
-        frozen(other - tail)[:count].mean(), chance * gathered, means[jnp.array([half, late, last])], sizes, rate
-    )
+    change = frozen(other - tail)[:count].mean()
+    scatter = 0 * factor if equation.ergodic else (1 + factor) * frozen(tail[:count]).std()
+    remaining, reach = means[jnp.array([half, late, last])], record.reach[jnp.array([half, last])]
+    ending = Ending(change, chance * gathered, remaining, sizes, rate, reach, scatter)
     counts = factor * (jnp.arange(last) >= first) + (not equation.ergodic)
     return tail if equation.ergodic else totals[-1] + tail, counts, ending

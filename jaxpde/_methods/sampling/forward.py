@@ -155,8 +155,8 @@ def _correct(
 
     # Each turn gives a chunk to every device, or -1 to those left over. Each group has turns of its own.
     turns = np.pad(np.arange(chunks).reshape(-1, GROUP), ((0, 0), (0, -GROUP % devices.size)), constant_values=-1)
-    start = jnp.zeros((), dtype)
-    nothing = Tally._make((*[start] * (len(Tally._fields) - 1), Ending.nothing(dtype) if equation.stationary else None))
+    start, ending = jnp.zeros((), dtype), Ending.nothing(equation.d, dtype) if equation.stationary else None
+    nothing = Tally._make((*[start] * (len(Tally._fields) - 1), ending))
     guess = surface(start, equation.x0) if smooth and not equation.ergodic else start
 
     def add(tally: Tally, turn: Array) -> tuple[Tally, None]:

@@ -300,7 +300,8 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
             switch = jax.vmap(Coupling.switched, (0, 0, None, 0))
             component, weight = switch(look.coupling, walkers.component, end - start, draws)
             walkers = walkers._replace(component=component, discount=walkers.discount * weight)
-        record = Record(before.paid, before.weight, look.jet.y, walkers.held.rate) if equation.stationary else None
+        seen = before.paid, before.weight, look.jet.y, walkers.held.rate
+        record = Record.of(*seen, x - fixed.x0) if equation.stationary else None
         return (new, walkers), (frozen(pick(visits, slice(_INSPECTED))), record)
 
     def advance(carry: tuple[Array, _Walker], j: Array) -> tuple[tuple[Array, _Walker], Any]:
@@ -353,7 +354,7 @@ def _best_between(x: Array, new: Array, equation: Equation, surface: Surface) ->
 
 
 def _for_ever(equation: Equation, end: _Walker, visits: Visit, record: Record, steps: Array, count: int) -> Chunk:
-    last = Record(end.paid, end.weight, record.sizes[-1], record.rates[-1])
+    last = Record(end.paid, end.weight, record.sizes[-1], record.rates[-1], record.reach[-1])
     record = jax.tree.map(lambda nodes, last: jnp.concatenate([nodes, last[None]]), record, last)
     level = record.sizes[0] if equation.ergodic else 0
     totals, counts, ending = extrapolated(equation, record._replace(sizes=abs(record.sizes - level)), steps, count)
