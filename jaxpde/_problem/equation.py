@@ -18,7 +18,7 @@ from jaxpde._problem.coordinates import Chart
 from jaxpde._problem.diffusion import times, variances, volatility
 from jaxpde._problem.domain import Domain
 from jaxpde._problem.jumps import Source
-from jaxpde._problem.lifetime import time_scale
+from jaxpde._problem.lifetime import balanced, time_scale
 from jaxpde._problem.pattern import Jet, Pattern
 from jaxpde._problem.problem import Problem
 from jaxpde._problem.region import Bounds
@@ -112,8 +112,14 @@ class Equation(eqx.Module):
         if floor is not None and floor.regularities[0] == Regularity.JUMPS:
             end = refuse_derivative(end, _MOVING_JUMP)
 
+        level = None
+        if self.stationary and getattr(chart, "value", None) is not None:  # A guess of zero has no logarithm.
+            zero, flat = jnp.zeros((), dtype), (jnp.zeros(d, dtype), jnp.zeros(pattern.size, dtype))
+            level = frozen(balanced(lambda y: generator(zero, self.x0, y, *flat), zero))
+
         def payoff(w: Array) -> Array:
             value = chart.inner_value(g(outer(w)))
+            value = value if level is None else jnp.where(jnp.isinf(value), level, value)
             return value if floor is None else jnp.maximum(value, floor(end, outer(w)))
 
         shapes = (), (d,), (), (d,), (pattern.size,)

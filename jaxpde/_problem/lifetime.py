@@ -32,7 +32,7 @@ def time_scale(
     d, dtype, t = len(x0), x0.dtype, jnp.zeros((), x0.dtype)
     y, z, gamma = map(finite, pattern.jet(guess, x0))
     if generator.slopes_read([2])[0]:
-        y = _balanced(lambda y: generator(t, x0, y, z, gamma), y)
+        y = balanced(lambda y: generator(t, x0, y, z, gamma), y)
     axes = np.unique(np.linspace(0, d - 1, _AXES).round().astype(int))
     unit = jnp.where(x0 == 0, 1, jnp.abs(x0))[axes]
     lengths = unit[:, None] * _DISTANCES.astype(dtype)
@@ -68,7 +68,7 @@ def time_scale(
     return 1 / jnp.where(rate > 0, rate, 1)
 
 
-def _balanced(source: Callable[[Array], Array], guess: Float[Array, ""]) -> Float[Array, ""]:
+def balanced(source: Callable[[Array], Array], guess: Float[Array, ""]) -> Float[Array, ""]:
     """A stable root of the source, or else the guess. Where the discount depends on `u`, a guess can be far off it."""
 
     def advance(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

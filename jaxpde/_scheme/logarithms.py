@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._problem import Equation, Exponential, LogCoordinates, exponents
+from jaxpde._problem import Equation, Exponential, Jet, LogCoordinates, exponents
 from jaxpde._scheme.guesses import largest_diffusion, terminal_jet
 from jaxpde._support import Stream
 from jaxpde._tracing import finite
@@ -52,6 +52,8 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
         return LogCoordinates(state)
     deviation = jnp.sqrt(2 * own * equation.horizon) / jnp.where(state, x0, 1)
     deviation = jnp.where(deviation > 0, deviation, jnp.maximum(jnp.abs(x0), 1))  # Drift alone may move it.
+    if not (ends or equation.terminal.depends_on([0])):
+        return LogCoordinates(state, value=_sign_of_product(equation, LogCoordinates(state), deviation))
     y, bends, log_bends, comparable, feed = _inspect(equation, LogCoordinates(state), deviation)
     straighter = powers & (jnp.abs(log_bends).sum(axis=1) <= jnp.abs(bends).sum(axis=1) / 2).all()
     suits = (straighter | _bell_shaped(y, log_bends)) if of_bells else straighter
@@ -59,6 +61,20 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
         comparable |= straighter & (jnp.log(feed).std() <= jnp.log(jnp.abs(y)).std() / 2)
     signs = jnp.sign(y)
     return LogCoordinates(state, value=jnp.where(suits & (comparable & (signs == signs[0])).all(), signs[0], 0))
+
+
+def _sign_of_product(equation: Equation, chart: LogCoordinates, deviation: Float[Array, " d"]) -> Array:
+    """With no guess to go by: the sign of the source, if it is a product of powers of the prices, and otherwise zero.
+
+    `u` then has that sign too. Its logarithm moves the paths to where the value lies, however far out that is.
+    """
+    d, zero = equation.d, jnp.zeros((), equation.dtype)
+    flat = Jet(zero, jnp.zeros(d, zero.dtype), jnp.zeros(equation.pattern.size, zero.dtype))
+    w = chart.inner(equation.x0) + _REACH * deviation * Stream.from_key(None).normal(zero.dtype, _POINTS, d)
+    sources, slopes = jax.vmap(jax.value_and_grad(lambda w: equation(zero, chart.outer(w), flat)))(w)
+    powers, signs = jnp.where(chart.state, slopes / sources[:, None], 0), jnp.sign(sources)
+    straight = jnp.ptp(powers, axis=0).max() < _STRAIGHT * jnp.abs(powers).max()
+    return jnp.where(straight & (signs == signs[0]).all(), signs[0], 0)
 
 
 def _bell_shaped(y: Float[Array, " n"], log_bends: Float[Array, "n d"]) -> Array:

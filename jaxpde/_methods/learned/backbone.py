@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned.links import Graph
 from jaxpde._methods.learned.model import Model
+from jaxpde._methods.learned.powers import find_exponents
 from jaxpde._methods.learned.quadratic import Quadratic, solve_quadratic
 from jaxpde._methods.learned.tables import NODES, Tables, solve_tables
 from jaxpde._methods.sampling import Design, centre_of, clock, free_scale
@@ -39,12 +40,16 @@ _MET = 0.1
 
 
 class Candidates(NamedTuple):
-    """Whether each is worth solving for. None stands for a no that is known before compiling."""
+    """Whether each is worth solving for. None stands for a no that is known before compiling.
+
+    `exponents` bend the quadratic's coordinates.
+    """
 
     quadratic: Bool[Array, ""] | None
     tables: Bool[Array, ""] | None
     links: Bool[Array, ""] | None
     graph: Graph | None
+    exponents: Float[Array, " d"] | None
 
 
 def candidates(task: Task) -> Candidates:
@@ -62,20 +67,21 @@ def candidates(task: Task) -> Candidates:
         free and not equation.components and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
         graph is not None,
     ]
-    found: Any = _inspect(task.for_sampling()) if any(possible) else (False,) * 3
+    *found, exponents = _inspect(task.for_sampling(), possible[0]) if any(possible) else (False, False, False, None)
     if graph is not None and graph.in_g:
-        found = *found[:2], np.True_
+        found[2] = np.True_
     known = [possible[k] and (concrete(flag) is None or bool(concrete(flag))) for k, flag in enumerate(found)]
     quadratic, tables, links = (flag if kept else None for flag, kept in zip(found, known, strict=True))
-    return Candidates(quadratic, tables, links, None if links is None else graph)
+    return Candidates(quadratic, tables, links, None if links is None else graph, exponents)
 
 
 @compiled(optimise=False)
-def _inspect(task: Task) -> tuple[Array, Array, Array]:
+def _inspect(task: Task, may_bend: bool) -> tuple[Any, ...]:
     """Whether g, and G at one fixed jet, are together nearly quadratic in `x`; whether nearly a sum; and whether g is.
 
     G may instead be quadratic along g's own value and gradient, as it is for a power of consumption in logarithms.
     Links in G alone are worth fitting only in the last case. They cannot hold a g that joins all coordinates.
+    With no horizon the quadratic may be bent, and the exponents for that come last.
     """
     equation, centre, stream = task.equation, centre_of(task.equation, task.cloud), task.stream.from_key(None)
     t, noise = equation.horizon / 2, stream.normal(equation.dtype, 2, _LINES, equation.d)
@@ -96,7 +102,12 @@ def _inspect(task: Task) -> tuple[Array, Array, Array]:
     whole += 100 * jnp.finfo(equation.dtype).eps * jnp.abs(a).mean() / _NEARLY_EXACT
     separable = mixed[0] <= _NEARLY_EXACT * whole[0]
     a_sum = (mixed[:2].sum() <= _MIXED * whole[:2].sum()) & (separable | (not equation.kinked))
-    return (cubic[0] + cubic[1:] <= _CUBIC * (whole[0] + whole[1:])).any(), a_sum, separable
+    quadratic = (cubic[0] + cubic[1:] <= _CUBIC * (whole[0] + whole[1:])).any()
+    if not (may_bend and equation.stationary):
+        return quadratic, a_sum, separable, None
+    quadratic |= equation.chart.stretch(jnp.ones_like(t)) != 1  # `log u` was chosen for being nearly straight.
+    exponents, fits = find_exponents(equation, centre, task.cloud.scale, move, _CUBIC)
+    return quadratic | fits, a_sum, separable, jnp.where(quadratic, 0, exponents)
 
 
 @compiled()
@@ -123,7 +134,7 @@ def solve_backbone(task: Task, design: Design, few: Bool[Array, ""]) -> Model:
 
 
 def _quadratic(task: Task) -> Quadratic:
-    return solve_quadratic(task.equation, centre_of(task.equation, task.cloud), task.cloud.scale)
+    return solve_quadratic(task.equation, centre_of(task.equation, task.cloud), task.cloud.scale, task.traits.exponents)
 
 
 def _tables(task: Task) -> Tables:

@@ -25,6 +25,8 @@ _UNENDED = 0.02
 # Over the second half of the time, the paths' mean squared distance from the start grows by less than the first of
 # these factors once they have mixed. A random walk's grows by the second.
 _SETTLED, _SPREADING = 1.25, 2.0
+# The discounted size of `u`, which is noisy on such paths, is taken to keep at most this share over that half.
+_MOST_KEPT = 0.9
 
 
 class Record(NamedTuple):
@@ -56,8 +58,7 @@ class Ending(NamedTuple):
         sizes: The discounted size of the solution, half way and at the end.
         rate: The discounted `G_y` over the second half; or -1 if the problem is ergodic, and so needs none.
         reach: Half way, and at the end.
-        scatter: That of the extrapolated part between paths, times the stretches for which they last. It is about how
-            far that part could move if their law went on changing.
+        scatter: That of what the paths gather over the second half.
     """
 
     change: Float[Array, ""]
@@ -75,7 +76,10 @@ class Ending(NamedTuple):
     def error(self, size: Array) -> Float[Array, ""]:
         growth = finite(self.reach[1] / self.reach[0]).max()
         unmixed = jnp.clip((growth - _SETTLED) / (_SPREADING - _SETTLED), 0, 1)
-        return abs(self.change) + self.doubt + unmixed * self.scatter + self.unended() * size
+        # If their law goes on changing, each later stretch may be off by one more scatter, and lasts as `u` does.
+        kept = jnp.fmax(self.weights[2] / self.weights[0], jnp.minimum(self.sizes[1] / self.sizes[0], _MOST_KEPT))
+        drifting = finite(self.scatter * kept / (1 - kept) ** 2)
+        return abs(self.change) + self.doubt + unmixed * drifting + self.unended() * size
 
     def unended(self) -> Float[Array, ""]:
         """The weight that nothing discounts, as far as walls and stopping take it more and more slowly."""
@@ -124,7 +128,7 @@ def extrapolated(
     sizes = (abs(weights) * frozen(record.sizes))[jnp.array([half, last - 1]), :count].mean(axis=1)
     rate = -jnp.ones_like(chance) if equation.ergodic else (weights * frozen(record.rates))[half:-1, :count].mean()
     change = frozen(other - tail)[:count].mean()
-    scatter = 0 * factor if equation.ergodic else (1 + factor) * frozen(tail[:count]).std()
+    scatter = 0 * factor if equation.ergodic else frozen(totals[-1] - totals[half])[:count].std()
     remaining, reach = means[jnp.array([half, late, last])], record.reach[jnp.array([half, last])]
     ending = Ending(change, chance * gathered, remaining, sizes, rate, reach, scatter)
     counts = factor * (jnp.arange(last) >= first) + (not equation.ergodic)

@@ -15,6 +15,9 @@ def upgrade(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         for fields in _records(header["solution"], "Links"):
             arrays["warp"] = np.full_like(arrays[fields["height"]["array"]], _OLD_WARP)
             fields["warp"] = {"array": "warp"}
+    if header["version"] < 3:
+        for fields in _records(header["solution"], "Quadratic"):
+            fields["exponents"] = None
 
 
 def _records(node: Any, kind: str) -> Iterator[dict[str, Any]]:

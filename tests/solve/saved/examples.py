@@ -95,10 +95,17 @@ def learned_system():
     return jp.Stationary(generator, x0=np.ones(4), components=2), TINY, {"steps": 2}, {}
 
 
-EXAMPLES = {
-    build.__name__: build
-    for build in (grid, tree, regression, local_regression, own_model, learned, learned_periods, learned_system)
-}
+def perpetuity():
+    """Its quadratic is bent."""
+
+    def generator(t, x, y, z, gamma):
+        return market(t, x, y, z, gamma) - 0.04 * x @ z + x.sum()
+
+    return jp.Stationary(generator, x0=np.ones(4)), TINY, {"steps": 2}, {}
+
+
+_LEARNED = own_model, learned, learned_periods, learned_system, perpetuity
+EXAMPLES = {build.__name__: build for build in (grid, tree, regression, local_regression, *_LEARNED)}
 
 
 def figures(problem, solution):
