@@ -32,7 +32,8 @@ class StandIn(NamedTuple):
     def aged(cls, equation: Equation, times: int, direction: Float[Array, " d"]) -> "StandIn":
         """NaN from any time at which it blows up. g's third derivative is left out."""
         x0, horizon, jet = equation.x0, equation.horizon, terminal_jet(equation, equation.x0)
-        change = Jet(*jax.jvp(jax.value_and_grad(equation.terminal), (x0,), (direction,))[1], 0 * jet.gamma)
+        dy, dz = jax.jvp(jax.value_and_grad(equation.terminal), (x0,), (direction,))[1]
+        change = Jet(dy, dz, 0 * jet.gamma)
         left = jnp.linspace(0, 1, _STEPS + 1, dtype=equation.dtype) ** _GRADING
 
         def advance(own: StandIn, k: Array) -> tuple[StandIn, StandIn]:

@@ -93,7 +93,7 @@ def _inspect(task: Task, may_bend: bool) -> tuple[Any, ...]:
         jet = terminal_jet(own, centre)
         y, z = jax.vmap(jax.value_and_grad(own.terminal))(x)
         jets = jax.tree.map(lambda *a: jnp.stack(jnp.broadcast_arrays(*a)), jet[:2], (y, z))
-        sources = jax.vmap(jax.vmap(lambda x, jets: own(t, x, Jet(*jets, jet.gamma))), (None, 0))(x, jets)
+        sources = jax.vmap(jax.vmap(lambda x, y, z: own(t, x, Jet(y, z, jet.gamma))), (None, 0, 0))(x, *jets)
         return jnp.column_stack([y, own.horizon * sources.T])
 
     a, b, c, e, one, other = finite(each(data, equation, equation.components)).reshape(-1, 6, _LINES, 3).swapaxes(0, 1)

@@ -58,7 +58,7 @@ class Quadratic(eqx.Module):
         matrix, rate = (mine(a, self.choice) for a in recalled(self.history, tau))
         w, exponents = (x - self.centre) / self.scale, self.exponents
         v = jnp.pad(bent(w, exponents), ((0, 0), (1, 0)), constant_values=1)
-        pushed, slopes = v @ matrix, 1 if exponents is None else jnp.exp(exponents * w)
+        pushed, slopes = v @ matrix, jnp.ones((), w.dtype) if exponents is None else jnp.exp(exponents * w)
         gamma = pattern.take(matrix[1:, 1:]) / pattern.outer(self.scale, self.scale)
         jets = Jet(jnp.sum(pushed * v, axis=1) / 2, pushed[:, 1:] / self.scale, jnp.tile(gamma, (len(x), 1)))
         jets = jets if exponents is None else unbent_jet(jets, slopes, exponents / self.scale, pattern)

@@ -79,7 +79,9 @@ class Ending(NamedTuple):
         # If their law goes on changing, each later stretch may be off by one more scatter, and lasts as `u` does.
         kept = jnp.fmax(self.weights[2] / self.weights[0], jnp.minimum(self.sizes[1] / self.sizes[0], _MOST_KEPT))
         drifting = finite(self.scatter * kept / (1 - kept) ** 2)
-        return abs(self.change) + self.doubt + unmixed * drifting + self.unended() * size
+        # Nothing tests the model where they end. Its share of the value there is in doubt, unless it scatters less.
+        untested = jnp.minimum(self.sizes[1], self.scatter)
+        return abs(self.change) + self.doubt + unmixed * jnp.maximum(drifting, untested) + self.unended() * size
 
     def unended(self) -> Float[Array, ""]:
         """The weight that nothing discounts, as far as walls and stopping take it more and more slowly."""
