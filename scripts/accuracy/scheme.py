@@ -8,7 +8,19 @@ import jaxpde as jp
 from scripts.accuracy import unseen
 from scripts.timing import configure, header, in_fresh_process, row
 
-NAMES = ["max-call", "dense-regulator", "heston-factors", "mean-of-spreads", "pairs", "example-6.7", "example-6.8"]
+NAMES = [
+    "example-6.7",
+    "example-6.8",
+    "max-call",
+    "dense-regulator",
+    "mean-of-spreads",
+    "chain",
+    "anisotropic-control",
+    "best-of-five",
+    "heston-factors",
+    "pairs",
+    "crowd",
+]
 
 
 def measure(name, counts):
