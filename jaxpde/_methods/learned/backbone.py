@@ -181,16 +181,16 @@ class _Trial(NamedTuple):
             bare = Jet(jet.y, 0 * jet.z, 0 * jet.gamma)
             return either(jnp.isfinite(own(own.horizon / 2, own.x0, bare)), bare, jet)
 
-        part = each(flat, equation, m) if part is None else part
+        plain = each(flat, equation, m) if part is None else None
 
-        def jets_of(part: Any, ends: Array, tau: Array, x: Array) -> tuple[Jet, Array]:
-            if not isinstance(part, Jet):
+        def jets_of(part: Any, ends: Array, plain: Jet, tau: Array, x: Array) -> tuple[Jet, Array]:
+            if part is not None:
                 return part.jets(tau, x, pattern)
-            return Jet(0 * ends + ends.mean(), *(jnp.tile(a, (len(x), 1)) for a in part[1:])), 0 * ends
+            return Jet(0 * ends + ends.mean(), *(jnp.tile(a, (len(x), 1)) for a in plain[1:])), 0 * ends
 
         def at(time: tuple[Array, Array]) -> tuple[Array, Array]:
             fraction, x = time
-            jets, rates = each(lambda own, ends: jets_of(own, ends, 1 - fraction, x), part, m, self.ends)
+            jets, rates = each(functools.partial(jets_of, tau=1 - fraction, x=x), part, m, self.ends, plain)
             point = fraction * equation.horizon, x
 
             def sources(own: Equation, own_jets: Jet) -> Array:
