@@ -114,7 +114,7 @@ class Equation(eqx.Module):
 
         level = None
         if self.stationary and getattr(chart, "value", None) is not None:  # A guess of zero has no logarithm.
-            zero, flat = jnp.zeros((), dtype), (jnp.zeros(d, dtype), jnp.zeros(pattern.size, dtype))
+            zero, flat = jnp.zeros((), dtype), pattern.flat(dtype)
             level = frozen(balanced(lambda y: generator(zero, self.x0, y, *flat), zero))
 
         def payoff(w: Array) -> Array:

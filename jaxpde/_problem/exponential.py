@@ -41,7 +41,7 @@ class Exponential(NamedTuple):
 
 def exponents(generator: Callable[[Array, Array], Array], pattern: Pattern, dtype: Any) -> Float[Array, " d"]:
     """For `generator(z, entries of γ)`: the κ that takes out each axis's term. NaN where any would do."""
-    z, gamma = jnp.zeros(pattern.d, dtype), jnp.zeros(pattern.size, dtype)
+    z, gamma = pattern.flat(dtype)
     bends = jnp.diag(jax.hessian(generator)(z, gamma))
     return bends / (2 * jax.grad(generator, 1)(z, gamma)[: pattern.d])
 

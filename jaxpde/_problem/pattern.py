@@ -112,6 +112,10 @@ class Pattern:
         """`G_γ` from G's derivatives in the entries: each cross entry stands for two of the matrix."""
         return self.matrix(jnp.where(self.rows == self.columns, slope, slope / 2))
 
+    def flat(self, dtype: Any) -> tuple[Float[Array, " d"], Float[Array, " entries"]]:
+        """The gradient and Hessian of a constant."""
+        return jnp.zeros(self.d, dtype), jnp.zeros(self.size, dtype)
+
     def jet(self, function: Callable[[Array], Array], x: Float[Array, " d"]) -> Jet:
         """A function's jet by autodiff."""
         (y, z), tangent = jax.linearize(jax.value_and_grad(function), x)

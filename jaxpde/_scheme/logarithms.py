@@ -48,13 +48,15 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
     factors = jnp.array(_FACTORS, equation.dtype)
     least, half, own, double = jax.vmap(jax.vmap(along, (0, None)), (None, 0))(jnp.arange(d), factors)
     state = (x0 > 0) & (double > 4 ** (2 * _ELASTICITY) * half) & (least < _FACTORS[0] ** (2 * _ELASTICITY) * own)
+    chart = LogCoordinates(state)
     if not of_value:
-        return LogCoordinates(state)
+        return chart
     deviation = jnp.sqrt(2 * own * equation.horizon) / jnp.where(state, x0, 1)
     deviation = jnp.where(deviation > 0, deviation, jnp.maximum(jnp.abs(x0), 1))  # Drift alone may move it.
+    points = chart.inner(x0) + _REACH * deviation * Stream.from_key(None).normal(equation.dtype, _POINTS, d)
     if not (ends or equation.terminal.depends_on([0])):
-        return LogCoordinates(state, value=_sign_of_product(equation, LogCoordinates(state), deviation))
-    y, bends, log_bends, comparable, feed = _inspect(equation, LogCoordinates(state), deviation)
+        return LogCoordinates(state, value=_sign_of_product(equation, chart, points))
+    y, bends, log_bends, comparable, feed = _inspect(equation, chart, points, deviation)
     straighter = powers & (jnp.abs(log_bends).sum(axis=1) <= jnp.abs(bends).sum(axis=1) / 2).all()
     suits = (straighter | _bell_shaped(y, log_bends)) if of_bells else straighter
     if widely:
@@ -63,15 +65,14 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
     return LogCoordinates(state, value=jnp.where(suits & (comparable & (signs == signs[0])).all(), signs[0], 0))
 
 
-def _sign_of_product(equation: Equation, chart: LogCoordinates, deviation: Float[Array, " d"]) -> Array:
+def _sign_of_product(equation: Equation, chart: LogCoordinates, points: Float[Array, "n d"]) -> Array:
     """With no guess to go by: the sign of the source, if it is a product of powers of the prices, and otherwise zero.
 
     `u` then has that sign too. Its logarithm moves the paths to where the value lies, however far out that is.
     """
-    d, zero = equation.d, jnp.zeros((), equation.dtype)
-    flat = Jet(zero, jnp.zeros(d, zero.dtype), jnp.zeros(equation.pattern.size, zero.dtype))
-    w = chart.inner(equation.x0) + _REACH * deviation * Stream.from_key(None).normal(zero.dtype, _POINTS, d)
-    sources, slopes = jax.vmap(jax.value_and_grad(lambda w: equation(zero, chart.outer(w), flat)))(w)
+    zero = jnp.zeros((), equation.dtype)
+    flat = Jet(zero, *equation.pattern.flat(equation.dtype))
+    sources, slopes = jax.vmap(jax.value_and_grad(lambda w: equation(zero, chart.outer(w), flat)))(points)
     powers, signs = jnp.where(chart.state, slopes / sources[:, None], 0), jnp.sign(sources)
     straight = jnp.ptp(powers, axis=0).max() < _STRAIGHT * jnp.abs(powers).max()
     return jnp.where(straight & (signs == signs[0]).all(), signs[0], 0)
@@ -85,7 +86,9 @@ def _bell_shaped(y: Float[Array, " n"], log_bends: Float[Array, "n d"]) -> Array
     return (quadratic | (levels.std() > 1)) & even & (jnp.abs(levels).max() < jnp.log(jnp.finfo(y.dtype).max) / 2)
 
 
-def _inspect(equation: Equation, chart: LogCoordinates, deviation: Float[Array, " d"]) -> tuple[Array, ...]:
+def _inspect(
+    equation: Equation, chart: LogCoordinates, points: Float[Array, "n d"], deviation: Float[Array, " d"]
+) -> tuple[Array, ...]:
     """At scattered points: g, its relative curvatures and those of `log |g|`, whether `u` keeps its sign, and its feed.
 
     It does if G is homogeneous in a faint `u`, since zero is then a solution to compare with. The feed is the rate at
@@ -93,8 +96,8 @@ def _inspect(equation: Equation, chart: LogCoordinates, deviation: Float[Array, 
     """
     d, t = equation.d, equation.horizon / 2
 
-    def inspect(noise: Array) -> tuple[Array, ...]:
-        x = chart.outer(chart.inner(equation.x0) + _REACH * deviation * noise)
+    def inspect(w: Array) -> tuple[Array, ...]:
+        x = chart.outer(w)
         jet = terminal_jet(equation, x)
         faint = _FAINT / jnp.maximum(jnp.abs(jet.y), 1)
         sizes = jnp.stack([faint, 2 * faint, 1, 2])
@@ -104,7 +107,7 @@ def _inspect(equation: Equation, chart: LogCoordinates, deviation: Float[Array, 
         homogeneous = jnp.abs(twice - 2 * once) <= 1e-4 * (jnp.abs(once) + faint * jnp.abs(y) / equation.horizon)
         return y, *bends, homogeneous, (2 * whole - double) / y
 
-    return jax.vmap(inspect)(Stream.from_key(None).normal(equation.dtype, _POINTS, d))
+    return jax.vmap(inspect)(points)
 
 
 def find_exponential(equation: Equation) -> Exponential | None:
@@ -115,7 +118,7 @@ def find_exponential(equation: Equation) -> Exponential | None:
     deviation = jnp.sqrt(2 * largest_diffusion(equation, t, x0) * equation.horizon)
     x = equation.confine(t, x0 + deviation * Stream.from_key(None).normal(equation.dtype, _POINTS, d))
     values, walls = jax.vmap(equation.terminal)(x), jax.vmap(equation.domain.values, (None, 0))(t, x)
-    centre, flat = finite(values.mean()), (0 * x0, jnp.zeros(equation.pattern.size, x0.dtype))
+    centre, flat = finite(values.mean()), equation.pattern.flat(x0.dtype)
 
     def inspect(x: Array) -> tuple[Array, Array]:
         generator = partial(equation.generator, t, x, centre)
