@@ -105,18 +105,19 @@ def scheme_value(problem, p, sigma0, steps):
 
 
 class Compiles:
-    """Counts the programs that XLA compiles inside a `with` block."""
+    """Lists the programs that XLA compiles inside a `with` block."""
 
     def __enter__(self):
-        self.count, self.active = 0, True
+        self.names, self.active = [], True
         jax.monitoring.register_event_duration_secs_listener(self._listen)
         return self
 
     def __exit__(self, *_):
         self.active = False
 
-    def _listen(self, event, duration, **_):
-        self.count += self.active and event.endswith("backend_compile_duration")
+    def _listen(self, event, duration, fun_name=None, **_):
+        if self.active and event.endswith("backend_compile_duration"):
+            self.names.append(fun_name)
 
 
 def black_scholes(spot, strike, volatility, rate=0.0, horizon=1.0):

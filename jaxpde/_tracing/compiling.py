@@ -136,7 +136,8 @@ def overlapped(chain: Function) -> Function:
 
         def rehearse(stage: Any, *split: Any) -> Any:
             traced = stage.trace(*split)
-            programs.append(compilers.submit(traced.lower().compile))
+            # JAX 0.7.2 files a program under its thread's settings, so the compiling thread needs those of a solve.
+            programs.append(compilers.submit(usual_rules()(traced.lower().compile)))
             return traced.out_info
 
         def perform(stage: Any, *split: Any) -> Any:

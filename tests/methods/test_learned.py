@@ -47,7 +47,7 @@ def test_the_same_key_gives_the_same_bits_and_compiles_nothing(example):
     with helpers.Compiles() as compiles:
         again = jp.solve(entry.problem, key=key)
     assert again.value == solution.value and again.error == solution.error
-    assert compiles.count == 0
+    assert not compiles.names
 
 
 def test_simulated_paths_follow_the_optimal_volatility(example):

@@ -53,7 +53,7 @@ def test_a_poor_basis_has_its_gradient_corrected_once():
     assert corrected <= solution.gradient_error[0] and corrected < fitted / 2
     with Compiles() as compiles:
         assert np.array_equal(solution.gradient, solution.gradient)
-    assert not compiles.count
+    assert not compiles.names
 
 
 @pytest.mark.parametrize("direction", [np.eye(100)[3], np.full(100, 0.1), np.arange(100) / np.sqrt(328350)])

@@ -74,15 +74,19 @@ def test_forward_mode_and_the_filtered_forms_at_a_tie(name):
     np.testing.assert_allclose(found, [0.3**2 * 0.5, 2 * 0.3], rtol=0.01)
 
 
-def test_new_parameter_values_compile_nothing():
+def test_each_stage_compiles_once_and_new_parameter_values_compile_nothing():
     def solve(high, x0):
         problem = jp.Problem(helpers.Uncertain(jnp.array(0.2), jnp.array(high)), helpers.wave, x0=x0, horizon=1)
         return float(jp.solve(problem, steps=16).value)
 
-    first = solve(0.3, 0.0)
+    jax.clear_caches()
+    with helpers.Compiles() as compiles:
+        first = solve(0.3, 0.0)
+    stages = [name for name in compiles.names if name.startswith("jit(_")]
+    assert "jit(_run)" in stages and len(stages) == len(set(stages))
     with helpers.Compiles() as compiles:
         second = solve(0.4, 3.0)
-    assert compiles.count == 0 and first > 0 > second
+    assert not compiles.names and first > 0 > second
 
 
 def test_a_changed_global_is_not_answered_from_the_cache():

@@ -324,7 +324,7 @@ def test_a_sweep_compiles_nothing(method, monkeypatch):
     swept(0.1, 1.0, np.array([1.0]))
     with helpers.Compiles() as compiles:
         swept(0.2, 3.0, np.array([0.5]))
-    assert compiles.count == 0
+    assert not compiles.names
 
 
 def test_everything_else_under_strict_promotion():
