@@ -1,9 +1,13 @@
+import gc
+
 import jax
 import jax.experimental
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
+# Tracing makes millions of objects. At Python's usual threshold, looking for cycles among them takes 6% of the run.
+gc.set_threshold(100_000)
 
 # These files compute much, or check rounding, and get optimised code. The others mostly compile, and go faster without.
 HEAVY = {"awkward", "controls", "devices", "docs", "learned", "notebooks", "regression", "stopping", "tree", "tuning"}

@@ -17,7 +17,9 @@ CLAIMS = {
     "7_consumption_and_saving": "abs(solution.value + jnp.array([22.16851, 21.60822])).max() < 2e-4 "
     "and abs(poor.mean() - 0.2) < 0.02",
 }
-NOTEBOOKS = pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+PATHS = sorted(ROOT.glob("notebooks/*.ipynb"))
+# The others take minutes together, and the manual's pages make much the same calls.
+QUICK = {"1_first_pde", "5_control_and_fbsde"}
 
 
 def has_pictures_and_no_warning(notebook):
@@ -29,14 +31,16 @@ def printed(notebook):
     return "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
 
 
-@NOTEBOOKS
+@pytest.mark.parametrize("path", PATHS, ids=lambda path: path.stem)
 def test_it_is_stored_small_and_with_its_outputs(path):
     notebook = nbformat.read(path, as_version=4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     assert has_pictures_and_no_warning(notebook) and path.stat().st_size < 200_000
 
 
-@NOTEBOOKS
+@pytest.mark.parametrize(
+    "path", [pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem not in QUICK)) for path in PATHS]
+)
 def test_notebook(path, tmp_path, monkeypatch):
     # Under a notebook's own `jit`, only flags can ask for the quicker compiling that the package uses outside it.
     monkeypatch.setenv("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in compiler_options().items()))

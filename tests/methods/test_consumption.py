@@ -89,6 +89,7 @@ def test_a_tail_is_in_doubt_only_if_the_paths_still_spread(mixes):
     assert error < 1e-12 if mixes else error > np.exp(-1) * sources.std()
 
 
+@pytest.mark.slow
 def test_a_small_bequest():
     truth = wachter(0.01, 10)
     assert_solves(jp.Problem(power, lambda x: 0.01 * utility(x), x0=X0, horizon=10), truth, 1e-4 * -truth, SMALL)

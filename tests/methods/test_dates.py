@@ -92,6 +92,7 @@ def test_dates_at_both_ends_and_two_events_on_one():
     assert abs(paths.value - solution.value) < 3 * paths.standard_error
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_dividend_and_its_date():
     def price(cash, date):
         dividend = jp.Event(date, lambda t, x, u: u(x - cash * (1 + t)))
@@ -134,6 +135,7 @@ def test_a_barrier_that_is_watched_on_2520_dates():
     assert abs(solution.value - (2 * normal_cdf(1 + 0.5826 / 2520**0.5) - 1)) <= min(solution.error + 1e-5, 1e-4)
 
 
+@pytest.mark.slow
 def test_fixings_of_an_average_that_nothing_else_moves():
     dates = np.arange(1, 5) / 4
     fixing = jp.Event(dates, lambda t, x, u: u(x.at[1].add(x[0] / 4)))

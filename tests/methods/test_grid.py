@@ -239,6 +239,7 @@ def test_a_curvature_that_picks_between_far_apart_diffusions(volatilities, sign)
     check(solve(generator, payoff, 0, 1), reference, 1e-4, uncertainty)
 
 
+@pytest.mark.slow
 def test_factors_stay_stable_where_far_apart_diffusions_meet():
     """The two coordinates do not interact, so the value is that of one. This is a hard case in docs/limits.md."""
     generator, payoff = Uncertain((0.05, 0.5)), Spreads(1)

@@ -70,6 +70,7 @@ def test_paths_stop_at_a_natural_edge_and_the_scheme_can_be_passed_back():
     np.testing.assert_allclose(jp.solve(problem, jp.Grid(), scheme=solution.scheme).value, solution.value, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_scheme_suits_the_tree():
     def generator(t, x, y, z, gamma):
         return jnp.maximum(0.01 * x**2 * gamma, 0.04 * x**2 * gamma) / 2
@@ -116,6 +117,7 @@ def test_the_gradient_of_a_heston_price():
     np.testing.assert_allclose(slopes, (ends[:, 0] - ends[:, 1]) / 2e-5, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_moving_frame():
     def value(v):
         drift, x0, horizon = v

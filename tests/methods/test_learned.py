@@ -111,6 +111,7 @@ def test_a_starved_model_is_not_confident():
     assert max(abs(solution.value - math.sqrt(2 / math.pi)), 0.01) <= solution.error
 
 
+@pytest.mark.slow
 def test_tol_refines_the_largest_part():
     problem, method = helpers.heat_problem(4), jp.Learned(units=3, points=128, paths=4096, iterations=0)
     first = jp.solve(problem, method, steps=4, key=KEY)

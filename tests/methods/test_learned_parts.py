@@ -32,7 +32,12 @@ def assert_solves(entry, solution):
 
 
 @pytest.mark.parametrize(
-    "build", [_structured.max_call, pytest.param(_structured.chain, marks=pytest.mark.slow), _structured.heston_factors]
+    "build",
+    [
+        _structured.max_call,
+        pytest.param(_structured.chain, marks=pytest.mark.slow),
+        pytest.param(_structured.heston_factors, marks=pytest.mark.slow),
+    ],
 )
 def test_a_maximum_a_chain_and_an_orthant(build):
     entry = build(4)
@@ -41,6 +46,8 @@ def test_a_maximum_a_chain_and_an_orthant(build):
     assert abs(solution.scheme_value / entry.reference - 1) < 0.05
 
 
+@pytest.mark.slow
+@pytest.mark.slow
 def test_a_dense_regulator():
     entry = _structured.dense_regulator(6)
     assert_solves(entry, jp.solve(entry.problem, jp.Learned(units=16, points=512, paths=8192), key=KEY))
@@ -92,6 +99,7 @@ def test_a_payoff_that_no_path_reaches_is_not_a_sure_zero():
     assert abs(solution.value - truth) <= solution.error < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpde.AccuracyWarning")
 def test_a_payoff_that_the_probes_miss_and_a_few_paths_reach():
     """The strike is 3.2 standard deviations out. Bachelier's formula gives the value."""
@@ -101,6 +109,8 @@ def test_a_payoff_that_the_probes_miss_and_a_few_paths_reach():
     assert abs(solution.value - truth) <= solution.error < 10 * truth
 
 
+@pytest.mark.slow
+@pytest.mark.slow
 def test_a_batch_of_longer_derivatives_can_be_traced():
     def price(high):
         def generator(t, x, y, z, gamma):

@@ -67,6 +67,7 @@ def test_a_dividend_that_outgrows_its_discount_gets_no_negative_price():
     assert jnp.isnan(solve_quadratic(in_logarithms(jnp.sum, GROWTH + 0.03), CENTRE, SCALE, SCALE).history).any()
 
 
+@pytest.mark.slow
 def test_a_sum_of_dividends():
     truth = sum(map(worth, np.eye(4)))
     assert_solves(perpetuity(jnp.sum), truth, 1e-4 * truth, SMALL)

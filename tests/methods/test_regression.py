@@ -47,7 +47,7 @@ def tree():
 @pytest.mark.parametrize(
     ("method", "tolerance"),
     [
-        (jp.Regression(jp.Polynomial(6)), 3e-4),
+        pytest.param(jp.Regression(jp.Polynomial(6)), 3e-4, marks=pytest.mark.slow),
         (jp.Regression(jp.Polynomial(4), 400_000, variance_reduction=False), 4e-3),
         (jp.Regression(jp.LocalBasis(8), 60_000), 4e-3),
     ],
@@ -90,6 +90,7 @@ def test_the_plain_estimator_follows_a_scheme_that_varies():
     assert abs(jp.solve(problem, method, steps=4, scheme=scheme, key=KEY).scheme_value - 1.5) < 0.01
 
 
+@pytest.mark.slow
 def test_tol_takes_more_paths_when_sampling_dominates():
     method = jp.Regression(lambda t, x: jnp.cos(x.sum() + jnp.arange(2)), 4096)
     first = jp.solve(helpers.heat_problem(4), method, steps=4, key=KEY)

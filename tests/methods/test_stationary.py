@@ -95,6 +95,7 @@ def test_ruin_for_ever_with_a_wall_and_jumps():
     assert_solves(problem, weights @ np.exp(-2 * roots), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_error_is_narrow_between_two_circles():
     walls = jp.Dirichlet(lambda x: x @ x - 1, 1.0), jp.Dirichlet(lambda x: 4 - x @ x, 0.0)
     assert_solves(jp.Stationary(heat, x0=[0.9, 1.2], boundary=walls), 1 - math.log(1.5) / math.log(2), 1e-5)
@@ -118,7 +119,7 @@ def test_a_dense_regulator_under_learned():
     assert jp.solve(problem(0.0), TINY, key=KEY, throw=False).result == jp.RESULTS.no_stationary_solution
 
 
-@pytest.mark.parametrize("name", ["ergodic-wells-10", "committor-10"])
+@pytest.mark.parametrize("name", ["ergodic-wells-10", pytest.param("committor-10", marks=pytest.mark.slow)])
 def test_the_gallery_under_learned(name):
     entry = jp.gallery.load(name)
     assert_solves(entry.problem, entry.reference, entry.target, jp.Learned(units=16, points=512, paths=4096))

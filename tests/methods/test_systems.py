@@ -47,6 +47,7 @@ def test_every_figure_has_an_axis_for_the_components_and_paths_switch():
     assert abs(paths.value - solution.value[1]) < 3 * paths.standard_error
 
 
+@pytest.mark.slow
 def test_transformations():
     def value(variances):
         problem = jp.Problem(lambda *at: switching(*at, variances), wave, x0=0, horizon=1, components=2)
@@ -67,6 +68,7 @@ def test_stationary_regimes_between_walls_with_a_value_for_each():
     assert_solves(problem, vectors @ (shares * np.linalg.solve(vectors, SIZES)), 1e-6)
 
 
+@pytest.mark.slow
 def test_an_obstacle_for_each_component():
     """Uncoupled perpetual puts with two strikes, whose price is homogeneous in the strike and the spot."""
     entry, strikes = jp.gallery.load("perpetual-put"), np.array([100.0, 80.0])
@@ -95,6 +97,7 @@ def saver_by_upwinding(nodes, income, rates, interest, aversion, limit):
     return u[:, 0]
 
 
+@pytest.mark.slow
 def test_a_saver_at_the_limit_on_debt_stays_there_only_on_the_low_income():
     income, rates = np.array([0.55, 1]), np.array([[-1.1, 1.1], [0.8, -0.8]])
     interest, aversion, limit = 0.04, 3.8, -0.3

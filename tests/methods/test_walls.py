@@ -116,6 +116,7 @@ def test_data_that_move_on_a_slab_and_round_a_period(dtype):
     np.testing.assert_allclose(solution.evaluate(0.5, [1, 7]), exact(0.5, jnp.array([1, 7])), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_curved_walls_of_both_kinds_under_correlation():
     """A ring, held inside and with a slope outside. `u = exp(x + y/2 - 0.875 t)`."""
 

@@ -116,6 +116,7 @@ def test_a_source_allows_the_logarithm_if_it_feeds_u_in_proportion(source, sign)
     assert (getattr(problem.coordinates, "value", None) or 0) == sign
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 def test_a_density_that_is_a_millionth_of_its_first_peak():
     d, x0 = 12, np.linspace(-2, 2, 12)

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 SMALL = jp.Learned(units=8, points=256, paths=4096)
 
 
+@pytest.mark.slow
 def test_allele_frequencies_on_a_simplex():
     """Wright and Fisher's diffusion. The first two moments of each frequency solve linear equations."""
     rate, count, horizon, x0 = 0.5, 5, 1.0, np.array([0.1, 0.15, 0.2, 0.25])
@@ -55,6 +56,7 @@ def test_a_norm_of_a_zero_gradient_leaves_the_other_slopes(speed, form):
     np.testing.assert_array_equal(equation.linearise(0.0, equation.x0, flat)[1].z, np.full(d, 2))
 
 
+@pytest.mark.slow
 def test_a_speed_limit_from_a_flat_terminal_function():
     """With a running cost that is linear in `x`, the best course is straight downhill."""
     slope, x0 = np.array([1.0, -2, 2, 4]), np.full(4, 0.3)

@@ -58,6 +58,7 @@ def test_a_stiff_discount_gets_twice_the_steps():
     assert jp.solve(problem, method, steps=20, key=helpers.KEY, throw=False).result == jp.RESULTS.diverged
 
 
+@pytest.mark.slow
 def test_a_generator_that_needs_a_positive_slope():
     def generator(t, x, y, z, gamma):
         return gamma / 2 + z * jnp.log(z) - y * jnp.log(y)

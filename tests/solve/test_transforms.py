@@ -121,6 +121,7 @@ def test_a_digital_has_its_delta_and_refuses_its_strike():
         jax.grad(value, 1)(0.1, 0.4)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_is_right_or_refused():
     def value(x0, variance=1.0, payoff=jnp.cos, method=SMALL["tree"], generator=lambda gamma: gamma):
         problem = jp.Problem(lambda t, x, y, z, gamma: variance * generator(gamma) / 2, payoff, x0=x0, horizon=1)

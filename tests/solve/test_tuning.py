@@ -35,6 +35,7 @@ def test_a_rotated_frame_is_found():
     np.testing.assert_allclose(columns.max(axis=0), columns.sum(axis=0), rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_example_2_gets_a_monotone_scheme_that_follows_the_state():
     problem = gallery.load("example-6.2").problem
     scheme = jp.tune(problem, steps=40, key=KEY)
