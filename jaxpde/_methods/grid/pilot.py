@@ -254,8 +254,9 @@ class Pilot(NamedTuple):
         if functions.domain:
             density = where(np.isin(np.arange(d), functions.domain.cycles)[:, None], 1, density)
         data = (plain[-1] * record.data).sum()
-        # A fault that comes as `u` blows up is an effect of that.
-        tame = abs(values) <= EXPLOSION * (data + abs(operator.g)[None])
+        # A fault that comes as `u` blows up is an effect of that, even at a node where huge terms happen to cancel.
+        rounding = jnp.finfo(dtype).eps * finite(plain * abs(values)).sum(axis=range(1, d + 1), keepdims=True)
+        tame = abs(values) + rounding <= EXPLOSION * (data + abs(operator.g)[None])
         faulty, causes = where((causes != OPEN) & tame, plain, 0).reshape(steps, -1), causes.reshape(steps, -1)
         culprits = jax.lax.argmax(faulty, 1, np.int32)
         seen = jnp.concatenate([operator.g[None], values])
