@@ -19,7 +19,7 @@ from jaxpde._tracing.walk import MOVES, Operation, walk
 _AFFINE = frozenset({"add", "add_any", "convert_element_type", "neg", "sub"})
 _SMOOTH = frozenset(
     {"asinh", "atan", "cos", "cosh", "div", "erf", "erfc", "exp", "exp2", "expm1", "integer_pow", "log", "log1p"}
-    | {"logistic", "mul", "sin", "sinh", "square", "tanh"}
+    | {"log2", "logistic", "mul", "polynomial", "sin", "sinh", "square", "tanh"}
 )
 _ROUGH = frozenset(
     {"abs", "and", "clamp", "custom_jvp_call", "eq", "ge", "gt", "le", "lt", "max", "min", "ne", "not", "or", "pow"}

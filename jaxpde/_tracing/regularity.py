@@ -52,14 +52,14 @@ _ROOTS = _names("cbrt pow rsqrt sqrt")
 # Smooth inside their domains, and not where an argument touches the end of one, as in `arccos(cos(x))`.
 _ARCS = _names("acos acosh asin cholesky")
 # Of a complex number, these jump across a cut.
-_BRANCHING = _ROOTS | _ARCS | _names("asinh atan atanh log log1p")
+_BRANCHING = _ROOTS | _ARCS | _names("asinh atan atanh log log1p log2")
 _SATURATING = _names("atan erf erfc logistic tanh")
 _SMOOTH = _LINEAR | _ROOTS | _ARCS | _names(
     "asinh atan atanh complex conj cos cosh cumlogsumexp cumprod digamma div dot_general erf erf_inv erfc exp exp2 "
     "expm1 fft igamma igammac imag integer_pow is_finite lgamma log log1p logistic mul polygamma real reduce_prod sin "
-    "sinh square tan tanh triangular_solve jaxpde_later"
+    "sinh square tan tanh triangular_solve jaxpde_later cospi fma fmuladd log2 one_minus_square polynomial sinpi"
 )  # fmt: skip
-_CUSPS = {("log", _Kind.TOUCHING), ("cbrt", _Kind.AFFINE), ("cbrt", _Kind.CROSSING)}
+_CUSPS = {("log", _Kind.TOUCHING), ("log2", _Kind.TOUCHING), ("cbrt", _Kind.AFFINE), ("cbrt", _Kind.CROSSING)}
 _KINKS = _names("abs bessel_i0e bessel_i1e clamp cummax cummin max min reduce_max reduce_min sort top_k")
 # Functions of JAX's that are smoother than their operations, which guard against overflow or choose a pivot.
 _LIBRARY = dict.fromkeys(

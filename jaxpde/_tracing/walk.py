@@ -1,5 +1,6 @@
 """The one interpreter of jaxprs. Each analysis or rewriting is a rule for one operation."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -96,8 +97,25 @@ def inputs_of(jaxpr: Jaxpr) -> list[Any]:
     return [*jaxpr.constvars, *jaxpr.invars]
 
 
+def _as_slices(equation: JaxprEqn) -> Jaxpr:
+    """`jnp.split`, and `s, v = x` in newer versions of JAX, as one operation for each result."""
+    whole: Any = equation.invars[0].aval
+    axis, sizes = equation.params["axis"], equation.params.get("sizes")
+
+    def pieces(array: Any) -> list[Any]:
+        if sizes is None:
+            return [jax.lax.index_in_dim(array, i, axis, keepdims=False) for i in range(whole.shape[axis])]
+        ends = itertools.pairwise([0, *itertools.accumulate(map(int, sizes))])
+        return [jax.lax.slice_in_dim(array, start, end, axis=axis) for start, end in ends]
+
+    return jax.make_jaxpr(pieces)(jax.ShapeDtypeStruct(whole.shape, whole.dtype, weak_type=whole.weak_type)).jaxpr
+
+
 def walk(jaxpr: Jaxpr, inputs: Sequence[Any], rule: Rule, *, enter: bool = True) -> list[Any]:
-    """The outputs, from the constants and then the arguments. Unless told not to, it enters calls of `jit`."""
+    """The outputs, from the constants and then the arguments.
+
+    Unless told not to, it enters calls of `jit`, and takes the pieces of an array that is cut up one at a time.
+    """
     scope = dict(zip(inputs_of(jaxpr), inputs, strict=True))
 
     def read(variable: Any) -> Any:
@@ -107,6 +125,8 @@ def walk(jaxpr: Jaxpr, inputs: Sequence[Any], rule: Rule, *, enter: bool = True)
         values = [read(variable) for variable in equation.invars]
         if enter and equation.primitive.name == "jit":
             outputs: Any = walk(equation.params["jaxpr"].jaxpr, [*equation.params["jaxpr"].consts, *values], rule)
+        elif enter and equation.primitive.name in ("split", "unstack"):
+            outputs = walk(_as_slices(equation), values, rule)
         else:
             outputs = rule(Operation(equation, jaxpr), *values)
         scope.update(zip(equation.outvars, outputs, strict=True))

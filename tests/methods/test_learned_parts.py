@@ -149,6 +149,8 @@ def equation_of(terminal, generator=helpers.heat):
         (lambda x: jnp.maximum(jnp.exp(x).max() - 1, 0), ["max"]),
         (lambda x: jnp.maximum(np.arange(1.0, 6) @ jnp.exp(x), x.min()), ["sum", "min"]),
         (lambda x: jnp.prod(x > 0) * 1.0, ["min"]),
+        (lambda x: jnp.split(x, [3])[0].max(), ["max"]),
+        (lambda x: jnp.log2(x).sum(), ["sum"]),
         (lambda x: jnp.sin(x.sum()), []),  # A ridge already.
         (lambda x: jnp.diff(x).max(), []),
         (lambda x: jnp.exp(-((x - np.eye(5)[:2]) ** 2).sum(axis=1)).sum(), ["blend"]),

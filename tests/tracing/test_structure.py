@@ -25,6 +25,8 @@ ALL = Pattern.full(4).cross
         (lambda x, g: 1, ()),
         (lambda x, g: jnp.sum(WEIGHTS * g), ((0, 2),)),
         (lambda x, g: g.T[3, 0] + jnp.diag(g, -1)[1:].sum(), ((0, 3), (1, 2), (2, 3))),
+        (lambda x, g: sum(row[i] for i, row in enumerate(g)), ()),
+        (lambda x, g: jnp.trace(jnp.split(jnp.split(g, 2)[0], 2, axis=1)[1]), ((0, 2), (1, 3))),
         # A branch that no probe would take still counts.
         (lambda x, g: jnp.where(x[0] > 1e9, g[1, 3], g[0, 0]), ((1, 3),)),
         (lambda x, g: jnp.tril(g)[2:, :2].sum(), ((0, 2), (0, 3), (1, 2), (1, 3))),
@@ -62,6 +64,7 @@ def test_a_diagonal_generator_forms_no_matrix():
     [
         (lambda x: jax.nn.softplus(x).sum() + jax.nn.logsumexp(x) + jnp.sin(x @ x), Regularity.SMOOTH),
         (lambda x: x.sum() * jnp.abs(jnp.asarray(-2.0)), Regularity.SMOOTH),
+        (lambda x: jnp.polyval(jnp.arange(3.0), jnp.log2(x)).sum(), Regularity.SMOOTH),
         (lambda x: jnp.clip(x.mean(), 0, 1), Regularity.KINKS),
         (lambda x: jax.nn.relu(x).sum(), Regularity.KINKS),
         (lambda x: x.max(), Regularity.KINKS),
