@@ -21,6 +21,7 @@ check() {
     (cd "$root" && "$environment/bin/pytest" --numprocesses auto --dist loadfile --no-loadscope-reorder "$@") || status=1
 }
 
-check "${OLDEST:-python3.13}" "jax==0.7.2" oldest "$@"
+# The newest goes first: it is the end that moves, so its failures are the likelier, and each run is long.
 check "${NEWEST:-python3.13}" jax newest "$@"
+check "${OLDEST:-python3.13}" "jax==0.7.2" oldest "$@"
 exit "$status"
