@@ -19,26 +19,31 @@ _FACTORS = (0.01, 0.5, 1.0, 2.0)
 _POINTS, _REACH = 32, 2.0
 # Near a zero of g, `log |g|` is more than this many times as concave as on average. Less than the second is rounding.
 _SPIKE, _STRAIGHT = 3.0, 1e-3
+# A zero of g within a third of a standard deviation makes `log |g|` at least this concave.
+_NEAR_ZERO = 9.0
 # A solution is compared with zero at this share of g's size.
 _FAINT = 1e-6
 # An exponential must take out all but this share of the term in `|Du|²`. Its exponent may rise by at most so much,
 # or a few paths would carry the mean.
 _LEFT, _STEEPEST = 0.1, 4.0
+# The places of x and y among G's arguments.
+_X, _Y = 1, 2
 
 
 def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoordinates | None:
     """None if the traces show that no logarithm can help.
 
     `of_value` allows that of `u` where g is an exponential or a power. `widely` also allows it where g is like a
-    density, or where a source such as consumption feeds `u` in proportion.
+    density, where a source such as consumption feeds `u` in proportion, or where a potential shapes `u`.
     """
     ends = not equation.stationary
     reads_u = equation.obstacle or equation.domain or equation.updated or equation.jumps or equation.components
     of_value = of_value and (ends or widely) and not (reads_u or equation.kinked or equation.ergodic)
     of_bells = widely and ends and of_value and equation.terminal.uses("exp")
-    flat = ends and of_value and not equation.terminal.depends_on([0]) and 1 in equation.generator.depends_on([1])
+    of_potentials = widely and ends and of_value and _X in equation.generator.slopes_read([_X, _Y])[1]
+    flat = ends and of_value and not equation.terminal.depends_on([0]) and _X in equation.generator.depends_on([_X])
     powers = flat or equation.diffusion_varies("x", "z")
-    if not (powers or of_bells):
+    if not (powers or of_bells or of_potentials):
         return None
     t, x0, d = equation.horizon / 2, equation.x0, equation.d
 
@@ -59,6 +64,8 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
     y, bends, log_bends, comparable, feed = _inspect(equation, chart, points, deviation)
     straighter = powers & (jnp.abs(log_bends).sum(axis=1) <= jnp.abs(bends).sum(axis=1) / 2).all()
     suits = (straighter | _bell_shaped(y, log_bends)) if of_bells else straighter
+    if of_potentials:
+        suits |= _shaped_by_potential(equation, jax.vmap(chart.outer)(points), y, log_bends)
     if widely:
         comparable |= straighter & (jnp.log(feed).std() <= jnp.log(jnp.abs(y)).std() / 2)
     signs = jnp.sign(y)
@@ -84,6 +91,18 @@ def _bell_shaped(y: Float[Array, " n"], log_bends: Float[Array, "n d"]) -> Array
     quadratic = (jnp.ptp(log_bends, axis=0) <= _STRAIGHT * jnp.abs(log_bends).max()).all()
     even = (concavity.max(axis=0) <= _SPIKE * concavity.mean(axis=0) + _STRAIGHT).all()
     return (quadratic | (levels.std() > 1)) & even & (jnp.abs(levels).max() < jnp.log(jnp.finfo(y.dtype).max) / 2)
+
+
+def _shaped_by_potential(
+    equation: Equation, x: Float[Array, "n d"], y: Float[Array, " n"], log_bends: Float[Array, "n d"]
+) -> Array:
+    """Whether a term `V(x) u` in G makes `log |u|` vary more than g does, and g keeps clear of zero.
+
+    `u` is then like `g exp(T V)`: a product over the terms of V, whose logarithm is a sum.
+    """
+    t, levels = equation.horizon / 2, jnp.log(jnp.abs(y))
+    potential = jax.vmap(lambda x: equation.linearise(t, x, terminal_jet(equation, x))[1].y)(x)
+    return (equation.horizon * potential.std() > levels.std()) & (-log_bends.sum(axis=1) < _NEAR_ZERO).all()
 
 
 def _inspect(

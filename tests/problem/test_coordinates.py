@@ -116,6 +116,43 @@ def test_a_source_allows_the_logarithm_if_it_feeds_u_in_proportion(source, sign)
     assert (getattr(problem.coordinates, "value", None) or 0) == sign
 
 
+@pytest.mark.parametrize(
+    ("strength", "source", "terminal", "sign"),
+    [
+        (1, 0, lambda x: 1 + 0 * x[0], 1),
+        (1, 0, lambda x: jnp.sin(x.sum()) / 2 - 2, -1),
+        (1, 0, lambda x: 1 + x @ x, 1),
+        (1e-3, 0, lambda x: 1 + x @ x, 0),
+        (1, -1, lambda x: 1 + x @ x, 0),
+        (1, 0, lambda x: x.sum() ** 2, 0),
+        (1, 0, lambda x: 1 + x[0], 0),
+    ],
+    ids=["constant", "negative", "moment", "weak", "drained", "touches", "crosses"],
+)
+def test_a_potential_calls_for_the_logarithm_if_it_shapes_u_more_than_g_does(strength, source, terminal, sign):
+    def generator(t, x, y, z, gamma):
+        return jnp.trace(gamma) / 2 - strength * (x @ x) * y + source
+
+    problem = jp.Problem(generator, terminal, x0=np.full(5, 0.2), horizon=1)
+    problem, _ = read_functions(problem, None, jp.Region(), "all")
+    assert (getattr(problem.coordinates, "value", None) or 0) == sign
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
+def test_a_harmonic_oscillator_matches_mehlers_kernel():
+    d, x0 = 10, np.linspace(-0.5, 0.8, 10)
+
+    def generator(t, x, y, z, gamma):
+        return jnp.trace(gamma) / 2 - (x @ x) * y / 2
+
+    problem = jp.Problem(generator, lambda x: 1 + jnp.sin(x.sum() / d**0.5) / 2, x0=x0, horizon=1)
+    solution = jp.solve(problem, key=helpers.KEY)
+    mass = math.cosh(1) ** (-d / 2) * math.exp(-math.tanh(1) * x0 @ x0 / 2)
+    truth = mass * (1 + math.sin(x0.sum() / d**0.5 / math.cosh(1)) * math.exp(-math.tanh(1) / 2) / 2)
+    assert abs(solution.value - truth) <= solution.error < 1e-4 * truth
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 def test_a_density_that_is_a_millionth_of_its_first_peak():
