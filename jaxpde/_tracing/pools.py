@@ -6,7 +6,7 @@ An operation that is not known here mixes them, so a pool can be missed, but nev
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpde._tracing.traced import Traced
-from jaxpde._tracing.walk import MOVES, Operation, walk
+from jaxpde._tracing.walk import MOVES, Operation, Rule, operations, walk
 
 _AFFINE = frozenset({"add", "add_any", "convert_element_type", "neg", "sub"})
 _SMOOTH = frozenset(
@@ -28,6 +28,7 @@ _ROUGH = frozenset(
 # A product of indicators is their minimum.
 _KINDS: dict[str, Any] = {"reduce_sum": "sum", "dot_general": "sum", "reduce_max": "max", "reduce_or": "max"}
 _KINDS |= dict.fromkeys(("reduce_min", "reduce_and", "reduce_prod"), "min")
+_KNOWN = _AFFINE | _SMOOTH | _ROUGH | MOVES | {*_KINDS, "is_finite", "jit", "select_n", "stop_gradient"}
 NO_OWNER = -1
 _MOST_BLENDED = 32
 
@@ -44,14 +45,14 @@ class Pool:
     owners: tuple[int, ...]
 
     def terms(self, function: Traced, x: Array) -> Array:
-        found, counter = [], itertools.count()
+        found = []
 
-        def tap(operation: Operation, *values: Any) -> Sequence[Any]:
-            if next(counter) == self.position:
+        def tap(position: int, operation: Operation, *values: Any) -> Sequence[Any]:
+            if position == self.position:
                 found.append(jnp.multiply(*values) if operation.name == "dot_general" else values[0])
             return operation.apply(*values)
 
-        function.rewritten(tap, x)
+        function.rewritten(_numbered(tap), x)
         return jnp.ravel(found[0]).astype(x.dtype)
 
 
@@ -74,13 +75,33 @@ def _elementwise(operation: Operation, values: Sequence[Any], shape: tuple[int, 
     return _Owned(owners, max(2 if name in _ROUGH else 0 if affine else 1, *(value.grade for value in moving)))
 
 
+def _walk_body(call: Operation, values: Sequence[Any], rule: Rule) -> list[Any]:
+    body = call.params["call_jaxpr"]
+    return walk(body.jaxpr, [*body.consts, *values], rule)
+
+
+def _numbered(visit: Callable[..., Sequence[Any]]) -> Rule:
+    """The rule that gives `visit` each operation's position first.
+
+    A `custom_jvp` can hide a pool, as `logsumexp` does in newer versions of JAX, so its body is visited too; unless
+    that has an unknown operation, which may have no derivative. The results still come from the call itself.
+    """
+    counter = itertools.count()
+
+    def rule(operation: Operation, *values: Any) -> Sequence[Any]:
+        body = operation.params["call_jaxpr"].jaxpr if operation.name == "custom_jvp_call" else None
+        if body and all(inner.name in _KNOWN for inner in operations(body)) and not pointwise(operation):
+            _walk_body(operation, values, rule)
+        return visit(next(counter), operation, *values)
+
+    return rule
+
+
 def pointwise(operation: Operation) -> bool:
     """Whether each element of the result reads only the operands' elements at its own place."""
     if operation.name == "custom_jvp_call":
-        inner = operation.params["call_jaxpr"].jaxpr
         inputs = [_Owned(np.arange(aval.size).reshape(aval.shape)) for aval in operation.inputs]
-        result = walk(inner, [*operation.params["call_jaxpr"].consts, *inputs], _follow)[0]
-        owners = getattr(result, "owners", None)
+        owners = getattr(_walk_body(operation, inputs, _follow)[0], "owners", None)
         return owners is not None and np.array_equal(owners.ravel(), np.arange(owners.size))
     return operation.name in _AFFINE | _SMOOTH | _ROUGH | {"select_n"}
 
@@ -100,10 +121,10 @@ def _follow(operation: Operation, *values: Any) -> Sequence[Any]:
 
 def pools_of(function: Traced, smooth: bool) -> list[Pool]:
     """A sum counts if its terms are smooth and not affine. They are smooth if the caller knows that all of it is."""
-    pools, counter = [], itertools.count()
+    pools: list[Pool] = []
 
-    def rule(operation: Operation, *values: Any) -> Sequence[Any]:
-        position, kind = next(counter), _KINDS.get(operation.name)
+    def visit(position: int, operation: Operation, *values: Any) -> Sequence[Any]:
+        kind = _KINDS.get(operation.name)
         moving = [value for value in values if isinstance(value, _Owned)]
         if kind and moving and all(value.owners is not None for value in moving) and not operation.outputs[0].shape:
             product = operation.name == "dot_general" and len(operation.inputs[0].shape) == 1
@@ -122,5 +143,5 @@ def pools_of(function: Traced, smooth: bool) -> list[Pool]:
         return _follow(operation, *values)
 
     state = _Owned(np.arange(function.shapes[0].size, dtype=np.int32))
-    walk(function.program.jaxpr, [*[None] * len(function.constants), state], rule)
+    walk(function.program.jaxpr, [*[None] * len(function.constants), state], _numbered(visit))
     return pools

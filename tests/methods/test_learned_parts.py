@@ -143,6 +143,12 @@ def equation_of(terminal, generator=helpers.heat):
     return Equation(jp.Problem(generator, terminal, x0=np.ones(5), horizon=1))
 
 
+def with_own_derivative(function):
+    custom = jax.custom_jvp(function)
+    custom.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return custom
+
+
 @pytest.mark.parametrize(
     ("terminal", "kinds"),
     [
@@ -154,11 +160,24 @@ def equation_of(terminal, generator=helpers.heat):
         (lambda x: jnp.sin(x.sum()), []),  # A ridge already.
         (lambda x: jnp.diff(x).max(), []),
         (lambda x: jnp.exp(-((x - np.eye(5)[:2]) ** 2).sum(axis=1)).sum(), ["blend"]),
+        (lambda x: jax.nn.logsumexp(-((x - np.eye(5)[:2]) ** 2).sum(axis=1)), ["blend"]),
+        (with_own_derivative(lambda x: jnp.sin(x).sum() + x.max()), ["sum", "max"]),
     ],
 )
 def test_sums_and_maxima_are_found_in_g(terminal, kinds):
     equation = equation_of(terminal)
     assert [pool.kind for pool in pools_of(equation.terminal, not equation.kinked)] == kinds
+
+
+def test_a_sum_in_a_custom_derivative_has_slopes_beside_a_callback():
+    @jax.custom_jvp
+    def foreign(x):
+        return jax.pure_callback(np.sinh, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims")
+
+    foreign.defjvps(lambda change, _, x: change * jnp.cosh(x))
+    g = equation_of(lambda x: foreign(x)[0] + with_own_derivative(lambda x: jnp.sin(x).sum())(x)).terminal
+    (pool,), x = pools_of(g, False), np.arange(5.0)
+    np.testing.assert_allclose(jax.jacfwd(lambda x: pool.terms(g, x))(x), np.diag(np.cos(x)), atol=1e-12)
 
 
 def diffusing(t, x, y, z, gamma):
