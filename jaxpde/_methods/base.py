@@ -38,6 +38,14 @@ class ErrorParts(eqx.Module):
     sampling: Float[Array, ""]
 
 
+class Guide(NamedTuple):
+    """Jets that are cheap enough to take many times within a step, at a time and many points; and the state's scale."""
+
+    wanted: Bool[Array, ""]
+    jets: Callable[[Array, Array, Pattern], Jet]
+    scale: Float[Array, " d"]
+
+
 class Surface(eqx.Module):
     """An approximation of `u` over time and space."""
 
@@ -66,6 +74,10 @@ class Surface(eqx.Module):
         """How far `look(self)` may be off, from other runs of the same solve. The sampled methods have none."""
         raise NotImplementedError
 
+    def guide(self) -> Guide | None:
+        """For paths whose drift changes within a step."""
+        return None
+
     def settings(self) -> list[str]:
         """For a printed solution."""
         return []
@@ -81,7 +93,7 @@ class Surface(eqx.Module):
 
 
 class Task(eqx.Module):
-    """One solve. `starts` is the box, holding `x0`, over which `u(0, ·)` is wanted.
+    """One solve. `starts` is the box, holding `x0`, over which `u(0, ·)` is fitted: the one `asked` for, or a fan.
 
     `size` is the magnitude that g and G give to `u`. `traits` is what `Method.inspect` found.
     """
@@ -90,6 +102,7 @@ class Task(eqx.Module):
     scheme: AnyScheme
     cloud: Cloud
     starts: Bounds
+    asked: Bounds
     size: Float[Array, ""]
     stream: Stream
     steps: int = eqx.field(static=True)

@@ -34,12 +34,14 @@ class Preview(NamedTuple):
     """`size` is the magnitude that g and G give to `u`. `fault` is the probe to blame if `result` is a failure.
 
     `reversion` is the rate of mean reversion times the horizon. `suspect` is the likeliest cause of a blow-up.
+    `starts` is the box that was `asked` for, with any fan.
     """
 
     scheme: AnyScheme
     probes: Probes
     cloud: Cloud
     starts: Bounds
+    asked: Bounds
     size: Float[Array, ""]
     result: RESULTS
     fault: Witness
@@ -74,7 +76,7 @@ def look_ahead(
     live = equation
     equation, scheme, starts, region = frozen((equation, scheme, starts, region))
     stream = Stream.from_key(key)
-    box = box_of_starts(equation, starts, stream)
+    box = asked = box_of_starts(equation, starts, stream)
     fan = fan and bool(equation.generator.depends_on([3]))
     found = survey(equation, box, region, stream, fan)
     if fan:
@@ -82,7 +84,8 @@ def look_ahead(
         box = jnp.minimum(box[0], middle - half), jnp.maximum(box[1], middle + half)
     live = moving(live, frame_velocity(equation, found) if scheme is None else getattr(scheme, "drift", None))
     equation = frozen(live)
-    found, box = found.seen_from(equation), (equation.in_motion(0, box[0]), equation.in_motion(0, box[1]))
+    found = found.seen_from(equation)
+    box, asked = jax.tree.map(lambda corner: equation.in_motion(0, corner), (box, asked))
     base, finite = found.base, found.generator_finite
     usable = jax.tree.map(lambda a: jnp.where(finite.reshape(-1, *[1] * (a.ndim - 1)), a, 0), base)
     sound, worst, inside = parabolic(equation, usable)
@@ -115,6 +118,7 @@ def look_ahead(
         probes=found.probes,
         cloud=found.cloud,
         starts=box,
+        asked=asked,
         size=payoff + equation.horizon * jnp.abs(source).max() + _other_data(equation, base),
         result=first_failure(*(check[:2] for check in checks)),
         fault=Witness.of(equation, *pick(base, blamed)[:3]),

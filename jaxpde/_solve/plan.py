@@ -37,7 +37,7 @@ def make_plan(request: Request) -> Plan:
     )
     if request.throw:
         raise_bad_input(preview)
-    found = scheme or preview.scheme, preview.cloud, preview.starts, preview.size
+    found = scheme or preview.scheme, preview.cloud, preview.starts, preview.asked, preview.size
     task = Task(equation, *found, stream, steps, request.progress, devices)
     if checks.concrete(preview.reversion > STRONG_REVERSION):
         method, needed = method.for_reversion(task, float(preview.reversion))

@@ -76,6 +76,17 @@ class Traced(eqx.Module):
         """The same for the derivative in each of them."""
         return self._sources(jax.make_jaxpr(jax.grad(self, tuple(arguments)))(*self.shapes).jaxpr, arguments)
 
+    def quadratic_in(self, arguments: Sequence[int]) -> bool:
+        """Whether the trace shows it to be a polynomial of at most second degree in these."""
+
+        def slope(*values: Array) -> Array:
+            slopes, weights = jax.grad(self, tuple(arguments))(*values[:count]), values[count:]
+            return sum(jnp.sum(a * b) for a, b in zip(slopes, weights, strict=True))  # type: ignore[return-value]
+
+        shapes, count = [shape.shape for shape in self.shapes], len(self.shapes)
+        along = Traced.of(slope, self.shapes[0].dtype, *shapes, *(shapes[k] for k in arguments))
+        return not (any(along.slopes_read(arguments)) or self.uses("stop_gradient"))
+
     def _sources(self, jaxpr: Jaxpr, arguments: Sequence[int]) -> list[set[int]]:
         """Each output of an operation is taken to depend on all its inputs, so a set is never too small."""
 

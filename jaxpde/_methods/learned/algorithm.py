@@ -12,8 +12,9 @@ from jaxtyping import Array
 
 from jaxpde._methods.base import FixedSteps, Logarithms, Method, Outcome, Task
 from jaxpde._methods.learned.anchor import run_scheme
-from jaxpde._methods.learned.backbone import Candidates, candidates, solve_backbone
+from jaxpde._methods.learned.backbone import set_course, solve_backbone
 from jaxpde._methods.learned.backward import backward
+from jaxpde._methods.learned.candidates import Candidates, candidates
 from jaxpde._methods.learned.collocation import GROUPS, row_count
 from jaxpde._methods.learned.derivative import correct_model
 from jaxpde._methods.learned.features import MOST_DIRECTIONS
@@ -188,6 +189,9 @@ class Learned(Method):
             found = _correct_periods(task, surface, paths, steps, self.paths is None)
             scheme_value, visited = run_scheme(fixed, surface, design)
         elif self.model is None:
+            if task.traits.course is not None:
+                changes = set_course(fixed)
+                task, fixed = replaced(task, **changes), replaced(fixed, **changes)
             design, ridges, links, few = _seed(fixed, units, points, link_units)
             model, rounds, thrifty = solve_backbone(fixed, design, few), max(iterations, 1), self.iterations is None
             if links is not None:

@@ -1,6 +1,6 @@
 """The part of the model that is solved for, and not fitted: a quadratic, a sum of tables, or nothing.
 
-A few values of g and G say which are worth solving for. Their residuals along paths then say which, if any, to keep.
+Each of the `Candidates` is solved for. Their residuals along paths then say which, if any, to keep.
 """
 
 import functools
@@ -9,105 +9,46 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
-from jaxpde._methods.learned.links import Graph
+from jaxpde._methods.learned.candidates import NEARLY_EXACT, rounding, steered
+from jaxpde._methods.learned.course import Course, at_rest, find_course
 from jaxpde._methods.learned.model import Model
-from jaxpde._methods.learned.powers import find_exponents
 from jaxpde._methods.learned.quadratic import Quadratic, solve_quadratic
-from jaxpde._methods.learned.tables import NODES, Tables, solve_tables
+from jaxpde._methods.learned.tables import Tables, solve_tables
 from jaxpde._methods.sampling import Design, centre_of, clock, free_scale
 from jaxpde._problem import Equation, Jet, Others
-from jaxpde._scheme import terminal_jet
-from jaxpde._support import concrete, either, only_if, replaced
-from jaxpde._tracing import compiled, each, finite, pools_of
+from jaxpde._scheme import Cloud, terminal_jet
+from jaxpde._support import either, only_if, replaced
+from jaxpde._tracing import compiled, each, finite
 
-# A quadratic's history takes 500 d² bytes, and one step of the tables evaluates so many numbers at the most.
-_LARGEST_QUADRATIC, _MOST_WORK = 256, 2e8
-# Lines along which g and G are inspected; and the shares of their variation that may be cubic, or not a sum.
-_LINES, _CUBIC, _MIXED = 32, 0.02, 0.4
 # Times and points at which a candidate is tried, and the share of a constant's misfit that it may leave.
 _TIMES, _POINTS, _WORTHWHILE = 16, 32, 0.25
-# The share where only a near miss will do. Ridges cannot undo a wrong kink on every axis, and they need no help with
-# a solution that varies in few directions.
-_NEARLY_EXACT = 0.01
 # The share where there are links, which can mend what tables leave and need them to hold the paths in.
 _HELPFUL = 0.5
 # Paths have met if they spread over less than this share of the scale.
 _MET = 0.1
 
 
-class Candidates(NamedTuple):
-    """Whether each is worth solving for. None stands for a no that is known before compiling.
+@compiled()
+def set_course(task: Task) -> dict[str, Any]:
+    """What changes in the task. If the course is kept, its paths replace those of the probes, and need no fan."""
+    equation, narrow = task.equation, replaced(task, starts=task.asked)
 
-    `exponents` bend the quadratic's coordinates.
-    """
+    def work() -> tuple[Course, Cloud]:
+        course = find_course(task)
+        part = replaced(course.quadratic, guides=course.found)
+        design = Design.guided(narrow, Model.empty(equation, task.cloud).plus(part).guide())  # type: ignore[arg-type]
+        trial = _Trial.on(task, design, apart=False)  # Where the paths are one, the course is right on it.
+        spread = jax.vmap(part.values)(1 - trial.fractions, trial.x).std(axis=1).max()
+        fits = trial.misfit(equation, part).sum() < _WORTHWHILE * spread + rounding(equation) * task.size
+        kept = course.found & jnp.isfinite(design.paths).all() & fits
+        return Course(part, kept, *either(kept, course[2:], (0, 0))), replaced(design.law, mixing=task.cloud.mixing)
 
-    quadratic: Bool[Array, ""] | None
-    tables: Bool[Array, ""] | None
-    links: Bool[Array, ""] | None
-    graph: Graph | None
-    exponents: Float[Array, " d"] | None
-
-
-def candidates(task: Task) -> Candidates:
-    equation = task.equation
-    blended = any(pool.kind == "blend" for pool in pools_of(equation.terminal, not equation.kinked))
-    # Of all walls, updates and jumps, only Neumann faces and periods keep a sum a sum.
-    domain = equation.domain
-    graph = None if domain or equation.updated or equation.jumps or equation.components else Graph.of(equation)
-    free = equation.obstacle is None and not (
-        equation.updated or equation.jumps or (domain and (domain.curves or domain.absorbing.any()))
-    )
-    free &= graph is not None or not blended  # Near one of its terms, a blend would pass for either.
-    possible = [
-        free and domain is None and not equation.kinked and equation.d <= _LARGEST_QUADRATIC,
-        free and not equation.components and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
-        graph is not None,
-    ]
-    *found, exponents = _inspect(task.for_sampling(), possible[0]) if any(possible) else (False, False, False, None)
-    if graph is not None and graph.in_g:
-        found[2] = np.True_
-    known = [possible[k] and (concrete(flag) is None or bool(concrete(flag))) for k, flag in enumerate(found)]
-    quadratic, tables, links = (flag if kept else None for flag, kept in zip(found, known, strict=True))
-    return Candidates(quadratic, tables, links, None if links is None else graph, exponents)
-
-
-@compiled(optimise=False)
-def _inspect(task: Task, may_bend: bool) -> tuple[Any, ...]:
-    """Whether g, and G at one fixed jet, are together nearly quadratic in `x`; whether nearly a sum; and whether g is.
-
-    G may instead be quadratic along g's own value and gradient, as it is for a power of consumption in logarithms.
-    Links in G alone are worth fitting only in the last case. They cannot hold a g that joins all coordinates.
-    With no horizon the quadratic may be bent, and the exponents for that come last.
-    """
-    equation, centre, stream = task.equation, centre_of(task.equation, task.cloud), task.stream.from_key(None)
-    t, noise = equation.horizon / 2, stream.normal(equation.dtype, 2, _LINES, equation.d)
-    move = equation.confine(t, centre + 1.5 * task.cloud.scale * noise[0]) - centre
-    part = jnp.where(noise[1] > 0, move, 0)
-    x = centre + jnp.stack([0 * move, move / 3, 2 * move / 3, move, part, move - part]).reshape(-1, equation.d)
-
-    def data(own: Equation) -> Array:
-        jet = terminal_jet(own, centre)
-        y, z = jax.vmap(jax.value_and_grad(own.terminal))(x)
-        jets = jax.tree.map(lambda *a: jnp.stack(jnp.broadcast_arrays(*a)), jet[:2], (y, z))
-        sources = jax.vmap(jax.vmap(lambda x, y, z: own(t, x, Jet(y, z, jet.gamma))), (None, 0, 0))(x, *jets)
-        return jnp.column_stack([y, own.horizon * sources.T])
-
-    a, b, c, e, one, other = finite(each(data, equation, equation.components)).reshape(-1, 6, _LINES, 3).swapaxes(0, 1)
-    changes = e - a - 3 * (c - b), e + a - one - other, e - a
-    cubic, mixed, whole = (jnp.abs(change).mean(axis=(0, 1)) for change in changes)
-    whole += 100 * jnp.finfo(equation.dtype).eps * jnp.abs(a).mean() / _NEARLY_EXACT
-    separable = mixed[0] <= _NEARLY_EXACT * whole[0]
-    a_sum = (mixed[:2].sum() <= _MIXED * whole[:2].sum()) & (separable | (not equation.kinked))
-    quadratic = (cubic[0] + cubic[1:] <= _CUBIC * (whole[0] + whole[1:])).any()
-    if not (may_bend and equation.stationary):
-        return quadratic, a_sum, separable, None
-    quadratic |= equation.chart.stretch(jnp.ones_like(t)) != 1  # `log u` was chosen for being nearly straight.
-    exponents, fits = find_exponents(equation, centre, task.cloud.scale, move, _CUBIC)
-    return quadratic | fits, a_sum, separable, jnp.where(quadratic, 0, exponents)
+    course, cloud = only_if(task.traits.course, work)
+    cloud, starts = either(course.found, (cloud, task.asked), (task.cloud, task.starts))
+    return {"cloud": cloud, "starts": starts, "traits": task.traits._replace(course=course)}
 
 
 @compiled()
@@ -115,10 +56,13 @@ def solve_backbone(task: Task, design: Design, few: Bool[Array, ""]) -> Model:
     """`few` says that the solution varies in few directions."""
     equation, wanted = task.equation, task.traits
     model = Model.empty(equation, task.cloud)
-    if wanted.quadratic is None and wanted.tables is None:
+    course, quadratic = wanted.course, wanted.quadratic
+    if course is not None:
+        quadratic = course.found if quadratic is None else course.found | quadratic
+    if quadratic is None and wanted.tables is None:
         return model
     trial, parts, misfits = _Trial.on(task, design), [], []
-    for flag, solver in ((wanted.quadratic, _quadratic), (wanted.tables, _tables)):
+    for flag, solver in ((quadratic, _quadratic), (wanted.tables, _tables)):
         if flag is not None:
             part, found = only_if(flag, functools.partial(trial.of, solver, task))
             parts.append(part)
@@ -127,14 +71,26 @@ def solve_backbone(task: Task, design: Design, few: Bool[Array, ""]) -> Model:
     if wanted.graph is not None:  # Without tables, links would have to fit a steep g off the paths too.
         around = design.draw(equation, jnp.ones(_TIMES * _POINTS, equation.dtype), task.stream.child(-10))
         plain, share = jnp.maximum(plain, finite(jax.vmap(equation.terminal)(around)).std()), _HELPFUL
-    best = jnp.argmin(jnp.stack([*misfits, jnp.where(few, _NEARLY_EXACT, share) * plain]))
+    bar = jnp.where(few, NEARLY_EXACT, share) * plain
+    best = jnp.argmin(jnp.stack([*misfits, bar if course is None else jnp.where(course.found, jnp.inf, bar)]))
+    if course is not None:  # A drift that nobody steers is the same for any guide, even an empty one.
+        guides = (course.found & (best == 0)) | (course.quadratic.guides & (not steered(equation)))
+        parts[0] = replaced(parts[0], guides=guides)
     for k, part in enumerate(parts):  # What is not used is emptied, lest a NaN in it reach a derivative.
         model = model.plus(replaced(part, history=jnp.where(best == k, part.history, 0)), best == k)
     return model
 
 
 def _quadratic(task: Task) -> Quadratic:
-    return solve_quadratic(task.equation, centre_of(task.equation, task.cloud), task.cloud.scale, task.traits.exponents)
+    equation, scale, wanted = task.equation, task.cloud.scale, task.traits
+    centre = centre_of(equation, task.cloud)
+    if wanted.course is None:
+        return solve_quadratic(equation, centre, scale, wanted.exponents)
+    along = replaced(wanted.course.quadratic, guides=None)
+    if wanted.quadratic is None:
+        return along
+    fixed = functools.partial(solve_quadratic, equation, centre, scale, None, at_rest(equation, centre))
+    return only_if(~wanted.course.found, fixed, along)
 
 
 def _tables(task: Task) -> Tables:
@@ -154,12 +110,13 @@ class _Trial(NamedTuple):
     ends: Float[Array, " points"]
 
     @classmethod
-    def on(cls, task: Task, design: Design) -> "_Trial":
+    def on(cls, task: Task, design: Design, apart: bool = True) -> "_Trial":
         equation, stream = task.equation, task.stream.child(-5)
         fractions, speeds = clock((jnp.arange(_TIMES + 1, dtype=equation.dtype) + 0.5).clip(max=_TIMES) / _TIMES)
         x, around = (design.draw(equation, fractions.repeat(_POINTS), stream, scattered) for scattered in (False, True))
         # Along a coordinate that has no noise the paths can all meet, and there anything would fit.
-        x = jnp.where(design.paths[-1].std(axis=0) < _MET * design.scale, around, x).reshape(_TIMES + 1, _POINTS, -1)
+        met = apart & (design.paths[-1].std(axis=0) < _MET * design.scale)
+        x = jnp.where(met, around, x).reshape(_TIMES + 1, _POINTS, -1)
         return cls(fractions, speeds, x, each(lambda g: jax.vmap(g)(x[-1]), equation.terminal, equation.components))
 
     def of(self, solver: Callable[[Task], Any], task: Task) -> tuple[Any, Array]:

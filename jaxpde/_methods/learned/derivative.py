@@ -56,7 +56,10 @@ def correct_model(
 
 def _corrected(task: Task, model: Model, design: Design, rows: int, *sizes: Any) -> Correction:
     moving = with_tangent(task.equation, model, design, 2 * rows, task.stream.child(-4))
-    return correct(task.for_model(), moving, True, *sizes)
+    if (course := task.traits.course) is None:
+        return correct(task.for_model(), moving, True, *sizes)
+    found = correct(task.for_model(), moving, True, *sizes, ripple=course.ripple)  # type: ignore[misc]
+    return found._replace(errors=replaced(found.errors, model=found.errors.model + course.doubt))
 
 
 def _fitted_further(task: Task, model: Model, design: Design, rows: int) -> tuple[Model, Design]:

@@ -29,7 +29,7 @@ _PROGRESS, _TRIAL = 0.5, 8
 # By default a fit ends once so many iterations have gone by without a cut to this share.
 _PATIENCE, _GAIN = 12, 0.8
 # The paths are run again after these numbers of iterations; at the first only if earlier parts guide them.
-# Until the last, some explore, if the part holds a true g and so can learn from them.
+# Until the last, some explore, if the part holds a true g and so can learn from them; unless a course was searched for.
 _FOLLOWING = (0, 8, 24)
 # With nothing to start from, a stationary fit follows the evolution to its stable solution. Each draw is an implicit
 # step: the first of this share of the horizon, each twice the last, and after so many endless.
@@ -82,11 +82,11 @@ def fit(task: Task, known: Model, part: Fitted, design: Design, points: int, rou
         current = known.plus(part.with_parameters(parameters))
 
         def paths() -> Design:
-            return state.design.following(task, jax.tree_util.Partial(_jets, current), stream.child(1))
+            return state.design.following(task, jax.tree_util.Partial(_jets, current), stream.child(1), known.guide())
 
         due = jnp.isin(done, jnp.array(_FOLLOWING)) & (supported | (done > 0))
         design = only_if(due, paths, state.design)
-        exploring = part.holds_g & (done < _FOLLOWING[-1]) & (not equation.stationary)
+        exploring = part.holds_g & ~known.guided & (done < _FOLLOWING[-1]) & (not equation.stationary)
         rows = collocation.draw_rows(equation, known, part, design.exploring(task, exploring), points, stream)
         rows = shard.of(rows)
         sites, lag = collocation.sites_of(equation, part, rows), None

@@ -1,5 +1,7 @@
 """Arrays that change with time, kept at equal steps of `s = √τ`, where τ is the share of time left."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -14,8 +16,18 @@ def unchanging(array: Array) -> Float[Array, "4 *shape"]:
     return jnp.stack([array] * 4)
 
 
-def recalled(history: Float[Array, "nodes *shape"], tau: Array) -> tuple[Array, Array]:
+def node_times(count: int, dtype: Any, warp: Array | None = None) -> Float[Array, " count"]:
+    """The τ of each node. A `warp`, below one, crowds them at the start too."""
+    plain = jnp.linspace(0, 1, count, dtype=dtype) ** 2
+    return plain if warp is None else plain + warp * plain * (1 - plain)
+
+
+def recalled(history: Float[Array, "nodes *shape"], tau: Array, warp: Array | None = None) -> tuple[Array, Array]:
     """The array at τ, and its derivative in τ, by cubic interpolation."""
+    if warp is not None:
+        root = jnp.sqrt((1 - warp) ** 2 + 4 * warp * jnp.where(tau <= 1, 1 - tau, 0))
+        plain = recalled(history, 2 * tau / (1 + warp + root))
+        return plain[0], plain[1] / root
     steps, s = len(history) - 1, jnp.sqrt(jnp.maximum(tau, _NEAREST**2))
     first = jnp.clip(jnp.floor(s * steps) - 1, 0, steps - 3)
     knots = jnp.arange(4, dtype=s.dtype)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._methods.base import Surface
+from jaxpde._methods.base import Guide, Surface
 from jaxpde._methods.learned.links import Links
 from jaxpde._methods.learned.quadratic import Quadratic
 from jaxpde._methods.learned.ridges import Ridges
@@ -58,6 +58,17 @@ class Model(Surface):
     @property
     def in_use(self) -> Bool[Array, ""]:
         return jnp.stack([jnp.array(False), *(jnp.array(True) if used is None else used for used in self.used)]).any()
+
+    def guide(self) -> Guide | None:
+        part = self.parts[0] if self.parts else None
+        if not isinstance(part, Quadratic) or part.guides is None:
+            return None
+        return Guide(part.guides, lambda t, x, pattern: part.jets(self._left(t), x, pattern)[0], part.scale)
+
+    @property
+    def guided(self) -> Bool[Array, ""]:
+        guide = self.guide()
+        return jnp.array(False) if guide is None else guide.wanted
 
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
         return self.coverage(t, x)

@@ -44,7 +44,7 @@ def _with_and_without(task: Task, known: Model, ridges: Ridges, design: Design, 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         first, _, best = state
         found = attempt(first)
-        again = first & known.in_use & ridges.holds_g & ~(found.loss < _POOR**2)
+        again = first & known.in_use & ~known.guided & ridges.holds_g & ~(found.loss < _POOR**2)
         return ~yes, again, either(first | (found.loss < best.loss), found, best)
 
     yes = jnp.array(True)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._methods.base import Task
+from jaxpde._methods.base import Guide, Task
 from jaxpde._methods.sampling.dynamics import clock, clock_reading, follow
 from jaxpde._methods.sampling.jumps import jumped
 from jaxpde._problem import Equation, Jet, Pattern
@@ -65,12 +65,26 @@ class Design(eqx.Module):
     partial: bool = eqx.field(static=True, default=False)
 
     @property
-    def cloud(self) -> Cloud:
+    def law(self) -> Cloud:
+        """That of the paths themselves."""
         even = jax.vmap(Cloud(self.paths.mean(axis=1), self.paths.var(axis=1)).at)
         fractions = jnp.linspace(0, 1, len(self.paths), dtype=self.paths.dtype)
-        return widened(Cloud(*even(clock_reading(fractions))), self.scale)
+        return Cloud(*even(clock_reading(fractions)))
 
-    def following(self, task: Task, jets_at: Callable[[Array, Array, Pattern], Jet], stream: Stream) -> "Design":
+    @property
+    def cloud(self) -> Cloud:
+        return widened(self.law, self.scale)
+
+    @classmethod
+    def guided(cls, task: Task, guide: Guide) -> "Design":
+        """Along the guide's own dynamics, however far from the task's cloud."""
+        starts = start_points(task, _PATHS[0], task.stream.child(-17))
+        paths = follow(task.equation, guide.jets, starts, _STEPS, task.stream.child(-18), guide)
+        return cls(paths, cls(paths, guide.scale, None).law.scale, None)
+
+    def following(
+        self, task: Task, jets_at: Callable[[Array, Array, Pattern], Jet], stream: Stream, guide: Guide | None = None
+    ) -> "Design":
         """Along the dynamics that these jets imply. A path that a poor model sends far astray keeps its old course.
 
         In a system the components share out the paths, and `jets_at` is a pytree.
@@ -78,7 +92,7 @@ class Design(eqx.Module):
         (times, count, _), m = self.paths.shape, task.equation.components
         starts = self.paths[0] if self.partial else start_points(task, count, stream.child(0))
         paths = each(
-            lambda own: follow(own[0], own[1], starts, times - 1, stream.child(1)), (task.equation, jets_at), m
+            lambda own: follow(own[0], own[1], starts, times - 1, stream.child(1), guide), (task.equation, jets_at), m
         )
         if m is not None:
             paths = at_rows(paths.swapaxes(1, 2), jnp.arange(count) // _EXPLORER_EVERY % m).swapaxes(0, 1)

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpde._methods.base import Guide
+from jaxpde._methods.ode import integrate
 from jaxpde._methods.sampling.jumps import jumped
 from jaxpde._problem import Equation, Jet, Pattern
-from jaxpde._support import Stream
+from jaxpde._support import Stream, only_if
 from jaxpde._tracing import finite
 
 # κ · horizon. It weighs a gap from the obstacle as it would weigh over about one step of the forward pass.
@@ -18,6 +20,8 @@ URGENCY = 30.0
 _SETTING_OFF = 0.25
 # A stationary problem's points lie on paths that last so many horizons.
 _DESIGN_SPAN = 2.0
+# The relative error of each part of a guided step.
+_GUIDED = 1e-3
 
 
 class Coefficients(NamedTuple):
@@ -59,11 +63,13 @@ def moved(
     dt: Float[Array, " n"],
     shock: Array,
     twins: int = 0,
+    guide: Guide | None = None,
 ) -> Float[Array, "n d"]:
     """Where paths from `x` are at time `t`, after `dt`. It is Euler's step, made safe in two ways.
 
     The pull of the drift, as the paths together show it, is taken by the trapezoidal rule, which is stable and keeps
-    the stationary variance. Beside an edge, the step is lognormal with the same mean and variance.
+    the stationary variance. Beside an edge, the step is lognormal with the same mean and variance. With a `guide`, the
+    drift changes along the step as the guide's does.
 
     The last rows are `twins` of others. If they alone stand apart, that is the step's error, and shows no pull.
     """
@@ -72,7 +78,11 @@ def moved(
     pull = -jnp.mean(gaps * (held.drift - held.drift.mean(axis=0)), axis=0) / spread
     apart = x[: len(x) - twins].var(axis=0) > jnp.finfo(x.dtype).eps * jnp.mean(x**2, axis=0)
     damping = 1 / (1 + dt * jnp.where(apart, jnp.maximum(pull, 0), 0) / 2)
-    mean, shock = x + damping * dt * held.drift, damping * shock
+    mean = x + damping * dt * held.drift
+    if guide is not None:
+        mean = only_if(guide.wanted, lambda: _guided(equation, guide, t, x, held.drift, dt, shock, twins), mean)
+        damping = jnp.where(guide.wanted, 1, damping)
+    shock = damping * shock
     if equation.edges is None:
         return mean + shock
     low, high = (equation.in_motion(t, edge) for edge in equation.edges)
@@ -88,12 +98,36 @@ def moved(
     return jax.lax.cond((jnp.isfinite(low) | jnp.isfinite(high)).any(), beside_edges, lambda: mean + shock)
 
 
+def _guided(
+    equation: Equation, guide: Guide, end: Array, x: Array, drift: Array, dt: Array, shock: Array, twins: int
+) -> Float[Array, "n d"]:
+    """Where the drift alone takes each path, while its shock comes evenly over the step."""
+    shape = -1, twins or len(x), equation.d  # The rows of one block share their `dt`.
+    x, drift, shock, dt = *(a.reshape(shape) for a in (x, drift, shock)), dt[:: shape[1], 0]
+
+    def pull(share: Array, dt: Array, x: Array) -> Array:
+        t = end - (1 - share) * dt
+        x = equation.confine(t, x)
+        jets = guide.jets(t, x, equation.pattern_at(t, x))
+        return finite(jax.vmap(equation.linearise, (None, 0, 0))(t, x, jets)[1].z)
+
+    pulls = jax.vmap(pull, (None, 0, 0))
+    rest = drift - pulls(jnp.zeros_like(end), dt, x)
+
+    def rate(share: Array, gone: Array) -> Array:
+        return (dt[:, None, None] * (rest + pulls(share, dt, x + guide.scale * gone)) + shock) / guide.scale
+
+    gone = integrate(rate, jnp.zeros_like(x), jnp.ones(1, x.dtype), _GUIDED)[0]
+    return (x + guide.scale * gone - shock).reshape(-1, equation.d)
+
+
 def follow(
     equation: Equation,
     jets_at: Callable[[Array, Array, Pattern], Jet],
     starts: Float[Array, "paths d"],
     steps: int,
     stream: Stream,
+    guide: Guide | None = None,
 ) -> Float[Array, "steps+1 paths d"]:
     """Paths at equal steps of the `clock`."""
     s = jnp.minimum(jnp.arange(steps + 2, dtype=starts.dtype) / steps, 1)
@@ -105,7 +139,7 @@ def follow(
         slopes = jax.vmap(equation.linearise, (None, 0, 0))(t[i], x, jets_at(t[i], x, pattern))[1]
         held = jax.tree.map(finite, Coefficients.of(slopes, pattern.pairs))
         shocks = jax.vmap(Coefficients.shock, (0, None, 0, 0))(held, equation, dt, noise)
-        new = moved(equation, t[i + 1], x, held, dt, shocks)
+        new = moved(equation, t[i + 1], x, held, dt, shocks, guide=guide)
         if equation.jumps:
             new = equation.confine(t[i + 1], jumped(equation, t[i], dt[0], new, stream.child(i).child(0)))
         return new if equation.domain is None else equation.confine(t[i + 1], new), x

@@ -120,14 +120,17 @@ def nudge_of(size: Array) -> Array:
 
 @compiled()
 @on_every_device
-def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, thrifty: bool = False) -> Correction:
+def correct(
+    task: Task, surface: Surface, smooth: bool, paths: int, steps: int, thrifty: bool = False, ripple: Any = 0.0
+) -> Correction:
     """`smooth` says that `surface.jets` gives the true derivatives of the surface.
 
     If `thrifty`, the noise decides how many groups of chunks are run, and `paths` is only the usual number. The
-    components of a system share them out.
+    components of a system share them out. `ripple` is how much of the residual may vary too fast in time for one
+    group's grids. Further groups average it away, as they do noise.
     """
     if (m := task.equation.components) is None:
-        return _correct(task, surface, None, smooth, paths, steps, thrifty)
+        return _correct(task, surface, None, smooth, paths, steps, thrifty, ripple)
     if task.equation.ergodic:
         found = _correct(task, surface, jnp.int32(0), smooth, paths, steps, thrifty)
         return jax.tree.map(lambda a: jnp.broadcast_to(a, m), found._replace(result=None))._replace(result=found.result)
@@ -141,7 +144,7 @@ def correct(task: Task, surface: Surface, smooth: bool, paths: int, steps: int, 
 
 
 def _correct(
-    task: Task, surface: Surface, component: Array | None, smooth: bool, paths: int, steps: int, thrifty: bool
+    task: Task, surface: Surface, component: Any, smooth: bool, paths: int, steps: int, thrifty: bool, ripple: Any = 0.0
 ) -> Correction:
     equation, dtype = task.equation, task.equation.dtype
     usual, devices = GROUP * math.ceil(paths / (2 * PAIRS * GROUP)), task.devices
@@ -165,7 +168,8 @@ def _correct(
         square = frozen(count * guess + tally.total) ** 2
         negligible = _NEGLIGIBLE**2 * jnp.maximum(count * tally.variation, square)
         bearable = jnp.where(count < usual, 0, jnp.maximum(_NOISY**2 * square, (tally.doubt / STANDARD_ERRORS) ** 2))
-        quiet = thrifty & (count % GROUP == 0) & ~(tally.noise >= jnp.maximum(negligible, bearable))
+        noise = tally.noise + (GROUP * ripple) ** 2
+        quiet = thrifty & (count % GROUP == 0) & ~(noise >= jnp.maximum(negligible, bearable))
         found = only_if((c >= 0) & ~quiet if thrifty or turns.min() < 0 else None, lambda: chunk(c), nothing)
         return jax.tree.map(jnp.add, tally, devices.sum(found)), None
 
@@ -186,7 +190,7 @@ def _correct(
         lambda: 3 / (2 * PAIRS * count) * payoff_further_out(frozen(equation), task.cloud, task.stream.child(-9)),
         start,
     )
-    errors = replaced(errors, sampling=errors.sampling + unseen)
+    errors = replaced(errors, time_step=errors.time_step + GROUP * ripple / count, sampling=errors.sampling + unseen)
     if equation.ergodic:
         value, errors = jax.tree.map(lambda a: a / frozen(equation.horizon), (value, errors))
     result = RESULTS.successful if mean.ending is None else mean.ending.result(equation)

@@ -183,7 +183,7 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
     # The derivative in x0 moves whole paths, unless that would miss a jump in g, a wall or an update.
     shift = 0 if equation.regularity == Regularity.JUMPS or equation.pinned else equation.x0 - fixed.x0
     noises = stream.normal(dtype, len(times), pairs, d) if dates is None and not equation.stationary else None
-    is_twin = jnp.arange(2 * pairs + 2 * twins) >= 2 * pairs
+    is_twin, guide = jnp.arange(2 * pairs + 2 * twins) >= 2 * pairs, frozen(surface).guide()
 
     def mirrored(half: Any, other: Any) -> Array:
         return jnp.concatenate([half, other, half[:twins], other[:twins]])
@@ -272,7 +272,7 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
         start, end = fractions[j] * fixed.horizon, fractions[j + 1] * fixed.horizon
         look, before, noise = look_at(x, walkers, j), walkers, stored(mirrored(half, -half))
         walkers, visits = by_rows(partial(move, j), equation, walkers.component, x, walkers, look, noise, is_twin)
-        new = moved(fixed, end, walkers.origin, walkers.held, walkers.elapsed, walkers.shock, 2 * twins)
+        new = moved(fixed, end, walkers.origin, walkers.held, walkers.elapsed, walkers.shock, 2 * twins, guide)
         if equation.domain is not None and equation.domain.data:
             moments = start, end, times[j], times[j] + spans[j] * (fractions[j + 1] - fractions[j])
             inside, gain, kept = own(lambda its, u: at_walls(its, u, moments, x, new, walkers.held), walkers)

@@ -18,6 +18,9 @@ def upgrade(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     if header["version"] < 3:
         for fields in _records(header["solution"], "Quadratic"):
             fields["exponents"] = None
+    if header["version"] < 4:
+        for fields in _records(header["solution"], "Quadratic"):
+            fields["warp"] = fields["guides"] = None
 
 
 def _records(node: Any, kind: str) -> Iterator[dict[str, Any]]:

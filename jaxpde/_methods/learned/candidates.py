@@ -1,0 +1,151 @@
+"""Which parts of the model are worth solving for, from a few values of g and G."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._methods.base import Task
+from jaxpde._methods.learned.course import Course
+from jaxpde._methods.learned.links import Graph
+from jaxpde._methods.learned.powers import find_exponents
+from jaxpde._methods.learned.tables import NODES
+from jaxpde._methods.sampling import centre_of
+from jaxpde._problem import Equation, Jet
+from jaxpde._scheme import terminal_jet
+from jaxpde._support import concrete
+from jaxpde._tracing import compiled, each, finite, pools_of
+
+# A quadratic's history takes 500 d² bytes, and one step of the tables evaluates so many numbers at the most.
+_LARGEST_QUADRATIC, _MOST_WORK = 256, 2e8
+# The search for a course solves for a hundred quadratics or so.
+_LARGEST_COURSE = 64
+# Lines along which g and G are inspected, and their length in standard deviations.
+_LINES, _REACH = 32, 1.5
+# The shares of their variation that may be cubic, or not a sum; and cubic, within the noise about a course.
+_CUBIC, _MIXED, _CUBIC_IN_A_TUBE = 0.02, 0.4, 0.1
+# The share where only a near miss will do. Ridges cannot undo a wrong kink on every axis, and they need no help with
+# a solution that varies in few directions.
+NEARLY_EXACT = 0.01
+
+
+class Candidates(NamedTuple):
+    """Whether each is worth solving for. None stands for a no that is known before compiling.
+
+    `exponents` bend the quadratic's coordinates. `set_course` turns that flag into the `Course` itself.
+    """
+
+    quadratic: Bool[Array, ""] | None
+    tables: Bool[Array, ""] | None
+    links: Bool[Array, ""] | None
+    graph: Graph | None
+    exponents: Float[Array, " d"] | None
+    course: Bool[Array, ""] | Course | None
+
+
+def candidates(task: Task) -> Candidates:
+    equation = task.equation
+    blended = any(pool.kind == "blend" for pool in pools_of(equation.terminal, not equation.kinked))
+    # Of all walls, updates and jumps, only Neumann faces and periods keep a sum a sum.
+    domain = equation.domain
+    graph = None if domain or equation.updated or equation.jumps or equation.components else Graph.of(equation)
+    free = equation.obstacle is None and not (
+        equation.updated or equation.jumps or (domain and (domain.curves or domain.absorbing.any()))
+    )
+    free &= graph is not None or not blended  # Near one of its terms, a blend would pass for either.
+    possible = [
+        free and domain is None and not equation.kinked and equation.d <= _LARGEST_QUADRATIC,
+        free and not equation.components and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
+        graph is not None,
+    ]
+    possible.append(possible[0] and not equation.pinned and equation.d <= _LARGEST_COURSE)
+    if not any(possible):
+        return Candidates(None, None, None, None, None, None)
+    *found, exponents = _inspect(task.for_sampling(), possible[0], possible[3])
+    if graph is not None and graph.in_g:
+        found[2] = np.True_
+    known = [possible[k] and (concrete(flag) is None or bool(concrete(flag))) for k, flag in enumerate(found)]
+    quadratic, tables, links, course = (flag if kept else None for flag, kept in zip(found, known, strict=True))
+    return Candidates(quadratic, tables, links, None if links is None else graph, exponents, course)
+
+
+@compiled(optimise=False)
+def _inspect(task: Task, may_bend: bool, may_wind: bool) -> tuple[Any, ...]:
+    """Whether g, and G at one fixed jet, are together nearly quadratic in `x`; whether nearly a sum; and whether g is.
+
+    G may instead be quadratic along g's own value and gradient, as it is for a power of consumption in logarithms.
+    Links in G alone are worth fitting only in the last case. They cannot hold a g that joins all coordinates.
+    With no horizon the quadratic may be bent, and the exponents for that come last. Before them is `_winds`.
+    """
+    equation, centre, stream = task.equation, centre_of(task.equation, task.cloud), task.stream.from_key(None)
+    t, noise = equation.horizon / 2, stream.normal(equation.dtype, 2, _LINES, equation.d)
+    move = equation.confine(t, centre + _REACH * task.cloud.scale * noise[0]) - centre
+    part = jnp.where(noise[1] > 0, move, 0)
+    x = centre + jnp.stack([0 * move, move / 3, 2 * move / 3, move, part, move - part]).reshape(-1, equation.d)
+
+    def data(own: Equation) -> Array:
+        jet = terminal_jet(own, centre)
+        y, z = jax.vmap(jax.value_and_grad(own.terminal))(x)
+        jets = jax.tree.map(lambda *a: jnp.stack(jnp.broadcast_arrays(*a)), jet[:2], (y, z))
+        sources = jax.vmap(jax.vmap(lambda x, y, z: own(t, x, Jet(y, z, jet.gamma))), (None, 0, 0))(x, *jets)
+        return jnp.column_stack([y, own.horizon * sources.T])
+
+    a, b, c, e, one, other = finite(each(data, equation, equation.components)).reshape(-1, 6, _LINES, 3).swapaxes(0, 1)
+    changes = e - a - 3 * (c - b), e + a - one - other, e - a
+    cubic, mixed, whole = (jnp.abs(change).mean(axis=(0, 1)) for change in changes)
+    whole += 100 * jnp.finfo(equation.dtype).eps * jnp.abs(a).mean() / NEARLY_EXACT
+    separable = mixed[0] <= NEARLY_EXACT * whole[0]
+    a_sum = (mixed[:2].sum() <= _MIXED * whole[:2].sum()) & (separable | (not equation.kinked))
+    quadratic = (cubic[0] + cubic[1:] <= _CUBIC * (whole[0] + whole[1:])).any()
+    if not (may_bend and equation.stationary):
+        return quadratic, a_sum, separable, _winds(task, centre, noise[0]) if may_wind else None, None
+    quadratic |= equation.chart.stretch(jnp.ones_like(t)) != 1  # `log u` was chosen for being nearly straight.
+    exponents, fits = find_exponents(equation, centre, task.cloud.scale, move, _CUBIC)
+    return quadratic | fits, a_sum, separable, None, jnp.where(quadratic, 0, exponents)
+
+
+def rounding(equation: Equation) -> float:
+    """A relative change below this may be no change, after a few hundred operations."""
+    return float(jnp.finfo(equation.dtype).eps) ** 0.6
+
+
+def steered(equation: Equation) -> bool:
+    """Whether the drift may depend on the solution."""
+    return bool(equation.generator.slopes_read([2, 3, 4])[1])
+
+
+def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bool[Array, ""] | None:
+    """Whether a quadratic may need a course to follow, and would hold across its noise. None if the traces say no.
+
+    It needs none if the solution stays quadratic, as it does where a drift that is not affine moves only coordinates
+    in which g and G are. The cloud may show little of the journey, so the slightest bend counts.
+    """
+    equation, t = task.equation, task.equation.horizon / 2
+    scale = jnp.maximum(task.cloud.scale, jnp.maximum(jnp.abs(centre), 1) / 100)  # Some axes moved only by rounding.
+    generator, g = equation.generator, equation.terminal
+    if len(generator.depends_on([1, 3])) < 2 or (generator.quadratic_in([1, 2, 3]) and g.quadratic_in([0])):
+        return None
+
+    def look(x: Array) -> tuple[Array, Array, Array]:
+        """Along g: it and the source; their slopes in `x`; and the drift."""
+        jet = terminal_jet(equation, x)
+        source, (pull, slope) = jax.value_and_grad(equation, (1, 2))(t, x, jet)
+        return jnp.stack([jet.y, 2 * t * source]), jnp.stack([jet.z, 2 * t * pull]) * scale, slope.z / scale
+
+    diffusion = equation.linearise(t, centre, terminal_jet(equation, centre))[1].gamma[: equation.d]
+    widths = jnp.stack([scale, jnp.fmin(scale, jnp.sqrt(2 * equation.horizon * diffusion))])
+    moves = equation.confine(t, centre + _REACH * widths[:, None] * directions) - centre
+    x = centre + jnp.linspace(0, 1, 4, dtype=equation.dtype)[:, None, None, None] * moves
+    data, slopes, drifts = jax.tree.map(finite, jnp.vectorize(look, signature="(d)->(k),(k,d),(d)")(x))
+
+    def change(values: Array, order: int) -> Array:
+        return jnp.abs(jnp.diff(values, order, axis=0)).mean(axis=(0, 2))
+
+    def shows(values: Array, order: int) -> Array:
+        return change(values, order)[0] > rounding(equation) * jnp.abs(values[:, 0]).mean()
+
+    cubic, bent, curved = shows(data, 3).any(), shows(drifts, 2), shows(slopes, 1).any(axis=0)
+    thin = change(data, 3)[1].sum() <= _CUBIC_IN_A_TUBE * 3 * change(data, 1)[1].sum()
+    return thin & ((bent & curved).any() | (cubic & (bent.any() | steered(equation))))

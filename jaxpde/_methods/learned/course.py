@@ -1,0 +1,206 @@
+"""The course that the state would take without noise, and the quadratic about it.
+
+Where the noise is small beside the journey, as in steering a vehicle, only a thin tube matters, and across that tube
+the solution is nearly quadratic. The two are found in turn, as in differential dynamic programming: the quadratic about
+the last course, and then the course that its control gives. If that fails, the control is held nearer the last one.
+
+That finds a local optimum. So the search starts again from random controls, until it has met its best several times.
+Nothing here compares one coordinate with another, since the probes may have seen little of the journey.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpde._methods.base import Task
+from jaxpde._methods.learned.history import node_times, recalled
+from jaxpde._methods.learned.quadratic import Quadratic, Tether, solve_quadratic
+from jaxpde._methods.ode import integrate
+from jaxpde._problem import Equation
+from jaxpde._scheme import terminal_jet
+from jaxpde._support import Stream, either, pick
+from jaxpde._tracing import finite
+
+# The quadratic changes as fast as the state moves, which is often fastest as it sets off. So it has many nodes, and
+# their warp puts them ten times closer there.
+_NODES, _WARP = 257, 0.9
+# Most descents settle in under ten steps; swinging a pole up takes over fifty.
+_MOST_STEPS = 100
+# As shares of the cost: the change at which a course has settled, and the action by which two courses differ.
+_SETTLED, _APART = 1e-5, 1e-3
+# The tether's slack falls by the first factor after a bad step, and rises by the second after a good one. A descent is
+# given up at the least slack.
+_TIGHTER, _LOOSER, _LEAST_SLACK = 4.0, 2.0, 1e-4
+# A game has no cost that must fall. So a step is also taken if it changes the cost by this share of the last change.
+_CONTRACTION = 0.5
+# The search has between so many starts, and ends once so many have led to its best course. It also ends if so many
+# more have failed than have settled.
+_LEAST_STARTS, _MOST_STARTS, _CONFIRMED, _FAILURES = 8, 24, 4, 4
+# A random control is a sum of so many waves.
+_WAVES = 4
+
+
+class Course(NamedTuple):
+    """`doubt` is how far other courses, seen or unseen, may move the value. `ripple` is as in `correct`."""
+
+    quadratic: Quadratic
+    found: Bool[Array, ""]
+    doubt: Float[Array, ""]
+    ripple: Float[Array, ""]
+
+
+class _Descent(NamedTuple):
+    """The last course that was accepted, its cost, how much that changed, and the quadratic that led to it."""
+
+    tether: Tether
+    cost: Float[Array, ""]
+    change: Float[Array, ""]
+    quadratic: Quadratic
+    steps: Array
+    settled: Bool[Array, ""]
+
+
+class _Search(NamedTuple):
+    """Where each start led, and its value as a cost, which is infinite unless it settled; and the best of them."""
+
+    starts: Array
+    ends: Tether
+    values: Float[Array, " starts"]
+    best: _Descent
+
+    def same(self, size: Array) -> Bool[Array, " starts"]:
+        best = self.best.tether
+        actions = jnp.abs((self.ends.points - best.points) * (self.ends.slopes - best.slopes)).sum(axis=2).mean(axis=1)
+        return jnp.isfinite(self.values) & (actions < _APART * _unit(self.best.cost, size))
+
+
+def at_rest(equation: Equation, x: Float[Array, "*nodes d"]) -> Tether:
+    """One that holds nothing back."""
+    points, one = jnp.broadcast_to(x, (_NODES, equation.d)), jnp.ones((), equation.dtype)
+    return Tether(points, jnp.zeros_like(points), one, _WARP * one)
+
+
+def find_course(task: Task) -> Course:
+    equation, size, dtype = task.equation, task.size, task.equation.dtype
+    times = _fractions(dtype)[:, None] * equation.horizon
+    still, gains = at_rest(equation, equation.in_motion(times, equation.at_rest(0, equation.x0))), _gains(task)
+    sense = -jnp.sign(gains.sum())  # 1 if the control minimises, and 0 if there is none. In a game, the stronger's.
+
+    def attempt(search: _Search) -> _Search:
+        k, best = search.starts, search.best
+        slopes = _random_slopes(equation, gains, _unit(best.cost, size), Stream.from_key(None).child(k))
+        first = either(k > 0, still._replace(slopes=slopes, slack=still.slack / _TIGHTER), still)
+        end = _descend(task, sense, unstarted._replace(tether=first, quadratic=best.quadratic))
+        value = jnp.where(end.settled, sense * end.quadratic.values(jnp.ones((), dtype), equation.x0[None])[0], jnp.inf)
+        best = either((value < search.values.min()) | (~best.settled & (end.cost < best.cost)), end, best)
+        ends = jax.tree.map(lambda stack, own: stack.at[k].set(own), search.ends, end.tether)
+        return _Search(k + 1, ends, search.values.at[k].set(value), best)
+
+    def more(search: _Search) -> Array:
+        unconfirmed = (search.same(size).sum() < _CONFIRMED) | (search.starts < _LEAST_STARTS)
+        hopeful = search.starts - 2 * jnp.isfinite(search.values).sum() < _FAILURES
+        return unconfirmed & hopeful & (search.starts < jnp.where(sense == 0, 1, _MOST_STARTS))
+
+    unknown, history = jnp.full((), jnp.inf, dtype), jnp.zeros((_NODES, equation.d + 1, equation.d + 1), dtype)
+    empty = Quadratic(history, equation.x0, task.cloud.scale, warp=still.warp)
+    unstarted = _Descent(still, unknown, jnp.zeros_like(unknown), empty, jnp.int32(0), jnp.array(False))
+    ends, values = jax.tree.map(lambda a: jnp.broadcast_to(a, (_MOST_STARTS, *a.shape)), (still, unknown))
+    search = jax.lax.while_loop(more, attempt, _Search(jnp.int32(0), ends, values, unstarted))
+    return Course(search.best.quadratic, search.best.settled, _rivalry(search, size), _ripple(search.best))
+
+
+def _fractions(dtype: Any) -> Float[Array, " nodes"]:
+    """Of the horizon, falling."""
+    return 1 - node_times(_NODES, dtype, jnp.asarray(_WARP, dtype))
+
+
+def _unit(cost: Array, size: Array) -> Float[Array, ""]:
+    """A large change in the cost, though that may be infinite, or zero by chance."""
+    return jnp.where(jnp.isfinite(cost), jnp.maximum(jnp.abs(cost), _APART * size), size)
+
+
+def _gains(task: Task) -> Float[Array, " d"]:
+    """G's second derivative in each entry of `z`, at the start: about zero, or else about g's gradient."""
+    equation, jet = task.equation, terminal_jet(task.equation, task.equation.x0)
+
+    def bends(z: Array) -> Array:
+        return jnp.diag(jax.hessian(lambda z: equation(equation.horizon / 2, equation.x0, jet._replace(z=z)))(z))
+
+    near, far = finite(jax.vmap(bends)(jnp.stack([0 * jet.z, jet.z])))
+    return jnp.where(near == 0, far, near)
+
+
+def _random_slopes(equation: Equation, gains: Array, effort: Array, stream: Stream) -> Float[Array, "nodes d"]:
+    """Those of a control that costs about `effort`, or up to a few times more or less."""
+    dtype, steered = equation.dtype, jnp.count_nonzero(gains)
+    waves = jnp.cos(jnp.pi * jnp.arange(_WAVES, dtype=dtype) * _fractions(dtype)[:, None])
+    amplitude = jnp.exp(stream.child(0).normal(dtype, 1) / 2) / _WAVES**0.5
+    sizes = finite(jnp.sqrt(effort / (equation.horizon * steered * jnp.abs(gains))))
+    return amplitude * sizes * (waves @ stream.normal(dtype, _WAVES, equation.d))
+
+
+def _descend(task: Task, sense: Array, first: _Descent) -> _Descent:
+    """It has settled when the quadratic, with nothing held back, leads along the course that it was made for."""
+    equation = task.equation
+    tolerance = max(_SETTLED, 300 * float(jnp.finfo(equation.dtype).eps))
+
+    def step(last: _Descent) -> _Descent:
+        tether, started = last.tether, jnp.isfinite(last.cost)
+        centre = tether.points[_NODES // 4]  # Its terms should cancel least where it is steepest: late, as a rule.
+        scale = jnp.maximum(jnp.abs(tether.points - centre).max(axis=0), task.cloud.scale)
+        quadratic = solve_quadratic(equation, centre, scale, None, tether)
+        # A tether must be a course that the state can take. To get the first, its own control is simply followed.
+        blind = ~started & (tether.slack < 1)
+        quadratic = either(blind, last.quadratic, quadratic)
+        course, value = _travel(equation, quadratic, tether._replace(slack=tether.slack * ~blind), task.size)
+        cost = sense * value
+        change = finite(jnp.abs(cost - last.cost))
+        settled = started & (tether.slack == 1) & jnp.isfinite(value) & (change < tolerance * _unit(cost, task.size))
+        good = jnp.isfinite(value) & (settled | (cost < last.cost) | (change < _CONTRACTION * last.change))
+        slack = jnp.where(good, jnp.minimum(_LOOSER * tether.slack, 1), ~blind * tether.slack / _TIGHTER)
+        course, *kept = either(good, (course, cost, change, quadratic), last[:4])
+        return _Descent(course._replace(slack=slack), *kept, last.steps + 1, settled)  # type: ignore[call-arg]
+
+    def more(last: _Descent) -> Array:
+        return ~last.settled & (last.steps < _MOST_STEPS) & (last.tether.slack > _LEAST_SLACK)
+
+    return jax.lax.while_loop(more, step, first)
+
+
+def _travel(equation: Equation, quadratic: Quadratic, tether: Tether, size: Array) -> tuple[Tether, Float[Array, ""]]:
+    """The course under the quadratic's control, as far as the tether allows it; and the discounted reward along it."""
+    centre, scale, fractions = quadratic.centre, quadratic.scale, _fractions(equation.dtype)
+
+    def rate(fraction: Array, state: Array) -> Array:
+        t = fraction * equation.horizon
+        x = equation.confine(t, centre + scale * state[:-2])
+        jet = pick(quadratic.jets(1 - fraction, x[None], equation.pattern)[0], 0)
+        jet = jet._replace(z=tether.held(recalled(tether.slopes, 1 - fraction, tether.warp)[0], jet.z))
+        value, slope = equation.linearise(t, x, jet)
+        reward = jnp.exp(state[-1]) * (value - slope.dot(jet)) / size
+        return equation.horizon * jnp.concatenate([slope.z / scale, jnp.stack([reward, slope.y])])
+
+    states = integrate(rate, jnp.pad((equation.x0 - centre) / scale, (0, 2)), fractions[::-1])[::-1]
+    w, (reward, discount) = states[:, :-2], states[0, -2:]
+    slopes = (quadratic.history[:, 0, 1:] + jnp.einsum("nij,nj->ni", quadratic.history[:, 1:, 1:], w)) / scale
+    course = tether._replace(points=centre + scale * w, slopes=tether.held(tether.slopes, slopes))
+    return course, size * reward + jnp.exp(discount) * equation.terminal(course.points[0])
+
+
+def _rivalry(search: _Search, size: Array) -> Float[Array, ""]:
+    """Noise lets paths take the next best course, if that costs little more than the noise itself does.
+
+    And if only one start led to the best, there may well be another that is better by as much.
+    """
+    same, least = search.same(size), search.values.min()
+    gap, noise = jnp.where(same, jnp.inf, search.values - least).min(), jnp.abs(least - search.best.cost)
+    return finite(noise * jax.nn.softplus(-gap / noise)) + jnp.where(same.sum() > 1, 0, finite(gap))
+
+
+def _ripple(end: _Descent) -> Float[Array, ""]:
+    """How far the interpolated rate of change may be off along the course, summed over the nodes."""
+    w = (end.tether.points[2:-2] - end.quadratic.centre) / end.quadratic.scale
+    v = jnp.pad(w, ((0, 0), (1, 0)), constant_values=1)
+    return jnp.abs(jnp.einsum("ni,nij,nj->n", v, jnp.diff(end.quadratic.history, 4, axis=0), v)).sum() / 24
