@@ -54,12 +54,13 @@ def correct_model(
     return found._replace(value=carried(found.value, equation, arrays))
 
 
-def _corrected(task: Task, model: Model, design: Design, rows: int, *sizes: Any) -> Correction:
+def _corrected(
+    task: Task, model: Model, design: Design, rows: int, paths: int, steps: int, thrifty: bool
+) -> Correction:
     moving = with_tangent(task.equation, model, design, 2 * rows, task.stream.child(-4))
-    if (course := task.traits.course) is None:
-        return correct(task.for_model(), moving, True, *sizes)
-    found = correct(task.for_model(), moving, True, *sizes, ripple=course.ripple)  # type: ignore[misc]
-    return found._replace(errors=replaced(found.errors, model=found.errors.model + course.doubt))
+    doubt, ripple = (0.0, 0.0) if task.traits.course is None else task.traits.course[2:]
+    found = correct(task.for_model(), moving, True, paths, steps, thrifty, ripple)
+    return found._replace(errors=replaced(found.errors, model=found.errors.model + doubt))
 
 
 def _fitted_further(task: Task, model: Model, design: Design, rows: int) -> tuple[Model, Design]:

@@ -104,7 +104,16 @@ def perpetuity():
     return jp.Stationary(generator, x0=np.ones(4)), TINY, {"steps": 2}, {}
 
 
-_LEARNED = own_model, learned, learned_periods, learned_system, perpetuity
+def course():
+    """Its quadratic is warped, and guides the paths."""
+
+    def generator(t, x, y, z, gamma):
+        return jnp.trace(gamma) / 50 + jnp.sin(x[::-1]) @ z - z @ z / 2
+
+    return jp.Problem(generator, lambda x: x @ x, x0=[0.3, -0.1], horizon=1), TINY, {"steps": 4}, {}
+
+
+_LEARNED = own_model, learned, learned_periods, learned_system, perpetuity, course
 EXAMPLES = {build.__name__: build for build in (grid, tree, regression, local_regression, *_LEARNED)}
 
 

@@ -1,0 +1,155 @@
+"""Nonlinear plants with little noise, where `Learned` expands its quadratic along the state's course."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, assert_solves, task_of, wave
+from scipy import integrate, optimize
+
+import jaxpde as jp
+from jaxpde._methods.base import Guide
+from jaxpde._methods.learned.course import find_course
+from jaxpde._methods.learned.history import node_times, recalled
+from jaxpde._methods.sampling.dynamics import Coefficients, moved
+from jaxpde._problem import Equation, Jet
+from jaxpde._tracing import Traced, compiled
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
+SMALL = jp.Learned(units=8, points=256, paths=4096, iterations=1)
+X0 = np.array([2.0, -1.5, 0.5, 1.0])
+W = np.array([[0.8, 0.5], [-0.4, 1.0]])
+
+
+def twisted(noise=0.1, x0=X0, weight=3.0, twist=1.0):
+    """Two double integrators in disguise: their true velocities are `v + twist · sin(W p)`, for positions `p`."""
+
+    def speeds(x):
+        return x[2:] + twist * jnp.sin(W @ x[:2])
+
+    def generator(t, x, y, z, gamma):
+        moving = speeds(x) @ z[:2] - twist * (jnp.cos(W @ x[:2]) * (W @ speeds(x))) @ z[2:]
+        return moving - z[2:] @ z[2:] / 2 + x[:2] @ x[:2] / 2 + noise**2 * (gamma[2, 2] + gamma[3, 3]) / 2
+
+    return jp.Problem(generator, lambda x: weight * (x[:2] @ x[:2] + speeds(x) @ speeds(x)) / 2, x0=x0, horizon=2)
+
+
+def twisted_value(noise=0.1, x=X0, weight=3.0):
+    def riccati(_, w):
+        pp, pv, vv, _ = w
+        return [1 - pv**2, pp - pv * vv, 2 * pv - vv**2, noise**2 * vv]
+
+    pp, pv, vv, c = integrate.solve_ivp(riccati, (0, 2), [weight, 0, weight, 0], rtol=1e-12, atol=1e-13).y[:, -1]
+    p, v = x[:2], x[2:] + np.sin(W @ x[:2])
+    return (pp * p @ p + 2 * pv * p @ v + vv * v @ v) / 2 + c
+
+
+def twisted_gradient():
+    return np.array([(twisted_value(x=X0 + h) - twisted_value(x=X0 - h)) / 2e-5 for h in 1e-5 * np.eye(4)])
+
+
+def wells(tilt, start, noise):
+    """A pull towards zero, and two wells at the end along the first axis. `exp(-u / noise²)` is linear."""
+
+    def generator(t, x, y, z, gamma):
+        return -x @ z / 2 - z @ z / 2 + noise**2 * jnp.trace(gamma) / 2
+
+    def terminal(x):
+        return (x[0] ** 2 - 1) ** 2 + tilt * x[0] + x[1:] @ x[1:]
+
+    return jp.Problem(generator, terminal, x0=[start, 0, 0, 0], horizon=1)
+
+
+course_of = compiled()(find_course)
+
+
+def test_a_nonlinear_plant():
+    solution = assert_solves(twisted(), twisted_value(), 2e-4, SMALL)
+    assert abs(solution.scheme_value / solution.value - 1) < 0.5
+
+
+@pytest.mark.slow
+def test_its_gradient_and_its_paths():
+    solution = jp.solve(problem := twisted(), SMALL, key=KEY)
+    assert (abs(solution.gradient - twisted_gradient()) <= np.minimum(solution.gradient_error, 1e-2)).all()
+    paths = jp.simulate(problem, solution, key=KEY, paths=200, steps=512)
+    assert abs(paths.value / twisted_value() - 1) < 0.03
+
+
+@pytest.mark.slow
+def test_under_jit_and_grad(dtype):
+    def value(weight, x0):
+        return jp.solve(twisted(weight=weight, x0=x0), SMALL, key=KEY).value
+
+    found, slopes = jax.jit(jax.value_and_grad(value, (0, 1)))(3.0, jnp.asarray(X0))
+    np.testing.assert_allclose(found, twisted_value(), rtol=1e-4)
+    np.testing.assert_allclose(slopes[0], (twisted_value(weight=3.001) - twisted_value(weight=2.999)) / 2e-3, rtol=1e-2)
+    np.testing.assert_allclose(slopes[1], twisted_gradient(), atol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_chaotic_drift_that_nobody_steers():
+    """Lorenz's ring of ten, without noise."""
+
+    def drift(xp, x):
+        return (xp.roll(x, -1) - xp.roll(x, 2)) * xp.roll(x, 1) - x + 8
+
+    x0 = 8 + np.sin(np.arange(10))
+    end = integrate.solve_ivp(lambda _, x: drift(np, x), (0, 0.5), x0, rtol=1e-11, atol=1e-11).y[:, -1]
+    problem = jp.Problem(lambda t, x, y, z, gamma: drift(jnp, x) @ z, lambda x: x @ x, x0=x0, horizon=0.5)
+    assert_solves(problem, end @ end, 1e-4 * end @ end, SMALL)
+
+
+def test_the_search_leaves_the_nearer_well_for_the_deeper():
+    """Hopf and Lax's formula, for a Gaussian kernel with mean `x / √e` and variance `1 - 1 / e`."""
+
+    def cost(y):
+        return (y**2 - 1) ** 2 + 0.5 * y + (y - 0.5 * np.exp(-0.5)) ** 2 / (2 * (1 - np.exp(-1)))
+
+    nearer, deeper = (optimize.minimize_scalar(cost, bounds=b, method="bounded").fun for b in ((0.4, 2), (-2, -0.4)))
+    nearer_only = optimize.minimize(lambda y: cost(y[0]), [0.5]).fun
+    assert deeper < nearer - 0.02 and nearer_only == pytest.approx(nearer)
+    course = course_of(task := task_of(wells(0.5, 0.5, 0.0), SMALL))
+    assert course.found and course.doubt < 1e-6
+    np.testing.assert_allclose(course.quadratic.values(jnp.ones(()), task.equation.x0[None]), deeper, atol=1e-4)
+
+
+def test_two_equal_courses_put_the_value_in_doubt():
+    """Paths take either, which lowers the value by `noise² log 2`."""
+    course = course_of(task_of(wells(0.0, 0.0, 0.1), SMALL))
+    assert course.found and 0.1**2 * np.log(2) < course.doubt < 0.05
+
+
+def test_a_course_is_sought_only_where_it_may_help():
+    assert task_of(twisted(), SMALL).traits.course
+    assert task_of(twisted(twist=0.0), SMALL).traits.course is None, "it is linear-quadratic"
+    noisy = jp.Problem(lambda t, x, y, z, gamma: jnp.trace(gamma) + jnp.sin(x) @ z, wave, x0=X0, horizon=1)
+    assert task_of(noisy, SMALL).traits.course is None, "its noise spans g's waves"
+
+
+def test_a_trace_shows_a_quadratic():
+    def shows(function):
+        return Traced.of(function, float, (2,), (2,)).quadratic_in([0, 1])
+
+    assert shows(lambda x, z: (W @ x) @ z - jnp.sum((z @ W) ** 2) + 1)
+    assert not shows(lambda x, z: x[0] * x[1] * z[0])
+    assert not shows(lambda x, z: jnp.sum(jnp.clip(z, -1, 1) ** 2))
+    assert not shows(lambda x, z: jax.lax.stop_gradient(jnp.sin(x)) @ z)
+
+
+def test_a_guided_step_follows_the_drift_round_a_bend():
+    """The last two rows are twins, whose step is twice as long."""
+    turn = np.array([[0.0, -1], [1, 0]])
+    equation = Equation(jp.Problem(lambda t, x, y, z, gamma: turn @ x @ z, jnp.sum, x0=[1, 0], horizon=2))
+    x, dt = jnp.tile(equation.x0, (6, 1)), jnp.array([1.0, 1, 1, 1, 2, 2])
+    held = Coefficients._make([None] * len(Coefficients._fields))._replace(drift=x @ turn.T)
+    guide = Guide(jnp.array(True), lambda t, x, pattern: Jet(x[:, 0], x, 0 * x), jnp.ones(2))
+    found = moved(equation, jnp.array(2.0), x, held, dt, 0 * x, 2, guide)
+    np.testing.assert_allclose(found, np.column_stack([np.cos(dt), np.sin(dt)]), atol=5e-3)
+
+
+@pytest.mark.parametrize("tau", [0.02, 0.5, 0.97, 1.0])
+def test_a_warped_history_gives_values_and_rates(tau):
+    warp = jnp.array(0.9)
+    found = recalled(jnp.sin(3 * node_times(257, float, warp)), jnp.array(tau), warp)
+    np.testing.assert_allclose(found, [np.sin(3 * tau), 3 * np.cos(3 * tau)], atol=1e-4)
