@@ -14,6 +14,8 @@ from jaxpde._support import only_if
 _RUNGS, _HALVINGS = (0.5, 1.0, 2.0, 4.0, 8.0), 40
 # At an edge the diffusion has fallen below this share of what it is nearby. Else noise would carry paths across.
 _VANISHED = 1e-2
+# The lines on either side of an axis are this far from it, relative to `x0`.
+_BESIDE = 1e-3
 # Axes that are searched at once.
 _BATCH = 32
 
@@ -26,10 +28,14 @@ def find_edges(equation: Equation) -> Bounds | None:
     jet = terminal_jet(equation, x0)
 
     def diffusion(axis: Array, at: Array) -> Array:
-        """NaN where G makes no sense."""
-        own = jnp.arange(d) == axis
+        """NaN where G makes no sense. A pole that paths can pass on either side, as gravity's, is no edge."""
+        beside = x0 + _BESIDE * jnp.array([[0], [1], [-1]], dtype) * (jnp.abs(x0) + 1)
+        on, *sides = jax.vmap(diffusion_at, (None, 0))(axis, jnp.where(jnp.arange(d) == axis, at, beside))
+        return jnp.where(jnp.isnan(on), jnp.minimum(*sides), on)
+
+    def diffusion_at(axis: Array, x: Array) -> Array:
         direction = Jet(0 * jet.y, 0 * jet.z, (jnp.arange(equation.pattern.size) == axis).astype(dtype))
-        value, slope = jax.jvp(lambda jet: equation(t, jnp.where(own, at, x0), jet), (jet,), (direction,))
+        value, slope = jax.jvp(lambda jet: equation(t, x, jet), (jet,), (direction,))
         return jnp.where(all_finite(value, slope) & (slope >= 0), slope, jnp.nan)
 
     def search(axes: Array) -> Array:

@@ -7,9 +7,19 @@ import pytest
 
 import jaxpde as jp
 from jaxpde._problem import Equation, Jet, lean
+from jaxpde._scheme import find_edges
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 SMALL = jp.Learned(units=8, points=256, paths=4096)
+
+
+def test_a_pole_is_no_edge_unless_it_fills_a_plane():
+    def edges(drift):
+        problem = jp.Problem(lambda t, x, y, z, gamma: drift(x) @ z, jnp.sum, x0=[1, 0], horizon=1)
+        return np.array(find_edges(Equation(problem)))
+
+    assert np.isinf(edges(lambda x: -x / (x @ x) ** 1.5)).all()
+    np.testing.assert_allclose(edges(lambda x: -x / x[0] ** 3), [[0, -np.inf], [np.inf, np.inf]], atol=1e-9)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxpde._methods.base import FixedSteps, Logarithms, Method, Outcome, Task
 from jaxpde._methods.learned.anchor import run_scheme
-from jaxpde._methods.learned.backbone import set_course, solve_backbone
+from jaxpde._methods.learned.backbone import narrowed, set_course, solve_backbone
 from jaxpde._methods.learned.backward import backward
 from jaxpde._methods.learned.candidates import Candidates, candidates
 from jaxpde._methods.learned.collocation import GROUPS, row_count
@@ -228,6 +228,8 @@ def _seed(task: Task, units: int, points: int, link_units: int) -> tuple[Design,
     equation, design, graph = task.equation, first_design(task), task.traits.graph
     ridges = seed(equation, task.cloud, design, points, units, task.stream.child(-3))
     links = graph and seed_links(equation, graph, task.cloud, ridges.height, link_units, task.stream.child(-8))
+    if task.traits.course is not None:
+        design = narrowed(task, design)
     return design, ridges, links and replaced(links, wanted=task.traits.links), ridges.features.few
 
 

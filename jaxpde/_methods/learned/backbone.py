@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned.candidates import NEARLY_EXACT, rounding, steered
-from jaxpde._methods.learned.course import Course, at_rest, find_course
+from jaxpde._methods.learned.course import Course, at_rest, find_course, local_size
 from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.quadratic import Quadratic, solve_quadratic
 from jaxpde._methods.learned.tables import Tables, solve_tables
@@ -29,12 +29,17 @@ _TIMES, _POINTS, _WORTHWHILE = 16, 32, 0.25
 _HELPFUL = 0.5
 # Paths have met if they spread over less than this share of the scale.
 _MET = 0.1
+# If a course's misfit is below this share of the solution's size, as it is without noise, no other part is fitted.
+_SUFFICIENT = 1e-5
+# Points keep at least this share of their usual distance from a course.
+_THINNEST = 0.03
 
 
 @compiled()
 def set_course(task: Task) -> dict[str, Any]:
     """What changes in the task. If the course is kept, its paths replace those of the probes, and need no fan."""
-    equation, narrow = task.equation, replaced(task, starts=task.asked)
+    equation, size = task.equation, local_size(task)
+    narrow, share = replaced(task, starts=task.asked), NEARLY_EXACT if equation.kinked else _WORTHWHILE
 
     def work() -> tuple[Course, Cloud]:
         course = find_course(task)
@@ -42,13 +47,24 @@ def set_course(task: Task) -> dict[str, Any]:
         design = Design.guided(narrow, Model.empty(equation, task.cloud).plus(part).guide())  # type: ignore[arg-type]
         trial = _Trial.on(task, design, apart=False)  # Where the paths are one, the course is right on it.
         spread = jax.vmap(part.values)(1 - trial.fractions, trial.x).std(axis=1).max()
-        fits = trial.misfit(equation, part).sum() < _WORTHWHILE * spread + rounding(equation) * task.size
-        kept = course.found & jnp.isfinite(design.paths).all() & fits
-        return Course(part, kept, *either(kept, course[2:], (0, 0))), replaced(design.law, mixing=task.cloud.mixing)
+        misfit = trial.misfit(equation, part).sum()
+        kept = course.found & jnp.isfinite(design.paths).all() & (misfit < share * spread + rounding(equation) * size)
+        shortfall = jnp.where(misfit < _SUFFICIENT * size, course.shortfall + misfit, jnp.inf)
+        doubt, ripple = either(kept, (course.doubt, course.ripple), (0, 0))
+        return Course(part, kept, doubt, ripple, shortfall), replaced(design.law, mixing=task.cloud.mixing)
 
     course, cloud = only_if(task.traits.course, work)
-    cloud, starts = either(course.found, (cloud, task.asked), (task.cloud, task.starts))
-    return {"cloud": cloud, "starts": starts, "traits": task.traits._replace(course=course)}
+    size += jnp.abs(course.quadratic.values(jnp.ones_like(size), equation.x0[None])[0])
+    cloud, starts, size = either(course.found, (cloud, task.asked, size), (task.cloud, task.starts, task.size))
+    return {"cloud": cloud, "starts": starts, "size": size, "traits": task.traits._replace(course=course)}
+
+
+def narrowed(task: Task, design: Design) -> Design:
+    """Along a course, points keep as near as the noise does. A fit to what lies further off would spoil it."""
+    scale, kept = design.scale, task.traits.course.found
+    noise = jnp.clip(jnp.sqrt(task.cloud.variance.max(axis=0)), _THINNEST * scale, scale)
+    leads = None if design.leads is None else design.leads * ~kept
+    return replaced(design, jitter=jnp.where(kept, noise, scale), leads=leads)
 
 
 @compiled()
@@ -72,7 +88,9 @@ def solve_backbone(task: Task, design: Design, few: Bool[Array, ""]) -> Model:
         around = design.draw(equation, jnp.ones(_TIMES * _POINTS, equation.dtype), task.stream.child(-10))
         plain, share = jnp.maximum(plain, finite(jax.vmap(equation.terminal)(around)).std()), _HELPFUL
     bar = jnp.where(few, NEARLY_EXACT, share) * plain
-    best = jnp.argmin(jnp.stack([*misfits, bar if course is None else jnp.where(course.found, jnp.inf, bar)]))
+    if course is not None:  # It has passed a trial of its own, and only tables can do better.
+        misfits[0], bar = jnp.where(course.suffices, -1, misfits[0]), jnp.where(course.found, jnp.inf, bar)
+    best = jnp.argmin(jnp.stack([*misfits, bar]))
     if course is not None:  # A drift that nobody steers is the same for any guide, even an empty one.
         guides = (course.found & (best == 0)) | (course.quadratic.guides & (not steered(equation)))
         parts[0] = replaced(parts[0], guides=guides)

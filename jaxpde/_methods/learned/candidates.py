@@ -16,7 +16,7 @@ from jaxpde._methods.sampling import centre_of
 from jaxpde._problem import Equation, Jet
 from jaxpde._scheme import terminal_jet
 from jaxpde._support import concrete
-from jaxpde._tracing import compiled, each, finite, pools_of
+from jaxpde._tracing import Regularity, compiled, each, finite, pools_of
 
 # A quadratic's history takes 500 d² bytes, and one step of the tables evaluates so many numbers at the most.
 _LARGEST_QUADRATIC, _MOST_WORK = 256, 2e8
@@ -60,7 +60,7 @@ def candidates(task: Task) -> Candidates:
         free and not equation.components and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
         graph is not None,
     ]
-    possible.append(possible[0] and not equation.pinned and equation.d <= _LARGEST_COURSE)
+    possible.append(free and not equation.pinned and equation.d <= _LARGEST_COURSE)
     if not any(possible):
         return Candidates(None, None, None, None, None, None)
     *found, exponents = _inspect(task.for_sampling(), possible[0], possible[3])
@@ -125,7 +125,14 @@ def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bo
     equation, t = task.equation, task.equation.horizon / 2
     scale = jnp.maximum(task.cloud.scale, jnp.maximum(jnp.abs(centre), 1) / 100)  # Some axes moved only by rounding.
     generator, g = equation.generator, equation.terminal
-    if len(generator.depends_on([1, 3])) < 2 or (generator.quadratic_in([1, 2, 3]) and g.quadratic_in([0])):
+    if len(generator.depends_on([1, 3])) < 2:
+        return None
+    # A kink is an option's, and lies within the noise, unless a control pushes the state and leaves its noise alone.
+    if equation.kinked:
+        by_drift, by_diffusion = generator.slopes_read([3, 4])
+        if by_diffusion or not by_drift or equation.regularity == Regularity.JUMPS:
+            return None
+    if generator.quadratic_in([1, 2, 3]) and g.quadratic_in([0]):
         return None
 
     def look(x: Array) -> tuple[Array, Array, Array]:

@@ -8,6 +8,7 @@ That finds a local optimum. So the search starts again from random controls, unt
 Nothing here compares one coordinate with another, since the probes may have seen little of the journey.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +17,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned.history import node_times, recalled
-from jaxpde._methods.learned.quadratic import Quadratic, Tether, solve_quadratic
+from jaxpde._methods.learned.quadratic import Quadratic, Tether, second_order, solve_quadratic
 from jaxpde._methods.ode import integrate
-from jaxpde._problem import Equation
+from jaxpde._problem import Equation, Jet
 from jaxpde._scheme import terminal_jet
-from jaxpde._support import Stream, either, pick
+from jaxpde._support import Stream, either, pick, replaced
 from jaxpde._tracing import finite
 
 # The quadratic changes as fast as the state moves, which is often fastest as it sets off. So it has many nodes, and
@@ -43,12 +44,24 @@ _WAVES = 4
 
 
 class Course(NamedTuple):
-    """`doubt` is how far other courses, seen or unseen, may move the value. `ripple` is as in `correct`."""
+    """The best that was found.
+
+    Attributes:
+        doubt: How far other courses, seen or unseen, may move the value.
+        ripple: As in `correct`.
+        shortfall: How far the course may be from settling, with what noise adds to that. It is infinite unless the
+            quadratic needs no help from other parts.
+    """
 
     quadratic: Quadratic
     found: Bool[Array, ""]
     doubt: Float[Array, ""]
     ripple: Float[Array, ""]
+    shortfall: Float[Array, ""]
+
+    @property
+    def suffices(self) -> Bool[Array, ""]:
+        return self.found & jnp.isfinite(self.shortfall)
 
 
 class _Descent(NamedTuple):
@@ -82,7 +95,15 @@ def at_rest(equation: Equation, x: Float[Array, "*nodes d"]) -> Tether:
     return Tether(points, jnp.zeros_like(points), one, _WARP * one)
 
 
+def local_size(task: Task) -> Float[Array, ""]:
+    """The magnitude that g and G give to `u` at the start, if any. The probes' own is too large if they ran away."""
+    jet, generator = _at_start(task.equation)
+    size = finite(jnp.abs(jet.y)) + task.equation.horizon * finite(jnp.abs(generator(0 * jet.z)))
+    return jnp.where(size > 0, jnp.minimum(size, task.size), task.size)
+
+
 def find_course(task: Task) -> Course:
+    task = replaced(task, size=local_size(task))
     equation, size, dtype = task.equation, task.size, task.equation.dtype
     times = _fractions(dtype)[:, None] * equation.horizon
     still, gains = at_rest(equation, equation.in_motion(times, equation.at_rest(0, equation.x0))), _gains(task)
@@ -108,7 +129,13 @@ def find_course(task: Task) -> Course:
     unstarted = _Descent(still, unknown, jnp.zeros_like(unknown), empty, jnp.int32(0), jnp.array(False))
     ends, values = jax.tree.map(lambda a: jnp.broadcast_to(a, (_MOST_STARTS, *a.shape)), (still, unknown))
     search = jax.lax.while_loop(more, attempt, _Search(jnp.int32(0), ends, values, unstarted))
-    return Course(search.best.quadratic, search.best.settled, _rivalry(search, size), _ripple(search.best))
+    best = search.best
+    shortfall = _tolerance(dtype) * _unit(best.cost, size) + best.change
+    return Course(best.quadratic, best.settled, _rivalry(search, size), _ripple(best), shortfall)
+
+
+def _tolerance(dtype: Any) -> float:
+    return max(_SETTLED, 300 * float(jnp.finfo(dtype).eps))
 
 
 def _fractions(dtype: Any) -> Float[Array, " nodes"]:
@@ -121,13 +148,21 @@ def _unit(cost: Array, size: Array) -> Float[Array, ""]:
     return jnp.where(jnp.isfinite(cost), jnp.maximum(jnp.abs(cost), _APART * size), size)
 
 
+def _at_start(equation: Equation) -> tuple[Jet, Callable[[Array], Array]]:
+    """g's jet there, and G as a function of `z` alone, whatever the frame."""
+    start, t = equation.at_rest(0, equation.x0), equation.horizon / 2
+    jet = terminal_jet(equation, start)
+    return jet, lambda z: equation(t, equation.in_motion(t, start), jet._replace(z=z))
+
+
 def _gains(task: Task) -> Float[Array, " d"]:
     """G's second derivative in each entry of `z`, at the start: about zero, or else about g's gradient."""
-    equation, jet = task.equation, terminal_jet(task.equation, task.equation.x0)
+    jet, generator = _at_start(task.equation)
 
     def bends(z: Array) -> Array:
-        return jnp.diag(jax.hessian(lambda z: equation(equation.horizon / 2, equation.x0, jet._replace(z=z)))(z))
+        return jnp.diag(second_order(task.equation, lambda w: generator(z + unit * w), 0 * z)[2]) / unit**2
 
+    unit = jnp.where(jet.z.any(), jnp.abs(jet.z).max(), 1)
     near, far = finite(jax.vmap(bends)(jnp.stack([0 * jet.z, jet.z])))
     return jnp.where(near == 0, far, near)
 
@@ -143,8 +178,7 @@ def _random_slopes(equation: Equation, gains: Array, effort: Array, stream: Stre
 
 def _descend(task: Task, sense: Array, first: _Descent) -> _Descent:
     """It has settled when the quadratic, with nothing held back, leads along the course that it was made for."""
-    equation = task.equation
-    tolerance = max(_SETTLED, 300 * float(jnp.finfo(equation.dtype).eps))
+    equation, tolerance = task.equation, _tolerance(task.equation.dtype)
 
     def step(last: _Descent) -> _Descent:
         tether, started = last.tether, jnp.isfinite(last.cost)

@@ -58,9 +58,11 @@ def _corrected(
     task: Task, model: Model, design: Design, rows: int, paths: int, steps: int, thrifty: bool
 ) -> Correction:
     moving = with_tangent(task.equation, model, design, 2 * rows, task.stream.child(-4))
-    doubt, ripple = (0.0, 0.0) if task.traits.course is None else task.traits.course[2:]
-    found = correct(task.for_model(), moving, True, paths, steps, thrifty, ripple)
-    return found._replace(errors=replaced(found.errors, model=found.errors.model + doubt))
+    if (course := task.traits.course) is None:
+        return correct(task.for_model(), moving, True, paths, steps, thrifty)
+    found = correct(task.for_model(), moving, True, paths, steps, thrifty, course.ripple)
+    left = jnp.minimum(found.errors.model, jnp.where(course.suffices, course.shortfall, jnp.inf))
+    return found._replace(errors=replaced(found.errors, model=left + course.doubt))
 
 
 def _fitted_further(task: Task, model: Model, design: Design, rows: int) -> tuple[Model, Design]:

@@ -129,6 +129,8 @@ def fit(task: Task, known: Model, part: Fitted, design: Design, points: int, rou
         part.parameters, jnp.full_like(unknown, _DAMPING_RANGE[1]), unknown, jnp.zeros((size, size), equation.dtype)
     )
     wanted = yes if part.wanted is None else part.wanted
+    if task.traits.course is not None:
+        wanted &= ~task.traits.course.suffices
     state = _State(zero, wanted, wanted, start, design, part.parameters, unknown, unknown, unknown, unknown, zero)
     end = jax.lax.while_loop(lambda state: state.more, one_round, state)
     fitted = part.with_parameters(either(end.useful, end.best, part.parameters))

@@ -27,6 +27,8 @@ _NODES = 64
 _EVOLVED, _IMPLICIT, _LINEAR = 4.0, (1.0, 4.0, 16.0, 64.0, 1e3, 1e5, 1e9, 1e9, 1e9, 1e9), (1e-4, 200)
 # A coefficient has no way to go if its distance from rest is below this share of the largest coefficient.
 _ARRIVED = 1e-3
+# A difference's step is this power of the rounding error: a little longer than is usual, as an optimiser adds its own.
+_DIFFERENCE = 1 / 4
 
 
 class Quadratic(eqx.Module):
@@ -88,6 +90,23 @@ class Tether(NamedTuple):
         return before + (after - before) / self.slack
 
 
+def second_order(equation: Equation, function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array]:
+    """The value, gradient and Hessian of a function that calls G, and varies over lengths of about one.
+
+    An optimiser inside G is held fixed by autodiff, which is right for first derivatives only. Their differences then
+    give the second.
+    """
+    first, axes = jax.value_and_grad(function), jnp.eye(len(at), dtype=at.dtype)
+    if equation.generator.uses("stop_gradient"):
+        step = float(jnp.finfo(at.dtype).eps) ** _DIFFERENCE
+        values, gradients = jax.vmap(first)(at + step * jnp.concatenate([0 * axes[:1], axes, -axes]))
+        value, gradient, hessian = values[0], gradients[0], jnp.subtract(*jnp.split(gradients[1:], 2)) / (2 * step)
+    else:
+        (value, gradient), tangent = jax.linearize(first, at)
+        hessian = jax.vmap(tangent)(axes)[1]
+    return value, gradient, (hessian + hessian.T) / 2
+
+
 def solve_quadratic(
     equation: Equation, centre: Array, scale: Array, exponents: Array | None = None, tether: Tether | None = None
 ) -> Quadratic:
@@ -97,9 +116,7 @@ def solve_quadratic(
 
     def expansion(function: Callable[[Array], Array], tau: Array) -> Array:
         at = jnp.zeros_like(centre) if tether is None else (recalled(tether.points, tau, warp)[0] - centre) / scale
-        (value, gradient), tangent = jax.linearize(jax.value_and_grad(function), at)
-        hessian = jax.vmap(tangent)(jnp.eye(equation.d, dtype=dtype))[1]
-        hessian = (hessian + hessian.T) / 2
+        value, gradient, hessian = second_order(equation, function, at)
         if tether is not None:
             value, gradient = value - at @ (gradient - hessian @ at / 2), gradient - hessian @ at
         return jnp.block([[2 * value, gradient], [gradient[:, None], hessian]])

@@ -56,11 +56,13 @@ class Design(eqx.Module):
 
     `leads` are moves of one standard deviation in the directions along which a kinked g varies. Points spread further
     along those, since a kink that few paths reach can still decide the control, and so a derivative.
+    `jitter`, if given, takes the place of `scale` in scattering the points.
     """
 
     paths: Float[Array, "times paths d"]
     scale: Float[Array, " d"]
     leads: Float[Array, "paths d"] | None
+    jitter: Float[Array, " d"] | None = None
     # Whether it covers a period only, and so keeps its own starts.
     partial: bool = eqx.field(static=True, default=False)
 
@@ -110,7 +112,7 @@ class Design(eqx.Module):
         i = jnp.clip(jnp.floor(position), 0, steps - 1).astype(int)
         later = (position - i)[:, None, None]
         leads = None if self.leads is None else jnp.sqrt(share) * self.leads
-        return Design((1 - later) * self.paths[i] + later * self.paths[i + 1], self.scale, leads, True)
+        return Design((1 - later) * self.paths[i] + later * self.paths[i + 1], self.scale, leads, partial=True)
 
     def exploring(self, task: Task, wanted: Array | bool = True) -> "Design":
         """If the drift is a control, paths run down g's nearest slope, and may pass a better valley by.
@@ -138,7 +140,8 @@ class Design(eqx.Module):
         if scattered:
             means = self.paths.mean(axis=1)
             centre = (1 - later) * means[i] + later * means[i + 1]
-            points = scatter(centre, points - centre, self.scale, stream.child(0))
+            jitter = self.scale if self.jitter is None else self.jitter
+            points = scatter(centre, points - centre, jitter, stream.child(0))
         if scattered and self.leads is not None:
             lengths = _LEAD * jnp.sqrt(fractions) * stream.child(1).normal(points.dtype, len(points))
             points += lengths[:, None] * self.leads[(path + 1) % count]
