@@ -4,7 +4,7 @@ Where the noise is small beside the journey, as in steering a vehicle, only a th
 the solution is nearly quadratic. The two are found in turn, as in differential dynamic programming: the quadratic about
 the last course, and then the course that its control gives. If that fails, the control is held nearer the last one.
 
-That finds a local optimum. So the search starts again from random controls, until it has met its best several times.
+That finds a local optimum. So the search starts again from other controls, until it has met its best several times.
 Nothing here compares one coordinate with another, since the probes may have seen little of the journey.
 """
 
@@ -107,12 +107,15 @@ def find_course(task: Task) -> Course:
     equation, size, dtype = task.equation, task.size, task.equation.dtype
     times = _fractions(dtype)[:, None] * equation.horizon
     still, gains = at_rest(equation, equation.in_motion(times, equation.at_rest(0, equation.x0))), _gains(task)
+    goal = equation.in_motion(times, _goal(equation))
     sense = -jnp.sign(gains.sum())  # 1 if the control minimises, and 0 if there is none. In a game, the stronger's.
 
     def attempt(search: _Search) -> _Search:
         k, best = search.starts, search.best
         slopes = _random_slopes(equation, gains, _unit(best.cost, size), Stream.from_key(None).child(k))
-        first = either(k > 0, still._replace(slopes=slopes, slack=still.slack / _TIGHTER), still)
+        # The first two expand about the start and about the goal. If that fails they follow `slopes`, as the rest do.
+        slack = jnp.where(k > 1, 1 / _TIGHTER, still.slack)
+        first = Tether(jnp.where(k == 1, goal, still.points), (k > 0) * slopes, slack, still.warp)
         end = _descend(task, sense, unstarted._replace(tether=first, quadratic=best.quadratic))
         value = jnp.where(end.settled, sense * end.quadratic.values(jnp.ones((), dtype), equation.x0[None])[0], jnp.inf)
         best = either((value < search.values.min()) | (~best.settled & (end.cost < best.cost)), end, best)
@@ -153,6 +156,18 @@ def _at_start(equation: Equation) -> tuple[Jet, Callable[[Array], Array]]:
     start, t = equation.at_rest(0, equation.x0), equation.horizon / 2
     jet = terminal_jet(equation, start)
     return jet, lambda z: equation(t, equation.in_motion(t, start), jet._replace(z=z))
+
+
+def _goal(equation: Equation) -> Float[Array, " d"]:
+    """Where the costs would be level if they were quadratic, at rest. A regulator heads there."""
+    start, t = equation.at_rest(0, equation.x0), equation.horizon / 2
+    jet = terminal_jet(equation, start)
+
+    def cost(x: Array) -> Array:
+        return equation.terminal(x) + equation.horizon * equation(t, equation.in_motion(t, x), jet._replace(z=0 * x))
+
+    _, gradient, hessian = map(finite, second_order(equation, cost, start))
+    return start - finite(jnp.linalg.lstsq(hessian, gradient)[0])
 
 
 def _gains(task: Task) -> Float[Array, " d"]:

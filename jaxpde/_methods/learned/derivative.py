@@ -35,7 +35,7 @@ def correct_model(
     if not (patient and equation.kinked and frozen(equation.generator).slopes_read([_GAMMA])[0]):
         return _corrected(task, model, design, rows, paths, steps, thrifty)
     fixed = frozen((task, model, design))
-    found, (arrays, rest) = _corrected(*fixed, rows, paths, steps, thrifty), split_arrays(fixed)
+    found, (arrays, rest) = _corrected(fixed[0], fixed[1], fixed[2], rows, paths, steps, thrifty), split_arrays(fixed)
 
     @jax.custom_jvp
     def carried(value: Array, equation: Equation, arrays: Any) -> Array:
