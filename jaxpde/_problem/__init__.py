@@ -13,7 +13,7 @@ from jaxpde._problem.frames import during, moving, on_clock, retimed
 from jaxpde._problem.jumps import Jumps, Source
 from jaxpde._problem.lean import lean
 from jaxpde._problem.model import Dynamics, Model
-from jaxpde._problem.pattern import Jet, Pattern
+from jaxpde._problem.pattern import Argument, Jet, Pattern
 from jaxpde._problem.problem import Problem, start
 from jaxpde._problem.region import Bounds, Region, as_region, fill
 from jaxpde._problem.stationary import Stationary, posed

@@ -19,7 +19,7 @@ from jaxpde._problem.diffusion import times, variances, volatility
 from jaxpde._problem.domain import Domain
 from jaxpde._problem.jumps import Source
 from jaxpde._problem.lifetime import balanced, time_scale
-from jaxpde._problem.pattern import Jet, Pattern
+from jaxpde._problem.pattern import Argument, Jet, Pattern
 from jaxpde._problem.problem import Problem
 from jaxpde._problem.region import Bounds
 from jaxpde._support import replaced
@@ -198,7 +198,7 @@ class Equation(eqx.Module):
         """Whether an `Exponential` may help: the drift reads `Du`, and `u` is stated only by g and Dirichlet walls."""
         held = self.domain is not None and bool(self.domain.data) and self.domain.absorbing.all()
         others = self.obstacle or self.jumps or self.updated or self.components or self.stationary
-        return bool(held and not others and frozen(self.generator).slopes_read([3])[0])
+        return bool(held and not others and frozen(self.generator).slopes_read([Argument.Z])[0])
 
     def landed(self, t: Array, w: Float[Array, " d"]) -> tuple[Array, Any, Array]:
         """As in `Domain`."""

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._problem.domain import Domain
-from jaxpde._problem.pattern import Pattern
+from jaxpde._problem.pattern import Argument, Pattern
 from jaxpde._tracing import Traced, finite
 
 # Distances from x0, in units of |x0| or of one; and the most axes along which they are tried.
@@ -31,7 +31,7 @@ def time_scale(
     """
     d, dtype, t = len(x0), x0.dtype, jnp.zeros((), x0.dtype)
     y, z, gamma = map(finite, pattern.jet(guess, x0))
-    if generator.slopes_read([2])[0]:
+    if generator.slopes_read([Argument.Y])[0]:
         y = balanced(lambda y: generator(t, x0, y, z, gamma), y)
     axes = np.unique(np.linspace(0, d - 1, _AXES).round().astype(int))
     unit = jnp.where(x0 == 0, 1, jnp.abs(x0))[axes]

@@ -1,6 +1,7 @@
 """A set of Hessian entries, so that no d×d matrix is formed where a few entries will do."""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +13,16 @@ from jaxtyping import Array, Float
 
 # A pattern is narrow if each coordinate has cross entries with at most this share of the others.
 _NARROW = 1 / 16
+
+
+class Argument(enum.IntEnum):
+    """The places of G's arguments."""
+
+    T = 0
+    X = 1
+    Y = 2
+    Z = 3
+    GAMMA = 4
 
 
 class Jet(NamedTuple):

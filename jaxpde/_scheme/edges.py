@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._problem import Bounds, Equation, Jet
+from jaxpde._problem import Argument, Bounds, Equation, Jet
 from jaxpde._scheme.analysis import ellipticity
 from jaxpde._scheme.guesses import all_finite, terminal_jet
 from jaxpde._scheme.probes import Probes
@@ -22,7 +22,7 @@ _BATCH = 32
 
 def find_edges(equation: Equation) -> Bounds | None:
     """Along each axis through `x0`, the last points before G stops being finite or parabolic; or infinities."""
-    if not equation.generator.depends_on([1]):
+    if not equation.generator.depends_on([Argument.X]):
         return None
     t, x0, d, dtype = equation.horizon / 2, equation.x0, equation.d, equation.dtype
     jet = terminal_jet(equation, x0)

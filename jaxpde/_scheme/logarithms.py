@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._problem import Equation, Exponential, Jet, LogCoordinates, exponents
+from jaxpde._problem import Argument, Equation, Exponential, Jet, LogCoordinates, exponents
 from jaxpde._scheme.guesses import largest_diffusion, terminal_jet
 from jaxpde._support import Stream
 from jaxpde._tracing import finite
@@ -26,8 +26,6 @@ _FAINT = 1e-6
 # An exponential must take out all but this share of the term in `|Du|²`. Its exponent may rise by at most so much,
 # or a few paths would carry the mean.
 _LEFT, _STEEPEST = 0.1, 4.0
-# The places of x and y among G's arguments.
-_X, _Y = 1, 2
 
 
 def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoordinates | None:
@@ -40,8 +38,9 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
     reads_u = equation.obstacle or equation.domain or equation.updated or equation.jumps or equation.components
     of_value = of_value and (ends or widely) and not (reads_u or equation.kinked or equation.ergodic)
     of_bells = widely and ends and of_value and equation.terminal.uses("exp")
-    of_potentials = widely and ends and of_value and _X in equation.generator.slopes_read([_X, _Y])[1]
-    flat = ends and of_value and not equation.terminal.depends_on([0]) and _X in equation.generator.depends_on([_X])
+    reads, free = equation.generator.slopes_read, ends and of_value
+    of_potentials = widely and free and Argument.X in reads([Argument.X, Argument.Y])[1]
+    flat = free and not equation.terminal.depends_on([0]) and bool(equation.generator.depends_on([Argument.X]))
     powers = flat or equation.diffusion_varies("x", "z")
     if not (powers or of_bells or of_potentials):
         return None

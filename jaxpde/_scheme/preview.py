@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._problem import Bounds, Equation, Region, fill, moving
+from jaxpde._problem import Argument, Bounds, Equation, Region, fill, moving
 from jaxpde._scheme.analysis import Witness
 from jaxpde._scheme.edges import parabolic
 from jaxpde._scheme.parameters import AnyScheme
@@ -77,7 +77,7 @@ def look_ahead(
     equation, scheme, starts, region = frozen((equation, scheme, starts, region))
     stream = Stream.from_key(key)
     box = asked = box_of_starts(equation, starts, stream)
-    fan = fan and bool(equation.generator.depends_on([3]))
+    fan = fan and bool(equation.generator.depends_on([Argument.Z]))
     found = survey(equation, box, region, stream, fan)
     if fan:
         middle, half = found.cloud.mean[0], jnp.sqrt(3 * found.cloud.variance[0])
@@ -153,7 +153,7 @@ def _other_data(equation: Equation, probes: Probes) -> Any:
 
 def frame_velocity(equation: Equation, found: Survey) -> Float[Array, " d"] | None:
     """None if G does not read `z`, or the equation cannot move."""
-    if equation.pinned or not equation.generator.depends_on([3]):
+    if equation.pinned or not equation.generator.depends_on([Argument.Z]):
         return None
     return found.cloud.carried / equation.horizon
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._problem import Bounds, Equation, Jet, Update, times, volatility
+from jaxpde._problem import Argument, Bounds, Equation, Jet, Update, times, volatility
 from jaxpde._scheme.guesses import guesses, terminal_jet
 from jaxpde._scheme.stand_in import StandIn
 from jaxpde._support import Stream, either, only_if
@@ -165,7 +165,7 @@ def wander_widely(equation: Equation, starts: Bounds, stream: Stream) -> Wanderi
     pushes = jnp.outer(jnp.array([1, -2], equation.dtype), 1 + jnp.abs(jet.z))
     t = equation.horizon / 2
     steered = jnp.not_equal(*jax.vmap(lambda z: equation.linearise(t, equation.x0, jet._replace(z=z))[1].z)(pushes))
-    controlled = bool(equation.generator.slopes_read([3])[0])
+    controlled = bool(equation.generator.slopes_read([Argument.Z])[0])
 
     def fan(cloud: Cloud) -> Float[Array, " d"]:
         bend = jnp.ptp(cloud.mean - jnp.linspace(cloud.mean[0], cloud.mean[-1], len(cloud.mean)), axis=0)

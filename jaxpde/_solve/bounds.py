@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._methods import PAIRS, Plan, Surface, walk
-from jaxpde._problem import Equation, lean
+from jaxpde._problem import Argument, Equation, lean
 from jaxpde._scheme import find_edges
 from jaxpde._support import Stream, brief, replaced
 from jaxpde._tracing import compiled, frozen
@@ -43,7 +43,8 @@ def has_bounds(equation: Equation) -> bool:
     stops = equation.obstacle is not None or bool(equation.calendar and equation.calendar.exercise)
     generator = equation.generator
     blank = replaced(generator, constants=[jnp.zeros(a.shape, a.dtype) for a in generator.inputs])
-    return stops and not (any(blank.slopes_read([2, 3, 4])) or generator.uses("stop_gradient"))
+    jet = [Argument.Y, Argument.Z, Argument.GAMMA]
+    return stops and not (any(blank.slopes_read(jet)) or generator.uses("stop_gradient"))
 
 
 @compiled()

@@ -13,7 +13,7 @@ from jaxpde._methods.learned.links import Graph
 from jaxpde._methods.learned.powers import find_exponents
 from jaxpde._methods.learned.tables import NODES
 from jaxpde._methods.sampling import centre_of
-from jaxpde._problem import Equation, Jet
+from jaxpde._problem import Argument, Equation, Jet
 from jaxpde._scheme import terminal_jet
 from jaxpde._support import concrete
 from jaxpde._tracing import Regularity, compiled, each, finite, pools_of
@@ -113,7 +113,7 @@ def rounding(equation: Equation) -> float:
 
 def steered(equation: Equation) -> bool:
     """Whether the drift may depend on the solution."""
-    return bool(equation.generator.slopes_read([2, 3, 4])[1])
+    return bool(equation.generator.slopes_read([Argument.Y, Argument.Z, Argument.GAMMA])[1])
 
 
 def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bool[Array, ""] | None:
@@ -125,14 +125,14 @@ def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bo
     equation, t = task.equation, task.equation.horizon / 2
     scale = jnp.maximum(task.cloud.scale, jnp.maximum(jnp.abs(centre), 1) / 100)  # Some axes moved only by rounding.
     generator, g = equation.generator, equation.terminal
-    if len(generator.depends_on([1, 3])) < 2:
+    if len(generator.depends_on([Argument.X, Argument.Z])) < 2:
         return None
     # A kink is an option's, and lies within the noise, unless a control pushes the state and leaves its noise alone.
     if equation.kinked:
-        by_drift, by_diffusion = generator.slopes_read([3, 4])
+        by_drift, by_diffusion = generator.slopes_read([Argument.Z, Argument.GAMMA])
         if by_diffusion or not by_drift or equation.regularity == Regularity.JUMPS:
             return None
-    if generator.quadratic_in([1, 2, 3]) and g.quadratic_in([0]):
+    if generator.quadratic_in([Argument.X, Argument.Y, Argument.Z]) and g.quadratic_in([0]):
         return None
 
     def look(x: Array) -> tuple[Array, Array, Array]:

@@ -16,14 +16,12 @@ from jaxpde._methods.learned.fit import fit
 from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.tangent import with_tangent
 from jaxpde._methods.sampling import Correction, Design, correct
-from jaxpde._problem import Equation
+from jaxpde._problem import Argument, Equation
 from jaxpde._support import replaced
 from jaxpde._tracing import compiled, frozen, join_arrays, split_arrays
 
 # These further rounds bring to 1% a derivative that is a thousandth of the value, and comes from rare paths.
 _ROUNDS = 36
-# The place of γ among G's arguments.
-_GAMMA = 4
 
 
 @compiled()
@@ -32,7 +30,7 @@ def correct_model(
 ) -> Correction:
     """`rows` are the fit's. Unless `patient`, a derivative makes do with the value's model and paths."""
     equation = task.equation
-    if not (patient and equation.kinked and frozen(equation.generator).slopes_read([_GAMMA])[0]):
+    if not (patient and equation.kinked and frozen(equation.generator).slopes_read([Argument.GAMMA])[0]):
         return _corrected(task, model, design, rows, paths, steps, thrifty)
     fixed = frozen((task, model, design))
     found, (arrays, rest) = _corrected(fixed[0], fixed[1], fixed[2], rows, paths, steps, thrifty), split_arrays(fixed)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxpde._methods.base import Guide, Task
 from jaxpde._methods.sampling.dynamics import clock, clock_reading, follow
 from jaxpde._methods.sampling.jumps import jumped
-from jaxpde._problem import Equation, Jet, Pattern
+from jaxpde._problem import Argument, Equation, Jet, Pattern
 from jaxpde._scheme import Cloud, terminal_jet
 from jaxpde._support import Stream, normalised, replaced
 from jaxpde._tracing import at_rows, each, finite, stored
@@ -119,7 +119,7 @@ class Design(eqx.Module):
 
         So some of them are replaced by paths that move as if nobody steered.
         """
-        if self.partial or not task.equation.generator.slopes_read([3])[0]:
+        if self.partial or not task.equation.generator.slopes_read([Argument.Z])[0]:
             return self
         (times, count, _), cloud, scale = self.paths.shape, task.cloud, free_scale(task)
         fractions = clock(jnp.linspace(0, 1, times, dtype=self.paths.dtype))[0][:, None, None]
