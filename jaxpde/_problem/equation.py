@@ -60,6 +60,7 @@ class Equation(eqx.Module):
         clock: That of frames.py, if its time is not the user's.
         payoff_regularity: That of `terminal`, with the seam of a period.
         regularity: The worst of that, the updates', and the jump from g to a wall's value.
+        reads_x: Whether G may, as the user wrote it. A chart that is chosen under `jit` hides that from `generator`.
         smooth: Whether autodiff sees every derivative: it misses a kink's, and an optimiser's inside G.
     """
 
@@ -81,6 +82,7 @@ class Equation(eqx.Module):
     pattern: Pattern = eqx.field(static=True)
     payoff_regularity: Regularity = eqx.field(static=True)
     regularity: Regularity = eqx.field(static=True)
+    reads_x: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     components: int | None = eqx.field(static=True)
     stationary: bool = eqx.field(static=True)
@@ -90,6 +92,7 @@ class Equation(eqx.Module):
         read: Any = problem._read()
         d, dtype, chart = problem.dimension, problem.x0.dtype, frozen(read.coordinates or Chart())
         pattern = self.pattern = chart.inner_pattern(read.generator.packed)
+        self.reads_x = bool(read.generator.depends_on([Argument.X]))
         self.chart, self.velocity, self.edges, self.clock = chart, None, None, None
         self.forms = None if chart.inner_pattern(Pattern(d)).cross else read.generator.forms
         m, self.crossed = problem.components, None if problem._crossed is None else problem._crossed.any()

@@ -120,6 +120,32 @@ def test_two_equal_courses_put_the_value_in_doubt():
     assert course.found and 0.1**2 * np.log(2) < course.doubt < 0.05
 
 
+def test_a_control_that_only_switches_gives_no_course():
+    problem = jp.Problem(lambda t, x, y, z, gamma: jnp.sin(x) @ z - jnp.abs(z).sum(), wave, x0=X0, horizon=1)
+    assert not course_of(task_of(problem, SMALL)).found
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpde.AccuracyWarning")
+def test_paths_are_guided_where_the_course_itself_is_dropped():
+    """Each `arctan(x)` is a Brownian motion with drift. Early on, paths cross a source too narrow for a quadratic."""
+    noise, x0 = 0.1, np.full(4, -0.5)
+
+    def generator(t, x, y, z, gamma):
+        source = 5 * jnp.exp(-50 * (jnp.arctan(x).sum() + 1.5) ** 2)
+        return (1 + x**2) * (1 / 2 + noise**2 * x) @ z + (noise * (1 + x**2)) ** 2 @ jnp.diag(gamma) / 2 + source
+
+    def mean_source(t):
+        widening = 1 + 400 * noise**2 * t
+        return 5 * np.exp(-50 * (np.arctan(x0).sum() + 2 * t + 1.5) ** 2 / widening) / widening**0.5
+
+    exact = np.arctan(x0).sum() + 2 + integrate.quad(mean_source, 0, 1)[0]
+    solution = jp.solve(jp.Problem(generator, lambda x: jnp.arctan(x).sum(), x0=x0, horizon=1), SMALL, key=KEY)
+    model = solution._surface.surface
+    assert model.guided and not model.used[0]
+    assert abs(solution.value - exact) <= solution.error < 1e-2
+
+
 def test_a_course_is_sought_only_where_it_may_help():
     assert task_of(twisted(), SMALL).traits.course
     assert task_of(twisted(twist=0.0), SMALL).traits.course is None, "it is linear-quadratic"

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
-from jaxpde._methods.learned.candidates import NEARLY_EXACT, rounding, steered
-from jaxpde._methods.learned.course import Course, at_rest, find_course, local_size
+from jaxpde._methods.learned.candidates import NEARLY_EXACT, rounding
+from jaxpde._methods.learned.course import Course, find_course, local_size, steered
+from jaxpde._methods.learned.history import resampled
 from jaxpde._methods.learned.model import Model
 from jaxpde._methods.learned.quadratic import Quadratic, solve_quadratic
 from jaxpde._methods.learned.tables import Tables, solve_tables
@@ -93,7 +94,7 @@ def solve_backbone(task: Task, design: Design, few: Bool[Array, ""]) -> Model:
     best = jnp.argmin(jnp.stack([*misfits, bar]))
     if course is not None:  # A drift that nobody steers is the same for any guide, even an empty one.
         guides = (course.found & (best == 0)) | (course.quadratic.guides & (not steered(equation)))
-        parts[0] = replaced(parts[0], guides=guides)
+        parts[0] = replaced(parts[0], guides=guides, scale=jnp.where(quadratic, parts[0].scale, task.cloud.scale))
     for k, part in enumerate(parts):  # What is not used is emptied, lest a NaN in it reach a derivative.
         model = model.plus(replaced(part, history=jnp.where(best == k, part.history, 0)), best == k)
     return model
@@ -107,7 +108,12 @@ def _quadratic(task: Task) -> Quadratic:
     along = replaced(wanted.course.quadratic, guides=None)
     if wanted.quadratic is None:
         return along
-    fixed = functools.partial(solve_quadratic, equation, centre, scale, None, at_rest(equation, centre))
+
+    def fixed() -> Quadratic:
+        """As if no course had been sought, but in the shapes of one."""
+        history = resampled(solve_quadratic(equation, centre, scale).history, len(along.history))
+        return Quadratic(history, centre, scale, warp=jnp.zeros_like(scale[0]))
+
     return only_if(~wanted.course.found, fixed, along)
 
 

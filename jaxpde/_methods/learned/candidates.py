@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
-from jaxpde._methods.learned.course import Course
+from jaxpde._methods.learned.course import Course, steered
 from jaxpde._methods.learned.links import Graph
 from jaxpde._methods.learned.powers import find_exponents
 from jaxpde._methods.learned.tables import NODES
@@ -111,11 +111,6 @@ def rounding(equation: Equation) -> float:
     return float(jnp.finfo(equation.dtype).eps) ** 0.6
 
 
-def steered(equation: Equation) -> bool:
-    """Whether the drift may depend on the solution."""
-    return bool(equation.generator.slopes_read([Argument.Y, Argument.Z, Argument.GAMMA])[1])
-
-
 def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bool[Array, ""] | None:
     """Whether a quadratic may need a course to follow, and would hold across its noise. None if the traces say no.
 
@@ -125,7 +120,7 @@ def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bo
     equation, t = task.equation, task.equation.horizon / 2
     scale = jnp.maximum(task.cloud.scale, jnp.maximum(jnp.abs(centre), 1) / 100)  # Some axes moved only by rounding.
     generator, g = equation.generator, equation.terminal
-    if len(generator.depends_on([Argument.X, Argument.Z])) < 2:
+    if not (equation.reads_x and generator.depends_on([Argument.Z])):
         return None
     # A kink is an option's, and lies within the noise, unless a control pushes the state and leaves its noise alone.
     if equation.kinked:

@@ -19,7 +19,7 @@ from jaxpde._methods.base import Task
 from jaxpde._methods.learned.history import node_times, recalled
 from jaxpde._methods.learned.quadratic import Quadratic, Tether, second_order, solve_quadratic
 from jaxpde._methods.ode import integrate
-from jaxpde._problem import Equation, Jet
+from jaxpde._problem import Argument, Equation, Jet
 from jaxpde._scheme import terminal_jet
 from jaxpde._support import Stream, either, pick, replaced
 from jaxpde._tracing import finite
@@ -89,10 +89,14 @@ class _Search(NamedTuple):
         return jnp.isfinite(self.values) & (actions < _APART * _unit(self.best.cost, size))
 
 
-def at_rest(equation: Equation, x: Float[Array, "*nodes d"]) -> Tether:
-    """One that holds nothing back."""
+def _loose(equation: Equation, x: Float[Array, "*nodes d"]) -> Tether:
     points, one = jnp.broadcast_to(x, (_NODES, equation.d)), jnp.ones((), equation.dtype)
     return Tether(points, jnp.zeros_like(points), one, _WARP * one)
+
+
+def steered(equation: Equation) -> bool:
+    """Whether the drift may depend on the solution."""
+    return bool(equation.generator.slopes_read([Argument.Y, Argument.Z, Argument.GAMMA])[1])
 
 
 def local_size(task: Task) -> Float[Array, ""]:
@@ -106,7 +110,7 @@ def find_course(task: Task) -> Course:
     task = replaced(task, size=local_size(task))
     equation, size, dtype = task.equation, task.size, task.equation.dtype
     times = _fractions(dtype)[:, None] * equation.horizon
-    still, gains = at_rest(equation, equation.in_motion(times, equation.at_rest(0, equation.x0))), _gains(task)
+    still, gains = _loose(equation, equation.in_motion(times, equation.at_rest(0, equation.x0))), _gains(task)
     goal = equation.in_motion(times, _goal(equation))
     sense = -jnp.sign(gains.sum())  # 1 if the control minimises, and 0 if there is none. In a game, the stronger's.
 
@@ -134,7 +138,9 @@ def find_course(task: Task) -> Course:
     search = jax.lax.while_loop(more, attempt, _Search(jnp.int32(0), ends, values, unstarted))
     best = search.best
     shortfall = _tolerance(dtype) * _unit(best.cost, size) + best.change
-    return Course(best.quadratic, best.settled, _rivalry(search, size), _ripple(best), shortfall)
+    # If G shows no bend, as for a control that only switches, there was no cost to descend and no way to restart.
+    found = best.settled & ((sense != 0) | (not steered(equation)))
+    return Course(best.quadratic, found, _rivalry(search, size), _ripple(best), shortfall)
 
 
 def _tolerance(dtype: Any) -> float:

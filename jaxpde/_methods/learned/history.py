@@ -22,6 +22,11 @@ def node_times(count: int, dtype: Any, warp: Array | None = None) -> Float[Array
     return plain if warp is None else plain + warp * plain * (1 - plain)
 
 
+def resampled(history: Float[Array, "nodes *shape"], count: int) -> Float[Array, "count *shape"]:
+    later = jax.vmap(lambda tau: recalled(history, tau)[0])(node_times(count, history.dtype)[1:])
+    return jnp.concatenate([history[:1], later])
+
+
 def recalled(history: Float[Array, "nodes *shape"], tau: Array, warp: Array | None = None) -> tuple[Array, Array]:
     """The array at τ, and its derivative in τ, by cubic interpolation."""
     if warp is not None:

@@ -35,7 +35,8 @@ def _attempt(task: Task, known: Model, ridges: Ridges, design: Design, points: i
 def _with_and_without(task: Task, known: Model, ridges: Ridges, design: Design, *sizes: Any) -> Found:
     """Earlier parts can look right where the first paths went, and mislead elsewhere, as one well of several does.
 
-    So after a poor fit, ridges that can hold g by themselves try alone, and the smaller residual wins.
+    So after a poor fit, ridges that can hold g by themselves try alone, and the smaller residual wins. They do not
+    beside a course, whose search has tried elsewhere already.
     """
 
     def attempt(first: Array) -> Found:
@@ -44,10 +45,11 @@ def _with_and_without(task: Task, known: Model, ridges: Ridges, design: Design, 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         first, _, best = state
         found = attempt(first)
-        again = first & known.in_use & ~known.guided & ridges.holds_g & ~(found.loss < _POOR**2)
+        again = first & known.in_use & ~charted & ridges.holds_g & ~(found.loss < _POOR**2)
         return ~yes, again, either(first | (found.loss < best.loss), found, best)
 
     yes = jnp.array(True)
+    charted = ~yes if task.traits.course is None else task.traits.course.found
     return jax.lax.while_loop(lambda state: state[1], advance, (yes, yes, zeros_of(jax.eval_shape(attempt, yes))))[2]
 
 
