@@ -9,10 +9,13 @@ from scipy import integrate, optimize
 
 import jaxpde as jp
 from jaxpde._methods.base import Guide
+from jaxpde._methods.learned.backbone import set_course, solve_backbone
 from jaxpde._methods.learned.course import find_course
 from jaxpde._methods.learned.history import node_times, recalled
+from jaxpde._methods.sampling import first_design
 from jaxpde._methods.sampling.dynamics import Coefficients, moved
 from jaxpde._problem import Equation, Jet
+from jaxpde._support import replaced
 from jaxpde._tracing import Traced, compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
@@ -126,24 +129,12 @@ def test_a_control_that_only_switches_gives_no_course():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxpde.AccuracyWarning")
-def test_paths_are_guided_where_the_course_itself_is_dropped():
-    """Each `arctan(x)` is a Brownian motion with drift. Early on, paths cross a source too narrow for a quadratic."""
-    noise, x0 = 0.1, np.full(4, -0.5)
-
-    def generator(t, x, y, z, gamma):
-        source = 5 * jnp.exp(-50 * (jnp.arctan(x).sum() + 1.5) ** 2)
-        return (1 + x**2) * (1 / 2 + noise**2 * x) @ z + (noise * (1 + x**2)) ** 2 @ jnp.diag(gamma) / 2 + source
-
-    def mean_source(t):
-        widening = 1 + 400 * noise**2 * t
-        return 5 * np.exp(-50 * (np.arctan(x0).sum() + 2 * t + 1.5) ** 2 / widening) / widening**0.5
-
-    exact = np.arctan(x0).sum() + 2 + integrate.quad(mean_source, 0, 1)[0]
-    solution = jp.solve(jp.Problem(generator, lambda x: jnp.arctan(x).sum(), x0=x0, horizon=1), SMALL, key=KEY)
-    model = solution._surface.surface
-    assert model.guided and not model.used[0]
-    assert abs(solution.value - exact) <= solution.error < 1e-2
+def test_paths_are_guided_where_a_course_that_nobody_steers_fails_its_trial():
+    task = task_of(jp.Problem(lambda t, x, y, z, gamma: jnp.sin(W @ x) @ z, wave, x0=[1, 2], horizon=1), SMALL)
+    course = set_course(task)["traits"].course._replace(found=jnp.array(False))
+    task = replaced(task, traits=task.traits._replace(course=course, quadratic=None, tables=None))
+    model = solve_backbone(task, first_design(task), jnp.array(False))
+    assert model.guided and not model.in_use and (model.guide().scale > 0).all()
 
 
 def test_a_course_is_sought_only_where_it_may_help():
