@@ -123,6 +123,20 @@ def test_two_equal_courses_put_the_value_in_doubt():
     assert course.found and 0.1**2 * np.log(2) < course.doubt < 0.05
 
 
+def test_many_local_optima_put_the_value_in_doubt():
+    """Each of eight axes has several wells, so no search of two dozen starts can be sure of the best."""
+
+    def terminal(x):
+        return jnp.sum(jnp.cos(6 * x + jnp.arange(8)))
+
+    problem = jp.Problem(lambda t, x, y, z, gamma: -x @ z / 2 - z @ z / 2, terminal, x0=np.zeros(8), horizon=1)
+    y = np.linspace(-2, 2, 40001)[:, None]
+    exact = np.min(np.cos(6 * y + np.arange(8)) + y**2 / (2 * (1 - np.exp(-1))), axis=0).sum()
+    course = course_of(task := task_of(problem, SMALL))
+    value = course.quadratic.values(jnp.ones(()), task.equation.x0[None])[0]
+    assert course.found and course.doubt > 0.1 and -1e-4 < value - exact <= course.doubt
+
+
 def test_a_control_that_only_switches_gives_no_course():
     problem = jp.Problem(lambda t, x, y, z, gamma: jnp.sin(x) @ z - jnp.abs(z).sum(), wave, x0=X0, horizon=1)
     assert not course_of(task_of(problem, SMALL)).found

@@ -39,6 +39,8 @@ _CONTRACTION = 0.5
 # The search has between so many starts, and ends once so many have led to its best course. It also ends if so many
 # more have failed than have settled.
 _LEAST_STARTS, _MOST_STARTS, _CONFIRMED, _FAILURES = 8, 24, 4, 4
+# It goes on while more than this share of the starts have each led to a course of their own.
+_UNEXPLORED = 0.25
 # A random control is a sum of so many waves.
 _WAVES = 4
 
@@ -83,10 +85,16 @@ class _Search(NamedTuple):
     values: Float[Array, " starts"]
     best: _Descent
 
-    def same(self, size: Array) -> Bool[Array, " starts"]:
-        best = self.best.tether
-        actions = jnp.abs((self.ends.points - best.points) * (self.ends.slopes - best.slopes)).sum(axis=2).mean(axis=1)
+    def same(self, size: Array, end: Tether | None = None) -> Bool[Array, " starts"]:
+        """Which starts led to this course, or to the best."""
+        end = end or self.best.tether
+        actions = jnp.abs((self.ends.points - end.points) * (self.ends.slopes - end.slopes)).sum(axis=2).mean(axis=1)
         return jnp.isfinite(self.values) & (actions < _APART * _unit(self.best.cost, size))
+
+    def unexplored(self, size: Array) -> Bool[Array, ""]:
+        """Whether another start may well lead somewhere new: as often as one was alone, by Good and Turing's rule."""
+        settled, company = jnp.isfinite(self.values), jax.lax.map(lambda end: self.same(size, end).sum(), self.ends)
+        return jnp.sum(settled & (company == 1)) > jnp.maximum(_UNEXPLORED * settled.sum(), 1)
 
 
 def _loose(equation: Equation, x: Float[Array, "*nodes d"]) -> Tether:
@@ -127,7 +135,7 @@ def find_course(task: Task) -> Course:
         return _Search(k + 1, ends, search.values.at[k].set(value), best)
 
     def more(search: _Search) -> Array:
-        unconfirmed = (search.same(size).sum() < _CONFIRMED) | (search.starts < _LEAST_STARTS)
+        unconfirmed = (search.same(size).sum() < _CONFIRMED) | (search.starts < _LEAST_STARTS) | search.unexplored(size)
         hopeful = search.starts - 2 * jnp.isfinite(search.values).sum() < _FAILURES
         return unconfirmed & hopeful & (search.starts < jnp.where(sense == 0, 1, _MOST_STARTS))
 
@@ -247,11 +255,14 @@ def _travel(equation: Equation, quadratic: Quadratic, tether: Tether, size: Arra
 def _rivalry(search: _Search, size: Array) -> Float[Array, ""]:
     """Noise lets paths take the next best course, if that costs little more than the noise itself does.
 
-    And if only one start led to the best, there may well be another that is better by as much.
+    If only one start led to the best, there may well be another that is better by as much. And if many courses are
+    still unseen, the true best may lie as far below this one as this does below the median.
     """
     same, least = search.same(size), search.values.min()
     gap, noise = jnp.where(same, jnp.inf, search.values - least).min(), jnp.abs(least - search.best.cost)
-    return finite(noise * jax.nn.softplus(-gap / noise)) + jnp.where(same.sum() > 1, 0, finite(gap))
+    median = jnp.sort(search.values)[jnp.isfinite(search.values).sum() // 2]
+    unseen = jnp.maximum((same.sum() <= 1) * finite(gap), search.unexplored(size) * finite(median - least))
+    return finite(noise * jax.nn.softplus(-gap / noise)) + unseen
 
 
 def _ripple(end: _Descent) -> Float[Array, ""]:
