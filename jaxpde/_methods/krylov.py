@@ -13,7 +13,7 @@ from jaxpde._tracing import finite
 _NUMBERS, _KEPT = 2**19, (16, 64)
 
 
-def solved(apply: Callable[[Array], Array], right: Array, weights: Array, tolerance: float, most: int) -> Array:
+def solved(apply: Callable[[Array], Array], right: Array, weights: Array, tolerance: Array | float, most: int) -> Array:
     """`x` such that `weights · (apply(x) - right)` is this share of `weights · right`. `apply` is near the identity."""
     kept, tiny = min(max(_NUMBERS // right.size, _KEPT[0]), _KEPT[1], most), jnp.finfo(right.dtype).tiny
     size = jnp.abs(finite(weights * right)).max() + tiny

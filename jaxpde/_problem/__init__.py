@@ -12,6 +12,7 @@ from jaxpde._problem.exponential import Exponential, InExponential, exponents
 from jaxpde._problem.frames import during, moving, on_clock, retimed
 from jaxpde._problem.jumps import Jumps, Source
 from jaxpde._problem.lean import lean
+from jaxpde._problem.lifetime import AT_REST, balanced
 from jaxpde._problem.model import Dynamics, Model
 from jaxpde._problem.pattern import Argument, Jet, Pattern
 from jaxpde._problem.problem import Problem, start

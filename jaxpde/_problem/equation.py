@@ -197,6 +197,12 @@ class Equation(eqx.Module):
         return self.domain is not None or self.updated or self.stationary or bool(self.jumps or self.components)
 
     @property
+    def may_rest(self) -> bool:
+        """Whether it has a value without a discount, if its paths come to rest and gather nothing more."""
+        stopped = self.obstacle or (self.domain is not None and self.domain.absorbing.any())
+        return self.stationary and not (self.ergodic or self.components or stopped)
+
+    @property
     def straightens(self) -> bool:
         """Whether an `Exponential` may help: the drift reads `Du`, and `u` is stated only by g and Dirichlet walls."""
         held = self.domain is not None and bool(self.domain.data) and self.domain.absorbing.all()

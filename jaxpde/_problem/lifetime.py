@@ -18,6 +18,8 @@ from jaxpde._tracing import Traced, finite
 _DISTANCES, _AXES = 2.0 ** np.arange(-10, 11), 16
 # A rate below this share of that at which the state moves by its own size counts as none.
 _SLOWEST = 1e-4
+# With no discount, paths are at rest if they gather less than this share of the value in a horizon.
+AT_REST = 1e-4
 # Newton's steps towards the level at which G vanishes.
 _ITERATIONS = 40
 

@@ -24,7 +24,7 @@ from jaxpde._methods.grid.surface import KNOTS, GridSurface, interpolate
 from jaxpde._methods.grid.verdict import Doubts, verdict
 from jaxpde._methods.grid.walls import pinned_nodes
 from jaxpde._problem import Bounds, Equation, Problem
-from jaxpde._support import Progress, checks, merged
+from jaxpde._support import Progress, checks, merged, replaced
 from jaxpde._tracing import FIRST, compiled, frozen
 
 # By dimension. In float32, rounding in a second difference outweighs what more nodes than the second figure gain.
@@ -133,7 +133,9 @@ class Grid(Method):
         equation, sizes = task.equation, self.sizes(task.equation, task.steps)
         functions, land = _scout(equation, task.starts)
         fineness = math.prod(sizes.nodes) ** (1 / equation.d) / _NODES[equation.d - 1]
-        land, nodes, found = (_fit_small if equation.d < 3 else _fit_large)(functions, land, equation.horizon, fineness)
+        fit_grid = _fit_small if equation.d < 3 else _fit_large
+        resting, land, nodes, found = fit_grid(functions, land, equation.horizon, fineness)
+        functions = replaced(functions, resting=resting)
         sizes = sizes if any(functions.nonlinear) else sizes._replace(nodes=sizes.linear_nodes)
         levels = _run_levels(functions, land, nodes, found, equation.x0, equation.horizon, sizes, task.progress)
         outcome = _judge(functions, land, found, levels, equation.x0, equation.horizon, sizes)
@@ -148,11 +150,13 @@ def _scout(equation: Equation, starts: Bounds) -> tuple[Pointwise, Territory]:
     return functions, scout(*frozen((functions, x0, equation.horizon, (low, high))))
 
 
-def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Territory, Array, Survey]:
+def _fit(
+    functions: Pointwise, land: Territory, horizon: Array, fineness: float
+) -> tuple[Array | None, Territory, Array, Survey]:
     functions, land, horizon = frozen((functions, land, horizon))
-    nodes, found = fit(functions, land, horizon, fineness)
+    resting, land, nodes, found = fit(functions, land, horizon, fineness)
     form = land.form.straightened(functions, horizon, land.warp.outer(nodes.T).T, found.extremes)
-    return land._replace(form=form), nodes, found
+    return resting, land._replace(form=form), nodes, found
 
 
 _fit_small, _fit_large = compiled(optimise=False)(_fit), compiled(optimise="lightly")(_fit)
@@ -204,6 +208,8 @@ def _judge(
     if functions.ergodic:  # The first component's unknown at the start is λ times the horizon.
         value, finest, *parts = (jnp.broadcast_to(a.ravel()[0] / horizon, a.shape) for a in (value, finest, *parts))
     errors = ErrorParts(*(frozen(form.stretch(value)) * part for part in parts))
+    if functions.resting is not None:
+        doubts = doubts._replace(solvable=doubts.solvable & ~(lost & functions.resting))
     result, fault = verdict(doubts, frozen(levels.explosion), lost, frozen(horizon))
 
     last_pilot = frozen(horizon) * (1 - found.times), found.nodes, found.trusted, found.marginals

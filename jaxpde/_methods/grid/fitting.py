@@ -15,6 +15,7 @@ from jaxpde._methods.grid.pilot import Survey, survey
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
 from jaxpde._methods.grid.stationary import steady_survey
+from jaxpde._support import replaced
 from jaxpde._tracing import finite
 
 # By dimension: a pilot's nodes on each axis; the chance of a visit below which a node is cut off; and the most that
@@ -64,13 +65,39 @@ class _Round(NamedTuple):
     number: Any = 0
 
 
-def fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Float[Array, "d n"], Survey]:
+def fit(
+    functions: Pointwise, land: Territory, horizon: Array, fineness: float
+) -> tuple[Array | None, Territory, Array, Survey]:
+    """Whether the paths are `resting`, the territory for that, and what `_fit` gives.
+
+    Undiscounted paths either come to rest, as a regulator's do, or leave by an end. If one fails the other is
+    tried. Under a control rest comes first, since the control would make for an end merely to stop paying.
+    """
+    if functions.resting is None:
+        return None, land, *_fit(functions, land, horizon, fineness)
+    one, x = jnp.ones_like(horizon), land.warp.outer(land.starts.mean(axis=1))
+    discount = jax.grad(lambda y: functions.generator(0 * one, *x, y, *[one] * (len(x) + functions.pattern.size)))(one)
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        first, sign = state[0] == 0, land.form.sign  # `u` is zero at rest, and so has no logarithm.
+        resting = (discount == 0) & (first == any(functions.steered))
+        own = land._replace(form=land.form._replace(sign=None if sign is None else sign * ~resting))
+        nodes, found = _fit(replaced(functions, resting=resting), own, horizon, fineness)
+        again = first & (discount == 0) & ~(found.solvable & (found.leaks.max() <= LARGEST_LEAK))
+        return state[0] + 1, again, resting, own, nodes, found
+
+    nodes = _first_nodes(functions, land)
+    first = jnp.int32(0), jnp.array(True), functions.resting, land, nodes, Survey.blank(functions, horizon, nodes)
+    return jax.lax.while_loop(lambda state: state[1], attempt, first)[2:]
+
+
+def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Float[Array, "d n"], Survey]:
     """The nodes, and the last survey, which was made between the same ends.
 
     The tails that are cut off shrink with `fineness` as the error of the differences does. If the ends never
     settle, the solve will fail. The nodes are then those that can best tell when `u` blew up.
     """
-    d, low, high = len(land.box), land.box[:, :1], land.box[:, 1:]
+    d = len(land.box)
     cut = _CUT[d - 1] / min(max(fineness, 0.5), 8) ** 6
 
     # Nodes beyond a curved wall are never visited, and the wall may bulge between those that are.
@@ -88,8 +115,7 @@ def fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) 
         escaped = done & grown & ~(found.leaks.max() <= LARGEST_LEAK)
         return _Round(where(escaped, outgrown, placed), found, data, leaks, outgrown, grown, done, i + 1)
 
-    shares = np.linspace(0, 1, (_STEADY_NODES if functions.stationary else _NODES)[d - 1], dtype=low.dtype)[None]
-    nodes = where(shares < 1, low + (high - low) * shares, high)
+    nodes = _first_nodes(functions, land)
     first = _Round(
         nodes,
         Survey.blank(functions, horizon, nodes),
@@ -99,6 +125,12 @@ def fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) 
     )
     last = jax.lax.while_loop(lambda last: ~last.done, again, first)
     return last.nodes, last.found._replace(data=last.data)
+
+
+def _first_nodes(functions: Pointwise, land: Territory) -> Float[Array, "d n"]:
+    low, high = land.box[:, :1], land.box[:, 1:]
+    shares = np.linspace(0, 1, (_STEADY_NODES if functions.stationary else _NODES)[len(low) - 1], dtype=low.dtype)[None]
+    return where(shares < 1, low + (high - low) * shares, high)
 
 
 def _new_ends(found: Survey, land: Territory, last: _Round, cut: float, margin: int) -> tuple[Array, Array, Array]:

@@ -204,7 +204,8 @@ class Operator(eqx.Module):
             pinning = outward * gap
             lost += jnp.minimum(jnp.maximum(rising, 0) * (pinning + a), outward**2) / (pinning / 2 + tiny)
             if functions.stationary and not functions.ergodic:  # Undiscounted, they would wait there to come back.
-                lost += where(rising >= -_ROUNDINGS * jnp.finfo(u.dtype).eps * abs(slopes.y), outward / gap, 0)
+                undiscounted = rising >= -_ROUNDINGS * jnp.finfo(u.dtype).eps * abs(slopes.y)
+                lost += where(undiscounted & jnp.logical_not(functions.endless), outward / gap, 0)
             carried += abs(b) * (1 / gap)
             if k in lagged and (others := [j for j in range(len(axes)) if j != k]):
                 a = jnp.maximum(a, _EVENNESS * where(idle, 0, a).max(others, keepdims=True))

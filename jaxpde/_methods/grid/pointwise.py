@@ -59,6 +59,7 @@ class Pointwise(eqx.Module):
         straightens: As in `Equation`.
         uniform: For each axis, whether it has a drift that is free of `u`, and the equation is the same all along it.
         velocity: That of the frame, if there is such an axis.
+        resting: Whether the paths are taken to come to rest, undiscounted. None if they cannot.
     """
 
     at_rest: Traced
@@ -78,6 +79,7 @@ class Pointwise(eqx.Module):
     straightens: bool = eqx.field(static=True)
     uniform: tuple[bool, ...] = eqx.field(static=True)
     velocity: Array | None
+    resting: Array | None
     components: int | None = eqx.field(static=True)
     stationary: bool = eqx.field(static=True)
     ergodic: bool = eqx.field(static=True)
@@ -105,7 +107,7 @@ class Pointwise(eqx.Module):
             return Leaps(source, apart, tuple(max(read, default=0) > d for read in reads), timed)
 
         m, self.stationary, self.ergodic = equation.components, equation.stationary, equation.ergodic
-        self.components = m
+        self.components, self.resting = m, jnp.array(False) if equation.may_rest else None
         self.coupled = equation.coupled and by_entries(equation.coupled, 0, d, 0, d, size, whole=[(m,), (m, d)])
         self.jumps = tuple(map(leaps, equation.jumps))
         self.pattern, self.at_rest = equation.pattern, by_entries(equation.generator, 0, d, 0, d, size)
@@ -131,6 +133,11 @@ class Pointwise(eqx.Module):
         """Whether anything besides G and g is stated for `u` itself, so that its logarithm cannot be solved for."""
         others = self.obstacle, self.domain, self.jumps, self.calendar and self.calendar.updates
         return any([*others, self.components, self.ergodic])
+
+    @property
+    def endless(self) -> Any:
+        """Whether nothing ends the paths. `G = λ` is then solved, though at rest λ should come out as zero."""
+        return self.ergodic if self.resting is None else self.resting
 
     def generator(self, *entries: Array) -> Array:
         """G in the frame, which leaves a running average, say, only its departures from the mean to be resolved."""

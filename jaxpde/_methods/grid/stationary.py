@@ -16,8 +16,17 @@ from jaxpde._methods.grid.levels import Levels, Sizes, Target, grids, in_space, 
 from jaxpde._methods.grid.pilot import Pilot, Record, Survey, shared
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
-from jaxpde._methods.grid.steady import FIRST_STEP, LONGEST_STEP, Steady, lost_between_nodes, moved, settle
+from jaxpde._methods.grid.steady import (
+    FIRST_STEP,
+    LONGEST_STEP,
+    Settled,
+    Steady,
+    lost_between_nodes,
+    moved_from_rest,
+    settle,
+)
 from jaxpde._methods.interpolation import lagrange
+from jaxpde._problem import AT_REST
 from jaxpde._support import pick
 from jaxpde._tracing import each, finite, frozen, side_by_side
 
@@ -25,7 +34,7 @@ from jaxpde._tracing import each, finite, frozen, side_by_side
 MOST_ITERATIONS = (200, 80, 60)
 # The pilot's paths go on for this share of the horizon where they should stop, since a finer grid may not stop there.
 _OVERSTAY = 1 / 60
-# An ergodic problem's paths are followed for so many horizons.
+# Paths that never end are followed for so many horizons.
 _FOLLOWED = 16.0
 # The steps of a solve that has found a stable solution grow to at least so many horizons.
 _STABLE = 1e3
@@ -37,7 +46,7 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
     """The law is the time that paths spend at each node. It stands as one step, as long as they live."""
     m, t, dtype = functions.components, 0 * horizon, nodes.dtype
     pilots = each(lambda own: Pilot.of(own, land, nodes), functions, m)
-    system = Steady(pilots.operator, horizon, land.starts.mean(axis=1))
+    system = Steady.of(pilots.operator, horizon, land.starts.mean(axis=1))
 
     def mapped(function: Any, *stacks: Any) -> Any:
         if m is None:
@@ -46,7 +55,7 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
 
     found = settle(system, mapped(lambda own: own.operator.g), FIRST_STEP * horizon, MOST_ITERATIONS[len(nodes) - 1])
     u, rows = found.u, system.misses(found.u)[1]
-    least = 1 / (horizon * (_FOLLOWED if functions.ergodic else LONGEST_STEP[dtype.itemsize]))
+    least = 1 / (horizon * where(functions.endless, _FOLLOWED, LONGEST_STEP[dtype.itemsize]).astype(dtype))
     rows = rows._replace(free=rows.free | rows.stopped)
     chain = system.chain(rows, least + rows.stopped / (_OVERSTAY * horizon))
     solve, scale = chain.solver(), system.scale(u)
@@ -70,9 +79,9 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
     def ends(own: Pilot, u: Array, linear: Any, leaps: Any) -> tuple[Any, ...]:
         moves = own.moves(linear, life, u, 0 if leaps is None else leaps)
         # A path that leaves undiscounted would have gone on gathering what G gives.
-        endless = (linear.slopes.y + linear.total_growth - linear.growth >= 0) & (not functions.ergodic)
+        lasting = (linear.slopes.y + linear.total_growth - linear.growth >= 0) & jnp.logical_not(functions.endless)
         source = own.operator.linearise(t, own.operator.g, horizon).rate
-        return moves, own.exits(moves) * own.stake(u) / life, where(endless, life * abs(source), 0)
+        return moves, own.exits(moves) * own.stake(u) / life, where(lasting, life * abs(source), 0)
 
     moves, exits, forgone = mapped(ends, u, rows.linear, leaps)
     influence = krylov.solved(lambda v: solve(apply(v)), solve(where(rows.free, exits, 0)), 1 / scale, 1e-3, _LAW[1])
@@ -83,7 +92,9 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
 
     survey = shared(mapped(summary, u, law, influence, rows.linear, moves, forgone))
     immortal = (law * (least + system.rounding(rows))).sum() > 1 / 2
-    sound = (found.h >= _STABLE * horizon) & (functions.ergodic | ~immortal)
+    sound = (found.h >= _STABLE * horizon) & (functions.endless | ~immortal)
+    if functions.resting is not None:
+        sound &= ~(functions.resting & rows.linear.slopes.y.any())
     return survey._replace(solution=u, solvable=sound)
 
 
@@ -97,13 +108,21 @@ def _carried(values: Array, nodes: Float[Array, "d n"], onto: list[Array]) -> Ar
 
 def _system(data: tuple[Pointwise, Array], land: Territory, axes: list[Any], start: Array, moving: bool) -> Steady:
     operator = each(lambda own: operator_on(own, land, axes, moving), data[0], data[0].components)
-    return Steady(operator, frozen(data[1]), start)
+    return Steady.of(operator, frozen(data[1]), start)
 
 
 def _shaped(system: Steady, u: Array) -> tuple[Array, Array]:
     """As `Levels` has its snapshots, and its finest run."""
     u = system.each(lambda own, u: own.extended(0 * system.horizon, u), u)
     return (u[:, None], u) if system.operator.functions.components else (u, u[0])
+
+
+def _at_rest(system: Steady, settled: Settled) -> Settled:
+    """With `u` zero at rest. What paths gather there in a horizon is an error, and an infinite one unless slight."""
+    u = settled.u - settled.mean[0]
+    doubt = settled.change + abs(system.at_start(settled.u))
+    doubt = where(doubt <= AT_REST * system.at_start(system.scale(u)), doubt, jnp.inf)
+    return settled._replace(u=u, change=where(system.operator.functions.resting, doubt, settled.change))
 
 
 @eqx.filter_custom_jvp
@@ -120,6 +139,8 @@ def settle_levels(
         first = _carried(pilots, found.nodes, [axis.w for axis in axes])
         most = where(target.hopeless | ~found.solvable, 0, sizes.largest_factor)
         settled = settle(system, first, horizon * LONGEST_STEP[horizon.dtype.itemsize], most)
+        if functions.resting is not None:
+            settled = _at_rest(system, settled)
         shaped = _shaped(system, settled.u)
         values = system.at_start(shaped[1] if functions.components else shaped[1][None])
         lost = 0 * values if functions.obstacle is None else lost_between_nodes(system, settled.u)
@@ -147,7 +168,7 @@ def _implicitly(primals: tuple, tangents: tuple, *, sizes: Sizes) -> tuple[Level
     def answered(data: tuple[Pointwise, Array]) -> tuple[Array, Array]:
         system = _system(data, land, fixed.axes, target.start, True)
         misses = system.misses(u)[0]
-        return _shaped(system, u + moved(frozen(system), u, misses - frozen(misses)))
+        return _shaped(system, u + moved_from_rest(frozen(system), u, misses - frozen(misses)))
 
     _, (snapshots, finest) = eqx.filter_jvp(answered, primals[:1], tangents[:1])
     return found, jax.tree.map(lambda _: None, found)._replace(snapshots=snapshots, finest=finest)

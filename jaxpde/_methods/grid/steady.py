@@ -53,12 +53,20 @@ class Rows(NamedTuple):
 class Steady(NamedTuple):
     """In a system the `operator`'s arrays have a first axis for the components. `start` is in the grid's variables.
 
-    An ergodic problem's unknown is `u + λ · horizon`.
+    `reading` has the weights that interpolate there. If nothing ends the paths, the unknown is `u + λ · horizon`.
     """
 
     operator: Operator
     horizon: Float[Array, ""]
     start: Float[Array, " d"]
+    reading: Float[Array, "*nodes"]
+
+    @classmethod
+    def of(cls, operator: Operator, horizon: Array, start: Array) -> "Steady":
+        axes = frozen(cls(operator, horizon, start, start).axes)
+        knots, counts = [axis.w.ravel() for axis in axes], [axis.last + 1 for axis in axes]
+        size, u = 2 if axes[0].first is None else KNOTS, jnp.zeros([len(w) for w in knots], start.dtype)
+        return cls(operator, horizon, start, jax.grad(lambda u: interpolate(knots, counts, u, start, size))(u))
 
     def each(self, function: Callable[..., Any], *stacks: Any) -> Any:
         """`function(its operator, *its part of the stacks)` for each component."""
@@ -71,10 +79,7 @@ class Steady(NamedTuple):
         return self.operator.plain if self.operator.functions.components is None else pick(self.operator.plain, 0)
 
     def at_start(self, u: Array) -> Float[Array, " m"]:
-        axes = self.axes
-        knots, counts = [axis.w.ravel() for axis in axes], [axis.last + 1 for axis in axes]
-        size = 2 if axes[0].first is None else KNOTS
-        return jax.vmap(lambda u: interpolate(knots, counts, u, self.start, size))(u)
+        return (self.reading[None] * where(self.reading != 0, u, 0)).sum(axis=range(1, u.ndim))
 
     def scale(self, u: Array) -> Array:
         """What a change at each node is measured against: `u` there, and near the start."""
@@ -91,7 +96,8 @@ class Steady(NamedTuple):
 
     def misses(self, u: Array) -> tuple[Array, Rows]:
         """G where the equation holds. Elsewhere, the gap to what holds in its place, times the node's speed."""
-        level = self.at_start(u)[0] if self.operator.functions.ergodic else 0
+        endless = self.operator.functions.endless
+        level = 0 if endless is False else where(endless, self.at_start(u)[0], 0)
         t, horizon = 0 * self.horizon, self.horizon
 
         def own(operator: Operator, u: Array) -> tuple[Array, Rows]:
@@ -128,16 +134,16 @@ class Steady(NamedTuple):
 
     def solver(self, rows: Rows, h: Array) -> tuple[Solver, Array]:
         """For about `1 / h - Jacobian`; and how long paths from each node live, if they also die at `1 / h`."""
-        ergodic, eps = self.operator.functions.ergodic, jnp.finfo(h.dtype).eps
-        solve = self.chain(rows, 1 / (jnp.minimum(h, self.horizon * eps ** (-1 / 3)) if ergodic else h)).solver()
+        endless, eps = self.operator.functions.endless, jnp.finfo(h.dtype).eps
+        solve = self.chain(rows, 1 / where(endless, jnp.minimum(h, self.horizon * eps ** (-1 / 3)), h)).solver()
         lives = solve(rows.free.astype(h.dtype))
-        if not ergodic:
+        if endless is False:
             return solve, lives
 
         def with_mean(right: Array) -> Array:
             """Sherman and Morrison's formula."""
             found = solve(right)
-            return found - lives * (self.at_start(found)[0] / (self.horizon + self.at_start(lives)[0]))
+            return found - lives * where(endless, self.at_start(found)[0] / (self.horizon + self.at_start(lives)[0]), 0)
 
         return with_mean, lives
 
@@ -147,18 +153,23 @@ def _held(t: Array, operator: Operator, u: Array) -> Array:
 
 
 class Settled(NamedTuple):
-    """`change` is how far the last iterations moved each value at the start. `h` is the last step."""
+    """`change` is how far the last iterations moved each value at the start. `h` is the last step.
+
+    If the paths come to rest, `mean` is that of `u` along them in the long run, and otherwise zero.
+    """
 
     u: Array
     change: Float[Array, " m"]
     h: Array
     iterations: Array
+    mean: Float[Array, " m"]
 
 
 class _State(NamedTuple):
     """`u` is a trial, and `sound` the last that was accepted, at which G was `undefined` on so many nodes.
 
     `mark` is the relative change, and `fewest` the stopped nodes, at the last real gain; that was so long `ago`.
+    The mean is `due` after the last iteration. It takes one more linear solve, which shares their compiled code.
     """
 
     found: Settled
@@ -168,6 +179,7 @@ class _State(NamedTuple):
     mark: Array
     fewest: Array
     ago: Array
+    due: Array
 
 
 def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
@@ -175,13 +187,17 @@ def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
     system, size = frozen(system), u.dtype.itemsize
     longest = system.horizon * LONGEST_STEP[size]
 
+    def unsettled(state: _State) -> Array:
+        return (state.ago < _PATIENCE) & (state.found.iterations < most)
+
     def advance(state: _State) -> _State:
-        u, change, h, count = state.found
+        (u, change, h, count, mean), last = state.found, ~unsettled(state)
         misses, push, rows = jax.linearize(system.misses, u, has_aux=True)
         solve, lives = system.solver(rows, h)
-        first = solve(misses)
+        first = solve(where(last, u / system.horizon, misses))
         weights = 1 / system.scale(abs(u) + abs(finite(first)))
-        step = krylov.solved(lambda v: solve(where(rows.free, v / h, 0) - push(v)), first, weights, *_ROUGHLY)
+        effort = where(last, _exactly(u.dtype), _ROUGHLY[0]).astype(u.dtype), _ROUGHLY[1]
+        step = krylov.solved(lambda v: solve(where(rows.free, v / h, 0) - push(v)), first, weights, *effort)
 
         # A step that outlasts the growth of some mode would turn it round, and lead to an unstable solution.
         linear = rows.linear
@@ -196,18 +212,24 @@ def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
         longer = jnp.minimum(h * where(h < _PATIENT * system.horizon, 2, _GROWTH).astype(h.dtype), longest)
         change = jnp.maximum(abs(system.at_start(step)), where(moved < state.mark / 2, 0, change / 2))
         marks = where(gained, moved, state.mark), where(gained, stopped, state.fewest)
-        taken = _State(
-            Settled(u + step, change, longer, count + 1), u, undefined, 0 * count, *marks, where(h < longest, 0, ago)
-        )
+        found, ago = Settled(u + step, change, longer, count + 1, mean), where(h < longest, 0, ago)
+        taken = _State(found, u, undefined, 0 * count, *marks, ago, state.due)
         back = where(retreat, state.sound + (u - state.sound) / 4, u)
         shorter = jnp.minimum(h / 4, jnp.sqrt(h * system.horizon))
-        failed = state._replace(found=Settled(back, change, shorter, count + 1), retreats=state.retreats + retreat)
-        return either(retreat | unstable, failed, taken)
+        found = Settled(back, change, shorter, count + 1, mean)
+        failed = state._replace(found=found, retreats=state.retreats + retreat)
+        done = state._replace(found=state.found._replace(mean=system.at_start(step)), due=~last)
+        return either(last, done, either(retreat | unstable, failed, taken))
 
     u, zero, many = system.held(u), jnp.int32(0), jnp.int32(u.size)
-    start = _State(Settled(u, jnp.zeros(len(u), u.dtype), h, zero), u, many, zero, jnp.ones_like(h), many, zero)
-    end = jax.lax.while_loop(lambda state: (state.ago < _PATIENCE) & (state.found.iterations < most), advance, start)
-    return end.found
+    nothing, resting = jnp.zeros(len(u), u.dtype), system.operator.functions.resting
+    due = jnp.array(False) if resting is None else resting
+    start = _State(Settled(u, nothing, h, zero, nothing), u, many, zero, jnp.ones_like(h), many, zero, due)
+    return jax.lax.while_loop(lambda state: unsettled(state) | state.due, advance, start).found
+
+
+def _exactly(dtype: Any) -> float:
+    return max(_EXACTLY[0], 100 * float(jnp.finfo(dtype).eps))
 
 
 def lost_between_nodes(system: Steady, u: Array) -> Float[Array, " m"]:
@@ -228,7 +250,7 @@ def moved(system: Steady, u: Array, misses: Array) -> Array:
     _, push, rows = jax.linearize(system.misses, u, has_aux=True)
     h = system.horizon * LONGEST_STEP[u.dtype.itemsize]
     solve, scale = system.solver(rows, h)[0], system.scale(u)
-    tolerance = max(_EXACTLY[0], 100 * float(jnp.finfo(u.dtype).eps))
+    tolerance = _exactly(u.dtype)
 
     def forwards(apply: Solver, right: Array) -> Array:
         return krylov.solved(lambda v: solve(apply(v)), solve(right), 1 / scale, tolerance, _EXACTLY[1])
@@ -238,3 +260,16 @@ def moved(system: Steady, u: Array, misses: Array) -> Array:
         return back(krylov.solved(lambda v: apply(back(v)), right, scale, tolerance, _EXACTLY[1]))
 
     return jax.lax.custom_linear_solve(lambda v: -push(v), misses, forwards, backwards)
+
+
+def moved_from_rest(system: Steady, u: Array, misses: Array) -> Array:
+    """The same, less its own mean in the long run if the paths come to rest."""
+    if (resting := system.operator.functions.resting) is None:
+        return moved(system, u, misses)
+
+    def solve(right: Array, _: None) -> tuple[Array, Array]:
+        found = moved(system, u, right)
+        return where(resting, found / system.horizon, 0), found
+
+    change, mean = jax.lax.scan(solve, misses, length=2)[1]
+    return change - system.at_start(mean)[0]
