@@ -186,6 +186,10 @@ class Method(eqx.Module):
     def inspect(self, task: Task) -> Any:
         """Whatever decides which stages `run` needs. Outside `jit` it can be concrete, and spare their compiling."""
 
+    def prepare(self, task: Any, own_scheme: bool) -> Any:
+        """The task, if the method can do better than the probes did. As `run`, it only passes values between stages."""
+        return task
+
     def slots(self, steps: int) -> int | None:
         """If its steps are equal, into how many parts they all cut the horizon. Dates are moved onto those."""
 

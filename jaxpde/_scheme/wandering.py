@@ -25,6 +25,9 @@ _NARROW, _HALVINGS = 4.0, 4
 _CARRIED = 2.0
 # An aged stand-in replaces g if it cuts such a journey to this share.
 _CALMER = 0.5
+# g's control may not hold a plant that the solution's does. So a steered path is stopped once it has gone this many
+# times as far as its first speed and noise would take it; and one from a fan, this many times as far as without.
+_RUNAWAY, _FANNED = 1e3, 20.0
 
 
 class Cloud(eqx.Module):
@@ -92,7 +95,7 @@ def _past_dates(equation: Equation, early: Array, late: Array, x: Float[Array, "
 
 
 class Wandering(NamedTuple):
-    """`lost` is the share of the steps at which g or G is not finite."""
+    """`lost` is the share of the steps at which g or G is not finite, or a path is stopped."""
 
     paths: Float[Array, "times paths d"]
     cloud: Cloud
@@ -100,8 +103,10 @@ class Wandering(NamedTuple):
     stand_in: StandIn
 
 
-def wander(equation: Equation, starts: Bounds, stream: Stream, stand_in: StandIn | None = None) -> Wandering:
-    """Paths under the drift along g, or a stand-in, and the largest diffusion found."""
+def wander(
+    equation: Equation, starts: Bounds, stream: Stream, stand_in: StandIn | None = None, leash: Array | None = None
+) -> Wandering:
+    """Paths under the drift along g, or a stand-in, and the largest diffusion found, within `leash` of `x0`."""
     stand_in = stand_in or StandIn.plain(equation, STEPS + 1)
     h, d = equation.horizon / STEPS, equation.d
 
@@ -122,7 +127,8 @@ def wander(equation: Equation, starts: Bounds, stream: Stream, stand_in: StandIn
         # A steep g overshoots. If the drift has turned round after the step, it is cut to where it would vanish.
         drift = jnp.where(drift * next_drift < 0, drift * drift / (drift - next_drift), drift)
         moved = x + drift + jnp.sqrt(h) * times(volatility(equation.pattern, slopes.gamma[0]), noise)
-        return equation.confine(t, moved), variances[0], sound[0]
+        held = leash is not None and ~(jnp.abs(moved - equation.x0) <= leash).all() & jnp.isfinite(leash).all()
+        return equation.confine(t, jnp.where(held, x, moved)), variances[0], sound[0] & jnp.logical_not(held)
 
     def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
         i, half = step
@@ -166,6 +172,8 @@ def wander_widely(equation: Equation, starts: Bounds, stream: Stream) -> Wanderi
     t = equation.horizon / 2
     steered = jnp.not_equal(*jax.vmap(lambda z: equation.linearise(t, equation.x0, jet._replace(z=z))[1].z)(pushes))
     controlled = bool(equation.generator.slopes_read([Argument.Z])[0])
+    slope = jax.tree.map(lambda a: equation.horizon * finite(jnp.abs(a)), equation.linearise(t, equation.x0, jet)[1])
+    far = _RUNAWAY * (1 + jnp.abs(jnp.stack([low, high])).max() + slope.z.max() + jnp.sqrt(slope.gamma.max()))
 
     def fan(cloud: Cloud) -> Float[Array, " d"]:
         bend = jnp.ptp(cloud.mean - jnp.linspace(cloud.mean[0], cloud.mean[-1], len(cloud.mean)), axis=0)
@@ -174,7 +182,9 @@ def wander_widely(equation: Equation, starts: Bounds, stream: Stream) -> Wanderi
 
     def attempt(search: _Search) -> _Search:
         stage, _, stand_in, width, kept = search
-        found = wander(equation, (low - width, high + width), stream, stand_in)
+        leash = jnp.where(stage > 1, _FANNED * (kept.cloud.reach(equation.x0, _NARROW) + width).max(), far)
+        leash = jnp.where(steered.any(), leash, jnp.inf)
+        found = wander(equation, (low - width, high + width), stream, stand_in, leash if controlled else None)
         calmer = (jnp.abs(found.cloud.travel) < _CALMER * jnp.abs(steered * kept.cloud.carried)).any()
         better = (stage == 0) | ((found.lost <= kept.lost) & ((stage > 1) | calmer | (found.lost < kept.lost)))
         kept = either(better, found, kept)

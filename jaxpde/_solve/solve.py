@@ -69,5 +69,6 @@ def _attempt(request: Request) -> Attempt:
 
 @overlapped
 def _run_and_conclude(plan: Plan) -> Attempt:
-    outcome = plan.request.method.run(plan.task)
-    return conclude(plan, outcome)
+    method = plan.request.method
+    plan = plan._replace(task=method.prepare(plan.task, plan.request.scheme is not None))
+    return conclude(plan, method.run(plan.task))

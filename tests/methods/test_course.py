@@ -9,9 +9,10 @@ from scipy import integrate, optimize
 
 import jaxpde as jp
 from jaxpde._methods.base import Guide
-from jaxpde._methods.learned.backbone import set_course, solve_backbone
-from jaxpde._methods.learned.course import find_course
+from jaxpde._methods.learned.backbone import solve_backbone
+from jaxpde._methods.learned.course import find_course, local_scale, local_size
 from jaxpde._methods.learned.history import node_times, recalled
+from jaxpde._methods.learned.tube import set_course
 from jaxpde._methods.sampling import first_design
 from jaxpde._methods.sampling.dynamics import Coefficients, moved
 from jaxpde._problem import Equation, Jet
@@ -63,7 +64,9 @@ def wells(tilt, start, noise):
     return jp.Problem(generator, terminal, x0=[start, 0, 0, 0], horizon=1)
 
 
-course_of = compiled()(find_course)
+@compiled()
+def course_of(task):
+    return find_course(task.equation, local_scale(task), local_size(task))
 
 
 def test_a_nonlinear_plant():
@@ -112,9 +115,9 @@ def test_the_search_leaves_the_nearer_well_for_the_deeper():
     nearer, deeper = (optimize.minimize_scalar(cost, bounds=b, method="bounded").fun for b in ((0.4, 2), (-2, -0.4)))
     nearer_only = optimize.minimize(lambda y: cost(y[0]), [0.5]).fun
     assert deeper < nearer - 0.02 and nearer_only == pytest.approx(nearer)
-    course = course_of(task := task_of(wells(0.5, 0.5, 0.0), SMALL))
+    course = course_of(task_of(wells(0.5, 0.5, 0.0), SMALL))
     assert course.found and course.doubt < 1e-6
-    np.testing.assert_allclose(course.quadratic.values(jnp.ones(()), task.equation.x0[None]), deeper, atol=1e-4)
+    np.testing.assert_allclose(course.value, deeper, atol=1e-4)
 
 
 def test_two_equal_courses_put_the_value_in_doubt():
@@ -132,9 +135,8 @@ def test_many_local_optima_put_the_value_in_doubt():
     problem = jp.Problem(lambda t, x, y, z, gamma: -x @ z / 2 - z @ z / 2, terminal, x0=np.zeros(8), horizon=1)
     y = np.linspace(-2, 2, 40001)[:, None]
     exact = np.min(np.cos(6 * y + np.arange(8)) + y**2 / (2 * (1 - np.exp(-1))), axis=0).sum()
-    course = course_of(task := task_of(problem, SMALL))
-    value = course.quadratic.values(jnp.ones(()), task.equation.x0[None])[0]
-    assert course.found and course.doubt > 0.1 and -1e-4 < value - exact <= course.doubt
+    course = course_of(task_of(problem, SMALL))
+    assert course.found and course.doubt > 0.1 and -1e-4 < course.value - exact <= course.doubt
 
 
 def test_a_control_that_only_switches_gives_no_course():
@@ -145,17 +147,30 @@ def test_a_control_that_only_switches_gives_no_course():
 @pytest.mark.slow
 def test_paths_are_guided_where_a_course_that_nobody_steers_fails_its_trial():
     task = task_of(jp.Problem(lambda t, x, y, z, gamma: jnp.sin(W @ x) @ z, wave, x0=[1, 2], horizon=1), SMALL)
-    course = set_course(task)["traits"].course._replace(found=jnp.array(False))
+    course = set_course(task)[0]["traits"].course._replace(found=jnp.array(False))
     task = replaced(task, traits=task.traits._replace(course=course, quadratic=None, tables=None))
     model = solve_backbone(task, first_design(task), jnp.array(False))
     assert model.guided and not model.in_use and (model.guide().scale > 0).all()
 
 
 def test_a_course_is_sought_only_where_it_may_help():
-    assert task_of(twisted(), SMALL).traits.course
-    assert task_of(twisted(twist=0.0), SMALL).traits.course is None, "it is linear-quadratic"
+    assert task_of(twisted(), SMALL).traits.winds
+    assert task_of(twisted(twist=0.0), SMALL).traits.winds is None, "it is linear-quadratic"
     noisy = jp.Problem(lambda t, x, y, z, gamma: jnp.trace(gamma) + jnp.sin(x) @ z, wave, x0=X0, horizon=1)
-    assert task_of(noisy, SMALL).traits.course is None, "its noise spans g's waves"
+    assert task_of(noisy, SMALL).traits.winds is None, "its noise spans g's waves"
+
+
+def test_a_fan_of_probes_is_narrowed_until_it_no_longer_runs_away():
+    """The infected share of a town explodes if it starts below zero."""
+
+    def generator(t, x, y, z, gamma):
+        infections = 2.5 * x[:2] * x[2:]
+        push = infections * (z[:2] - z[2:])
+        return -push.sum() - x[2:] @ z[2:] - push @ push / 2 + 20 * x[2:] @ x[2:]
+
+    for ill in np.linspace(0.01, 0.1, 10):
+        problem = jp.Problem(generator, lambda x: 2 - x[:2].sum(), x0=[1 - ill, 0.98, ill, 0.02], horizon=6)
+        assert task_of(problem, SMALL).cloud.scale.max() < 10
 
 
 def test_a_trace_shows_a_quadratic():

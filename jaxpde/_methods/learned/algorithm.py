@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxpde._methods.base import FixedSteps, Logarithms, Method, Outcome, Task
 from jaxpde._methods.learned.anchor import run_scheme
-from jaxpde._methods.learned.backbone import narrowed, set_course, solve_backbone
+from jaxpde._methods.learned.backbone import solve_backbone
 from jaxpde._methods.learned.backward import backward
 from jaxpde._methods.learned.candidates import Candidates, candidates
 from jaxpde._methods.learned.collocation import GROUPS, row_count
@@ -26,6 +26,7 @@ from jaxpde._methods.learned.periods import Periods, fit_periods
 from jaxpde._methods.learned.ridges import Ridges
 from jaxpde._methods.learned.seeding import seed
 from jaxpde._methods.learned.start import add_ridges
+from jaxpde._methods.learned.tube import narrowed, narrowed_sigma0, set_course
 from jaxpde._methods.sampling import Correction, Design, Sampler, Slices, correct, first_design
 from jaxpde._problem import Equation, Problem
 from jaxpde._scheme import AnyScheme
@@ -131,6 +132,16 @@ class Learned(Method):
     def inspect(self, task: Task) -> Candidates | None:
         return candidates(task) if self.model is None else None
 
+    def prepare(self, task: Task, own_scheme: bool) -> Task:
+        if task.traits is None or task.traits.winds is None:
+            return task
+        changes, horizon, widest = set_course(task.for_sampling())
+        if task.equation.stationary:
+            changes["equation"] = replaced(task.equation, horizon=horizon)
+        if not own_scheme:
+            changes["scheme"] = replaced(task.scheme, sigma0=narrowed_sigma0(task.scheme.sigma0, widest))
+        return replaced(task, **changes)
+
     def _sizes(self, d: int, kinked: bool, updated: bool, m: int | None) -> tuple[int, int, int]:
         """Units, points and iterations, with defaults in place of None."""
         units = self.units or (_KINKED_UNITS if kinked and d <= _KINKED_DIMENSIONS and not m else _UNITS)
@@ -189,9 +200,6 @@ class Learned(Method):
             found = _correct_periods(task, surface, paths, steps, self.paths is None)
             scheme_value, visited = run_scheme(fixed, surface, design)
         elif self.model is None:
-            if task.traits.course is not None:
-                changes = set_course(fixed)
-                task, fixed = replaced(task, **changes), replaced(fixed, **changes)
             design, ridges, links, few = _seed(fixed, units, points, link_units)
             model, rounds, thrifty = solve_backbone(fixed, design, few), max(iterations, 1), self.iterations is None
             if links is not None:

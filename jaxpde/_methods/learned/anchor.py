@@ -36,7 +36,6 @@ _DRAWS, _POINTS, _COORDINATES = 4, (64, 512), 2**13
 _CHANGE, _MOST_PARTS = 1.0, 64
 # So is one in which `G_y` takes away more than this share of `u`. Beyond all of it, no scheme is monotone.
 _DECAY = 0.5
-# And along a course, one whose own error would add up to the value itself over the horizon.
 # As the paper truncates G, changes are cut off at this many times their upper decile.
 _TRUNCATION = 10.0
 # The next step aims at this share of the longest that would do, and differs from the last by a factor in this range.
@@ -144,7 +143,7 @@ def _sweep(task: Task, model: Model | Periods, design: Design) -> tuple[Float[Ar
             level, gain, value, visited = _step(task, model, design, state, t)
             decay = -(state.t - t) * jax.vmap(equation.linearise)(*visited)[1].y.mean()
             excess = jnp.maximum(jnp.abs(gain) * task.steps / _CHANGE, (finite(decay).clip(0) / _DECAY) ** 2)
-            if guide is not None:
+            if guide is not None:  # Along a course, a step is also split if its own error would add up to the value.
                 pace = (level + gain * (value - state.level) / state.gain) / (state.t - t)
                 excess = jnp.maximum(excess, guide.wanted * finite(pace * equation.horizon / height) ** 2)
             h = jnp.clip((state.t - t) * jnp.clip(_SAFETY * excess**-0.5, *_FACTORS), whole / _MOST_PARTS, whole)

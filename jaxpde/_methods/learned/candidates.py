@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
-from jaxpde._methods.learned.course import Course, steered
+from jaxpde._methods.learned.course import Course, local_scale, steered
 from jaxpde._methods.learned.links import Graph
 from jaxpde._methods.learned.powers import find_exponents
 from jaxpde._methods.learned.tables import NODES
@@ -34,7 +34,7 @@ NEARLY_EXACT = 0.01
 class Candidates(NamedTuple):
     """Whether each is worth solving for. None stands for a no that is known before compiling.
 
-    `exponents` bend the quadratic's coordinates. `set_course` turns that flag into the `Course` itself.
+    `exponents` bend the quadratic's coordinates. If the state `winds`, `set_course` adds the `course`.
     """
 
     quadratic: Bool[Array, ""] | None
@@ -42,7 +42,8 @@ class Candidates(NamedTuple):
     links: Bool[Array, ""] | None
     graph: Graph | None
     exponents: Float[Array, " d"] | None
-    course: Bool[Array, ""] | Course | None
+    winds: Bool[Array, ""] | None
+    course: Course | None = None
 
 
 def candidates(task: Task) -> Candidates:
@@ -60,15 +61,16 @@ def candidates(task: Task) -> Candidates:
         free and not equation.components and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
         graph is not None,
     ]
-    possible.append(free and not equation.pinned and equation.d <= _LARGEST_COURSE)
+    lasts = equation.may_rest and domain is None
+    possible.append(free and (lasts or not equation.pinned) and equation.d <= _LARGEST_COURSE)
     if not any(possible):
         return Candidates(None, None, None, None, None, None)
     *found, exponents = _inspect(task.for_sampling(), possible[0], possible[3])
     if graph is not None and graph.in_g:
         found[2] = np.True_
     known = [possible[k] and (concrete(flag) is None or bool(concrete(flag))) for k, flag in enumerate(found)]
-    quadratic, tables, links, course = (flag if kept else None for flag, kept in zip(found, known, strict=True))
-    return Candidates(quadratic, tables, links, None if links is None else graph, exponents, course)
+    quadratic, tables, links, winds = (flag if kept else None for flag, kept in zip(found, known, strict=True))
+    return Candidates(quadratic, tables, links, None if links is None else graph, exponents, winds)
 
 
 @compiled(optimise=False)
@@ -99,11 +101,12 @@ def _inspect(task: Task, may_bend: bool, may_wind: bool) -> tuple[Any, ...]:
     separable = mixed[0] <= NEARLY_EXACT * whole[0]
     a_sum = (mixed[:2].sum() <= _MIXED * whole[:2].sum()) & (separable | (not equation.kinked))
     quadratic = (cubic[0] + cubic[1:] <= _CUBIC * (whole[0] + whole[1:])).any()
+    winds = _winds(task, centre, noise[0]) if may_wind else None
     if not (may_bend and equation.stationary):
-        return quadratic, a_sum, separable, _winds(task, centre, noise[0]) if may_wind else None, None
+        return quadratic, a_sum, separable, winds, None
     quadratic |= equation.chart.stretch(jnp.ones_like(t)) != 1  # `log u` was chosen for being nearly straight.
     exponents, fits = find_exponents(equation, centre, task.cloud.scale, move, _CUBIC)
-    return quadratic | fits, a_sum, separable, None, jnp.where(quadratic, 0, exponents)
+    return quadratic | fits, a_sum, separable, winds, jnp.where(quadratic, 0, exponents)
 
 
 def rounding(equation: Equation) -> float:
@@ -115,10 +118,11 @@ def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bo
     """Whether a quadratic may need a course to follow, and would hold across its noise. None if the traces say no.
 
     It needs none if the solution stays quadratic, as it does where a drift that is not affine moves only coordinates
-    in which g and G are. The cloud may show little of the journey, so the slightest bend counts.
+    in which g and G are. The cloud may show little of the journey, so the slightest bend counts. With no horizon and no
+    discount, though, only the course can say where the paths come to rest, and when.
     """
-    equation, t = task.equation, task.equation.horizon / 2
-    scale = jnp.maximum(task.cloud.scale, jnp.maximum(jnp.abs(centre), 1) / 100)  # Some axes moved only by rounding.
+    equation, t, scale = task.equation, task.equation.horizon / 2, local_scale(task)
+    centre = equation.x0 if equation.stationary else centre
     generator, g = equation.generator, equation.terminal
     if not (equation.reads_x and generator.depends_on([Argument.Z])):
         return None
@@ -127,8 +131,10 @@ def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bo
         by_drift, by_diffusion = generator.slopes_read([Argument.Z, Argument.GAMMA])
         if by_diffusion or not by_drift or equation.regularity == Regularity.JUMPS:
             return None
+    slope = equation.linearise(t, centre, terminal_jet(equation, centre))[1]
     if generator.quadratic_in([Argument.X, Argument.Y, Argument.Z]) and g.quadratic_in([0]):
-        return None
+        shaken = generator.depends_on([Argument.GAMMA]) and not equation.diffusion_varies("x")
+        return slope.y == 0 if equation.stationary and not shaken else None
 
     def look(x: Array) -> tuple[Array, Array, Array]:
         """Along g: it and the source; their slopes in `x`; and the drift."""
@@ -136,8 +142,9 @@ def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bo
         source, (pull, slope) = jax.value_and_grad(equation, (1, 2))(t, x, jet)
         return jnp.stack([jet.y, 2 * t * source]), jnp.stack([jet.z, 2 * t * pull]) * scale, slope.z / scale
 
-    diffusion = equation.linearise(t, centre, terminal_jet(equation, centre))[1].gamma[: equation.d]
-    widths = jnp.stack([scale, jnp.fmin(scale, jnp.sqrt(2 * equation.horizon * diffusion))])
+    # With no horizon, the noise acts for about as long as the journey takes.
+    span = jnp.fmin(2 * t, (scale / jnp.abs(slope.z)).min()) if equation.stationary else 2 * t
+    widths = jnp.stack([scale, jnp.fmin(scale, jnp.sqrt(2 * span * slope.gamma[: equation.d]))])
     moves = equation.confine(t, centre + _REACH * widths[:, None] * directions) - centre
     x = centre + jnp.linspace(0, 1, 4, dtype=equation.dtype)[:, None, None, None] * moves
     data, slopes, drifts = jax.tree.map(finite, jnp.vectorize(look, signature="(d)->(k),(k,d),(d)")(x))
@@ -150,4 +157,5 @@ def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bo
 
     cubic, bent, curved = shows(data, 3).any(), shows(drifts, 2), shows(slopes, 1).any(axis=0)
     thin = change(data, 3)[1].sum() <= _CUBIC_IN_A_TUBE * 3 * change(data, 1)[1].sum()
-    return thin & ((bent & curved).any() | (cubic & (bent.any() | steered(equation))))
+    resting = equation.stationary and slope.y == 0
+    return thin & (resting | (bent & curved).any() | (cubic & (bent.any() | steered(equation))))

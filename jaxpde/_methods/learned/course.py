@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned.history import node_times, recalled
-from jaxpde._methods.learned.quadratic import Quadratic, Tether, second_order, solve_quadratic
+from jaxpde._methods.learned.quadratic import Quadratic, Tether, second_order, shifted, solve_quadratic
 from jaxpde._methods.ode import integrate
 from jaxpde._problem import Argument, Equation, Jet
 from jaxpde._scheme import terminal_jet
@@ -26,7 +26,7 @@ from jaxpde._tracing import finite
 
 # The quadratic changes as fast as the state moves, which is often fastest as it sets off. So it has many nodes, and
 # their warp puts them ten times closer there.
-_NODES, _WARP = 257, 0.9
+NODES, _WARP = 257, 0.9
 # Most descents settle in under ten steps; swinging a pole up takes over fifty.
 _MOST_STEPS = 100
 # As shares of the cost: the change at which a course has settled, and the action by which two courses differ.
@@ -43,19 +43,27 @@ _LEAST_STARTS, _MOST_STARTS, _CONFIRMED, _FAILURES = 8, 24, 4, 4
 _UNEXPLORED = 0.25
 # A random control is a sum of so many waves.
 _WAVES = 4
+# An unstable plant cannot follow one for long. So where the horizon only stands in for none, it acts under a share of
+# it in this range, which then grows in so many stages.
+_BRIEFEST, _BRIEF, _STAGES = 1 / 8, 1 / 3, 3
 
 
 class Course(NamedTuple):
     """The best that was found.
 
     Attributes:
+        part: A `Quadratic`, or the `Atlas` that lasting.py makes of it.
+        points: Those of the quadratic's nodes.
+        value: The part's own, at the start.
         doubt: How far other courses, seen or unseen, may move the value.
         ripple: As in `correct`.
         shortfall: How far the course may be from settling, with what noise adds to that. It is infinite unless the
             quadratic needs no help from other parts.
     """
 
-    quadratic: Quadratic
+    part: Any
+    points: Float[Array, "nodes d"]
+    value: Float[Array, ""]
     found: Bool[Array, ""]
     doubt: Float[Array, ""]
     ripple: Float[Array, ""]
@@ -64,6 +72,20 @@ class Course(NamedTuple):
     @property
     def suffices(self) -> Bool[Array, ""]:
         return self.found & jnp.isfinite(self.shortfall)
+
+
+class Lasting(NamedTuple):
+    """For a horizon that stands in for none.
+
+    Attributes:
+        first: The points about which the search starts, in place of `x0`.
+        thorough: If not, it ends as soon as a course settles.
+        worth: Ranks courses, from a quadratic and its points, in place of their values.
+    """
+
+    first: Float[Array, "nodes d"]
+    thorough: Bool[Array, ""]
+    worth: Callable[[Quadratic, Array], Array]
 
 
 class _Descent(NamedTuple):
@@ -97,39 +119,60 @@ class _Search(NamedTuple):
         return jnp.sum(settled & (company == 1)) > jnp.maximum(_UNEXPLORED * settled.sum(), 1)
 
 
-def _loose(equation: Equation, x: Float[Array, "*nodes d"]) -> Tether:
-    points, one = jnp.broadcast_to(x, (_NODES, equation.d)), jnp.ones((), equation.dtype)
-    return Tether(points, jnp.zeros_like(points), one, _WARP * one)
-
-
 def steered(equation: Equation) -> bool:
     """Whether the drift may depend on the solution."""
     return bool(equation.generator.slopes_read([Argument.Y, Argument.Z, Argument.GAMMA])[1])
 
 
+def local_scale(task: Task) -> Float[Array, " d"]:
+    """A length for each axis. Some moved only by rounding; and with no horizon the probes were not steered at all."""
+    unit = jnp.maximum(jnp.abs(task.cloud.mean[0]), 1)
+    return jnp.clip(task.cloud.scale, unit / 100, unit if task.equation.stationary else None)
+
+
 def local_size(task: Task) -> Float[Array, ""]:
     """The magnitude that g and G give to `u` at the start, if any. The probes' own is too large if they ran away."""
-    jet, generator = _at_start(task.equation)
-    size = finite(jnp.abs(jet.y)) + task.equation.horizon * finite(jnp.abs(generator(0 * jet.z)))
+    start, jet, generator = _at_start(task.equation)
+    size = finite(jnp.abs(jet.y)) + task.equation.horizon * finite(jnp.abs(generator(start, 0 * jet.z)))
     return jnp.where(size > 0, jnp.minimum(size, task.size), task.size)
 
 
-def find_course(task: Task) -> Course:
-    task = replaced(task, size=local_size(task))
-    equation, size, dtype = task.equation, task.size, task.equation.dtype
-    times = _fractions(dtype)[:, None] * equation.horizon
-    still, gains = _loose(equation, equation.in_motion(times, equation.at_rest(0, equation.x0))), _gains(task)
+def find_course(equation: Equation, scale: Array, size: Array, lasting: Lasting | None = None) -> Course:
+    dtype = equation.dtype
+    times, one = _fractions(dtype)[:, None] * equation.horizon, jnp.ones((), dtype)
+    points = lasting.first if lasting else equation.in_motion(times, equation.at_rest(0, equation.x0))
+    points = jnp.broadcast_to(points, (NODES, equation.d))
+    still, gains = Tether(points, jnp.zeros_like(points), one, _WARP * one), _gains(equation)
     goal = equation.in_motion(times, _goal(equation))
     sense = -jnp.sign(gains.sum())  # 1 if the control minimises, and 0 if there is none. In a game, the stronger's.
 
+    def promised(quadratic: Quadratic, points: Array) -> Array:
+        return quadratic.values(one, equation.x0[None])[0]
+
+    worth = lasting.worth if lasting else promised
+
     def attempt(search: _Search) -> _Search:
         k, best = search.starts, search.best
-        slopes = _random_slopes(equation, gains, _unit(best.cost, size), Stream.from_key(None).child(k))
+        stream, share = Stream.from_key(None).child(k), one
+        if lasting:
+            share = jnp.where(k > 1, _BRIEFEST * (_BRIEF / _BRIEFEST) ** stream.child(1).uniform(dtype, 1)[0], share)
+        slopes = _random_slopes(equation, gains, _unit(best.cost, size) / share, stream)
         # The first two expand about the start and about the goal. If that fails they follow `slopes`, as the rest do.
         slack = jnp.where(k > 1, 1 / _TIGHTER, still.slack)
-        first = Tether(jnp.where(k == 1, goal, still.points), (k > 0) * slopes, slack, still.warp)
-        end = _descend(task, sense, unstarted._replace(tether=first, quadratic=best.quadratic))
-        value = jnp.where(end.settled, sense * end.quadratic.values(jnp.ones((), dtype), equation.x0[None])[0], jnp.inf)
+        tether = Tether(jnp.where(k == 1, goal, still.points), (k > 0) * slopes, slack, still.warp)
+        start = unstarted._replace(tether=tether, quadratic=best.quadratic)
+
+        def lengthen(stage: Array, last: _Descent) -> _Descent:
+            points = prolonged(last.tether.points, share ** (1 / _STAGES))
+            later = unstarted._replace(tether=still._replace(points=points))
+            own = replaced(equation, horizon=equation.horizon * share ** (1 - stage.astype(dtype) / _STAGES))
+            return _descend(own, scale, size, sense, either(stage == 0, start, later))
+
+        if lasting:
+            end = jax.lax.fori_loop(0, jnp.where(k > 1, _STAGES + 1, 1), lengthen, start)
+        else:
+            end = _descend(equation, scale, size, sense, start)
+        value = jnp.where(end.settled, sense * worth(end.quadratic, end.tether.points), jnp.inf)
         best = either((value < search.values.min()) | (~best.settled & (end.cost < best.cost)), end, best)
         ends = jax.tree.map(lambda stack, own: stack.at[k].set(own), search.ends, end.tether)
         return _Search(k + 1, ends, search.values.at[k].set(value), best)
@@ -137,10 +180,11 @@ def find_course(task: Task) -> Course:
     def more(search: _Search) -> Array:
         unconfirmed = (search.same(size).sum() < _CONFIRMED) | (search.starts < _LEAST_STARTS) | search.unexplored(size)
         hopeful = search.starts - 2 * jnp.isfinite(search.values).sum() < _FAILURES
-        return unconfirmed & hopeful & (search.starts < jnp.where(sense == 0, 1, _MOST_STARTS))
+        wanted = jnp.where(lasting.thorough, unconfirmed, ~search.best.settled) if lasting else unconfirmed
+        return wanted & hopeful & (search.starts < jnp.where(sense == 0, 1, _MOST_STARTS))
 
-    unknown, history = jnp.full((), jnp.inf, dtype), jnp.zeros((_NODES, equation.d + 1, equation.d + 1), dtype)
-    empty = Quadratic(history, equation.x0, task.cloud.scale, warp=still.warp)
+    unknown, history = jnp.full((), jnp.inf, dtype), jnp.zeros((NODES, equation.d + 1, equation.d + 1), dtype)
+    empty = Quadratic(history, equation.x0, scale, warp=still.warp)
     unstarted = _Descent(still, unknown, jnp.zeros_like(unknown), empty, jnp.int32(0), jnp.array(False))
     ends, values = jax.tree.map(lambda a: jnp.broadcast_to(a, (_MOST_STARTS, *a.shape)), (still, unknown))
     search = jax.lax.while_loop(more, attempt, _Search(jnp.int32(0), ends, values, unstarted))
@@ -148,7 +192,16 @@ def find_course(task: Task) -> Course:
     shortfall = _tolerance(dtype) * _unit(best.cost, size) + best.change
     # If G shows no bend, as for a control that only switches, there was no cost to descend and no way to restart.
     found = best.settled & ((sense != 0) | (not steered(equation)))
-    return Course(best.quadratic, found, _rivalry(search, size), _ripple(best), shortfall)
+    value = promised(best.quadratic, best.tether.points)
+    doubt = _rivalry(search, size, jnp.abs(sense * value - best.cost))
+    return Course(best.quadratic, best.tether.points, value, found, doubt, _ripple(best), shortfall)
+
+
+def prolonged(points: Float[Array, "nodes d"], ratio: Array) -> Float[Array, "nodes d"]:
+    """A course for a horizon that is `1 / ratio` times as long, with the stay in the middle lengthened or cut."""
+    taus, warp = 1 - _fractions(ratio.dtype), jnp.asarray(_WARP, ratio.dtype)
+    old = jnp.where(taus < 0.5, jnp.minimum(taus / ratio, 0.5), jnp.maximum(1 - (1 - taus) / ratio, 0.5))
+    return jax.vmap(lambda tau: recalled(points, tau, warp)[0])(old)
 
 
 def _tolerance(dtype: Any) -> float:
@@ -157,7 +210,7 @@ def _tolerance(dtype: Any) -> float:
 
 def _fractions(dtype: Any) -> Float[Array, " nodes"]:
     """Of the horizon, falling."""
-    return 1 - node_times(_NODES, dtype, jnp.asarray(_WARP, dtype))
+    return 1 - node_times(NODES, dtype, jnp.asarray(_WARP, dtype))
 
 
 def _unit(cost: Array, size: Array) -> Float[Array, ""]:
@@ -165,31 +218,30 @@ def _unit(cost: Array, size: Array) -> Float[Array, ""]:
     return jnp.where(jnp.isfinite(cost), jnp.maximum(jnp.abs(cost), _APART * size), size)
 
 
-def _at_start(equation: Equation) -> tuple[Jet, Callable[[Array], Array]]:
-    """g's jet there, and G as a function of `z` alone, whatever the frame."""
+def _at_start(equation: Equation) -> tuple[Array, Jet, Callable[[Array, Array], Array]]:
+    """That point at rest, g's jet there, and G as a function of such a point and of `z`, whatever the frame."""
     start, t = equation.at_rest(0, equation.x0), equation.horizon / 2
     jet = terminal_jet(equation, start)
-    return jet, lambda z: equation(t, equation.in_motion(t, start), jet._replace(z=z))
+    return start, jet, lambda x, z: equation(t, equation.in_motion(t, x), jet._replace(z=z))
 
 
 def _goal(equation: Equation) -> Float[Array, " d"]:
     """Where the costs would be level if they were quadratic, at rest. A regulator heads there."""
-    start, t = equation.at_rest(0, equation.x0), equation.horizon / 2
-    jet = terminal_jet(equation, start)
+    start, _, generator = _at_start(equation)
 
     def cost(x: Array) -> Array:
-        return equation.terminal(x) + equation.horizon * equation(t, equation.in_motion(t, x), jet._replace(z=0 * x))
+        return equation.terminal(x) + equation.horizon * generator(x, 0 * x)
 
     _, gradient, hessian = map(finite, second_order(equation, cost, start))
     return start - finite(jnp.linalg.lstsq(hessian, gradient)[0])
 
 
-def _gains(task: Task) -> Float[Array, " d"]:
+def _gains(equation: Equation) -> Float[Array, " d"]:
     """G's second derivative in each entry of `z`, at the start: about zero, or else about g's gradient."""
-    jet, generator = _at_start(task.equation)
+    start, jet, generator = _at_start(equation)
 
     def bends(z: Array) -> Array:
-        return jnp.diag(second_order(task.equation, lambda w: generator(z + unit * w), 0 * z)[2]) / unit**2
+        return jnp.diag(second_order(equation, lambda w: generator(start, z + unit * w), 0 * z)[2]) / unit**2
 
     unit = jnp.where(jet.z.any(), jnp.abs(jet.z).max(), 1)
     near, far = finite(jax.vmap(bends)(jnp.stack([0 * jet.z, jet.z])))
@@ -198,29 +250,32 @@ def _gains(task: Task) -> Float[Array, " d"]:
 
 def _random_slopes(equation: Equation, gains: Array, effort: Array, stream: Stream) -> Float[Array, "nodes d"]:
     """Those of a control that costs about `effort`, or up to a few times more or less."""
-    dtype, steered = equation.dtype, jnp.count_nonzero(gains)
+    dtype, axes = equation.dtype, jnp.count_nonzero(gains)
     waves = jnp.cos(jnp.pi * jnp.arange(_WAVES, dtype=dtype) * _fractions(dtype)[:, None])
     amplitude = jnp.exp(stream.child(0).normal(dtype, 1) / 2) / _WAVES**0.5
-    sizes = finite(jnp.sqrt(effort / (equation.horizon * steered * jnp.abs(gains))))
+    sizes = finite(jnp.sqrt(effort / (equation.horizon * axes * jnp.abs(gains))))
     return amplitude * sizes * (waves @ stream.normal(dtype, _WAVES, equation.d))
 
 
-def _descend(task: Task, sense: Array, first: _Descent) -> _Descent:
-    """It has settled when the quadratic, with nothing held back, leads along the course that it was made for."""
-    equation, tolerance = task.equation, _tolerance(task.equation.dtype)
+def _descend(equation: Equation, least: Array, size: Array, sense: Array, first: _Descent) -> _Descent:
+    """It has settled when the quadratic, with nothing held back, leads along the course that it was made for.
+
+    Its scale is at `least` that.
+    """
+    tolerance = _tolerance(equation.dtype)
 
     def step(last: _Descent) -> _Descent:
         tether, started = last.tether, jnp.isfinite(last.cost)
-        centre = tether.points[_NODES // 4]  # Its terms should cancel least where it is steepest: late, as a rule.
-        scale = jnp.maximum(jnp.abs(tether.points - centre).max(axis=0), task.cloud.scale)
+        centre = tether.points[NODES // 4]  # Its terms should cancel least where it is steepest: late, as a rule.
+        scale = jnp.maximum(jnp.abs(tether.points - centre).max(axis=0), least)
         quadratic = solve_quadratic(equation, centre, scale, None, tether)
         # A tether must be a course that the state can take. To get the first, its own control is simply followed.
         blind = ~started & (tether.slack < 1)
         quadratic = either(blind, last.quadratic, quadratic)
-        course, value = _travel(equation, quadratic, tether._replace(slack=tether.slack * ~blind), task.size)
+        course, value = _travel(equation, quadratic, tether._replace(slack=tether.slack * ~blind), size)
         cost = sense * value
         change = finite(jnp.abs(cost - last.cost))
-        settled = started & (tether.slack == 1) & jnp.isfinite(value) & (change < tolerance * _unit(cost, task.size))
+        settled = started & (tether.slack == 1) & jnp.isfinite(value) & (change < tolerance * _unit(cost, size))
         good = jnp.isfinite(value) & (settled | (cost < last.cost) | (change < _CONTRACTION * last.change))
         slack = jnp.where(good, jnp.minimum(_LOOSER * tether.slack, 1), ~blind * tether.slack / _TIGHTER)
         course, *kept = either(good, (course, cost, change, quadratic), last[:4])
@@ -247,26 +302,26 @@ def _travel(equation: Equation, quadratic: Quadratic, tether: Tether, size: Arra
 
     states = integrate(rate, jnp.pad((equation.x0 - centre) / scale, (0, 2)), fractions[::-1])[::-1]
     w, (reward, discount) = states[:, :-2], states[0, -2:]
-    slopes = (quadratic.history[:, 0, 1:] + jnp.einsum("nij,nj->ni", quadratic.history[:, 1:, 1:], w)) / scale
+    slopes = shifted(quadratic.history, w)[:, 0, 1:] / scale
     course = tether._replace(points=centre + scale * w, slopes=tether.held(tether.slopes, slopes))
     return course, size * reward + jnp.exp(discount) * equation.terminal(course.points[0])
 
 
-def _rivalry(search: _Search, size: Array) -> Float[Array, ""]:
-    """Noise lets paths take the next best course, if that costs little more than the noise itself does.
+def _rivalry(search: _Search, size: Array, noise: Array) -> Float[Array, ""]:
+    """Noise lets paths take the next best course, if that costs little more than the `noise` itself does.
 
-    If only one start led to the best, there may well be another that is better by as much. And if many courses are
-    still unseen, the true best may lie as far below this one as this does below the median.
+    If only one random start led to the best, there may well be another that is better by as much. And if many courses
+    are still unseen, the true best may lie as far below this one as this does below the median.
     """
     same, least = search.same(size), search.values.min()
-    gap, noise = jnp.where(same, jnp.inf, search.values - least).min(), jnp.abs(least - search.best.cost)
+    gap = jnp.where(same, jnp.inf, search.values - least).min()
     median = jnp.sort(search.values)[jnp.isfinite(search.values).sum() // 2]
-    unseen = jnp.maximum((same.sum() <= 1) * finite(gap), search.unexplored(size) * finite(median - least))
+    lucky = (same.sum() <= 1) & ~same[:2].any()
+    unseen = jnp.maximum(lucky * finite(gap), search.unexplored(size) * finite(median - least))
     return finite(noise * jax.nn.softplus(-gap / noise)) + unseen
 
 
 def _ripple(end: _Descent) -> Float[Array, ""]:
     """How far the interpolated rate of change may be off along the course, summed over the nodes."""
-    w = (end.tether.points[2:-2] - end.quadratic.centre) / end.quadratic.scale
-    v = jnp.pad(w, ((0, 0), (1, 0)), constant_values=1)
-    return jnp.abs(jnp.einsum("ni,nij,nj->n", v, jnp.diff(end.quadratic.history, 4, axis=0), v)).sum() / 24
+    w = end.quadratic.standard(end.tether.points[2:-2])
+    return jnp.abs(shifted(jnp.diff(end.quadratic.history, 4, axis=0), w)[:, 0, 0]).sum() / 24

@@ -60,8 +60,7 @@ def _corrected(
         return correct(task.for_model(), moving, True, paths, steps, thrifty)
     found = correct(task.for_model(), moving, True, paths, steps, thrifty, course.ripple)
     # The paths must bear out what the quadratic promised, before its own bound replaces their estimate.
-    promised = course.quadratic.values(jnp.ones_like(course.doubt), frozen(task.equation.x0)[None])[0]
-    bound = course.shortfall + jnp.abs(frozen(found.value) - promised)
+    bound = course.shortfall + jnp.abs(frozen(found.value) - course.value)
     left = jnp.minimum(found.errors.model, jnp.where(course.suffices, bound, jnp.inf))
     return found._replace(errors=replaced(found.errors, model=left + course.doubt))
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Guide, Surface
+from jaxpde._methods.learned.atlas import Atlas
 from jaxpde._methods.learned.links import Links
 from jaxpde._methods.learned.quadratic import Quadratic
 from jaxpde._methods.learned.ridges import Ridges
@@ -21,8 +22,10 @@ from jaxpde._scheme import Cloud
 from jaxpde._support import only_if
 
 # Each has `values` and `jets` at points that share τ, the share of time left. Its rates of change are in τ.
-Part = Quadratic | Tables | Links | Ridges
+Part = Quadratic | Atlas | Tables | Links | Ridges
 Fitted = Links | Ridges
+# The tube about a course is at least this share of the scale wide.
+THINNEST = 0.03
 
 
 class Model(Surface):
@@ -61,6 +64,8 @@ class Model(Surface):
 
     def guide(self) -> Guide | None:
         part = self.parts[0] if self.parts else None
+        if isinstance(part, Atlas):
+            return part.guide()
         if not isinstance(part, Quadratic) or part.guides is None:
             return None
         return Guide(part.guides, lambda t, x, pattern: part.jets(self._left(t), x, pattern)[0], part.scale)
@@ -71,6 +76,8 @@ class Model(Surface):
         return jnp.array(False) if guide is None else guide.wanted
 
     def covers(self, t: Array, x: Array) -> Bool[Array, ""]:
+        if self.parts and isinstance(self.parts[0], Atlas) and self.used[0] is not None:
+            return jnp.where(self.used[0], self.parts[0].covers(x, THINNEST), self.coverage(t, x))
         return self.coverage(t, x)
 
     def sum(self, total: Any, term: Callable[[Part], Any]) -> Any:

@@ -49,12 +49,15 @@ class Quadratic(eqx.Module):
     def lowered(self, level: Array) -> "Quadratic":
         return replaced(self, history=self.history.at[..., 0, 0].add(-2 * level))
 
+    def standard(self, x: Array) -> Array:
+        return (x - self.centre) / self.scale
+
     def values(self, tau: Array, x: Float[Array, "n d"]) -> Float[Array, " n"]:
         return self.jets(tau, x, Pattern(x.shape[1]))[0].y
 
     def jets(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         matrix, rate = (mine(a, self.choice) for a in recalled(self.history, tau, self.warp))
-        w, exponents = (x - self.centre) / self.scale, self.exponents
+        w, exponents = self.standard(x), self.exponents
         v = jnp.pad(bent(w, exponents), ((0, 0), (1, 0)), constant_values=1)
         pushed, slopes = v @ matrix, jnp.ones((), w.dtype) if exponents is None else jnp.exp(exponents * w)
         gamma = pattern.take(matrix[1:, 1:]) / pattern.outer(self.scale, self.scale)
@@ -66,6 +69,14 @@ class Quadratic(eqx.Module):
             return jnp.sum((terms if exponents is None else terms + a * exponents * jets.z) * b / self.scale, axis=2)
 
         return jets._replace(gamma=pattern.with_forms(jets.gamma, form)), jnp.sum(v @ rate * v, axis=1) / 2
+
+
+@partial(jnp.vectorize, signature="(m,m),(d)->(m,m)")
+def shifted(matrix: Array, w: Array) -> Array:
+    """The M of the same quadratic about the point `w`. It holds twice the value there, and the derivatives."""
+    pushed = matrix[:, 0] + matrix[:, 1:] @ w
+    first = pushed.at[0].add(w @ pushed[1:])
+    return matrix.at[0].set(first).at[:, 0].set(first)
 
 
 class Tether(NamedTuple):
@@ -117,9 +128,8 @@ def solve_quadratic(
     def expansion(function: Callable[[Array], Array], tau: Array) -> Array:
         at = jnp.zeros_like(centre) if tether is None else (recalled(tether.points, tau, warp)[0] - centre) / scale
         value, gradient, hessian = second_order(equation, function, at)
-        if tether is not None:
-            value, gradient = value - at @ (gradient - hessian @ at / 2), gradient - hessian @ at
-        return jnp.block([[2 * value, gradient], [gradient[:, None], hessian]])
+        matrix = jnp.block([[2 * value, gradient], [gradient[:, None], hessian]])
+        return matrix if tether is None else shifted(matrix, -at)
 
     def jet_of(matrix: Array, w: Array) -> Jet:
         z, gamma = matrix[0, 1:] + matrix[1:, 1:] @ w, pattern.take(matrix[1:, 1:]) / pattern.outer(scale, scale)

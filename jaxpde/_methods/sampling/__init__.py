@@ -6,5 +6,5 @@ from jaxpde._methods.sampling.forward import Correction, correct
 from jaxpde._methods.sampling.jumps import Landings, draw_marks, jumped
 from jaxpde._methods.sampling.moments import sample_moments, sampled_step
 from jaxpde._methods.sampling.sampler import Sampler
-from jaxpde._methods.sampling.slices import Coverage, Slice, Slices, TerminalSlice
+from jaxpde._methods.sampling.slices import Coverage, Slice, Slices, TerminalSlice, within_reach
 from jaxpde._methods.sampling.switching import Coupling

@@ -3,6 +3,8 @@
 They are followed for a few times as long as they take to mix. By then their law changes only by a factor, so in each
 later stretch they gather in proportion to the weight that they lose. That costs the same at any discount. A state
 that never mixes, as wealth does not, goes on to where the model has not been tried, and the error allows for that.
+
+If nothing discounts or stops them, they must come to rest and gather nothing more. `u` is zero there.
 """
 
 from typing import Any, NamedTuple
@@ -10,8 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._problem import Equation
-from jaxpde._support import RESULTS, Code, first_failure
+from jaxpde._problem import AT_REST, Equation
+from jaxpde._support import RESULTS, Code, either, first_failure
 from jaxpde._tracing import finite, frozen
 
 # Paths are followed for so many horizons.
@@ -30,22 +32,22 @@ _MOST_KEPT = 0.9
 
 
 class Record(NamedTuple):
-    """Before each node of each path, and after the last: its total, its weight, and the size of the solution.
+    """Before each node of each path, and after the last: its total, its weight, and the solution.
 
     `reach` is the paths' squared distance from the start along each axis, as a weighted mean.
     """
 
     totals: Float[Array, "nodes paths"]
     weights: Float[Array, "nodes paths"]
-    sizes: Float[Array, "nodes paths"]
+    values: Float[Array, "nodes paths"]
     rates: Float[Array, "nodes paths"]
     reach: Float[Array, "nodes d"]
 
     @classmethod
-    def of(cls, totals: Array, weights: Array, sizes: Array, rates: Array, moves: Float[Array, "paths d"]) -> "Record":
+    def of(cls, totals: Array, weights: Array, values: Array, rates: Array, moves: Float[Array, "paths d"]) -> "Record":
         """At one node."""
         shares = abs(frozen(weights))
-        return cls(totals, weights, sizes, rates, finite(shares @ frozen(moves) ** 2 / shares.sum()))
+        return cls(totals, weights, values, rates, finite(shares @ frozen(moves) ** 2 / shares.sum()))
 
 
 class Ending(NamedTuple):
@@ -59,6 +61,7 @@ class Ending(NamedTuple):
         rate: The discounted `G_y` over the second half; or -1 if the problem is ergodic, and so needs none.
         reach: Half way, and at the end.
         scatter: That of what the paths gather over the second half.
+        resting: One if nothing discounts or stops them. `change` is then their reward over the last quarter.
     """
 
     change: Float[Array, ""]
@@ -68,10 +71,11 @@ class Ending(NamedTuple):
     rate: Float[Array, ""]
     reach: Float[Array, "2 d"]
     scatter: Float[Array, ""]
+    resting: Float[Array, ""]
 
     @classmethod
     def nothing(cls, d: int, dtype: Any) -> "Ending":
-        return cls(*(jnp.zeros(shape, dtype) for shape in ((), (), 3, 2, (), (2, d), ())))
+        return cls(*(jnp.zeros(shape, dtype) for shape in ((), (), 3, 2, (), (2, d), (), ())))
 
     def error(self, size: Array) -> Float[Array, ""]:
         growth = finite(self.reach[1] / self.reach[0]).max()
@@ -86,14 +90,17 @@ class Ending(NamedTuple):
     def unended(self) -> Float[Array, ""]:
         """The weight that nothing discounts, as far as walls and stopping take it more and more slowly."""
         early, late = -jnp.diff(jnp.log(self.weights))
-        return jnp.where(self.rate < 0, 0, abs(self.weights[-1]) * jnp.clip(1 - finite(late / early), 0, 1))
+        kept = abs(self.weights[-1]) * jnp.clip(1 - finite(late / early), 0, 1)
+        return jnp.where((self.rate < 0) | (self.resting == 1), 0, kept)
 
-    def result(self, equation: Equation) -> Code:
+    def result(self, equation: Equation, value: Array, size: Array) -> Code:
+        slight = AT_REST * jnp.maximum(abs(value), AT_REST * size)
         eps = _ROUNDINGS * jnp.finfo(self.rate.dtype).eps
-        unstable = (self.sizes[1] > _GROWING * self.sizes[0]) & (self.weights[-1] != 0)
+        unstable = (self.sizes[1] > _GROWING * self.sizes[0] + slight) & (self.weights[-1] != 0)
         if equation.ergodic:
             return first_failure((unstable, RESULTS.no_stationary_solution))
         kept, stoppable = self.weights[-1] > (1 - eps) * self.weights[0], bool(equation.obstacle) or _walled(equation)
+        kept &= ~((self.resting == 1) & (abs(self.change) <= slight))
         return first_failure(
             (unstable | (kept & (not stoppable)), RESULTS.no_stationary_solution),
             (kept | (self.unended() > _UNENDED), RESULTS.paths_never_end),
@@ -127,11 +134,17 @@ def extrapolated(
     lost = (weights[half] - weights[-1])[:count]
     chance = abs(1 - means[-1]) if equation.ergodic else finite(lost.std() / abs(lost.mean())) / count**0.5
     gathered = frozen(tail[:count].std() if equation.ergodic else abs(tail[:count].mean()))
-    sizes = (abs(weights) * frozen(record.sizes))[jnp.array([half, last - 1]), :count].mean(axis=1)
+    sizes = abs(weights * frozen(record.values - record.values[0] * equation.ergodic))
+    sizes = sizes[jnp.array([half, last - 1]), :count].mean(axis=1)
     rate = -jnp.ones_like(chance) if equation.ergodic else (weights * frozen(record.rates))[half:-1, :count].mean()
     change = frozen(other - tail)[:count].mean()
     scatter = 0 * factor if equation.ergodic else frozen(totals[-1] - totals[half])[:count].std()
     remaining, reach = means[jnp.array([half, late, last])], record.reach[jnp.array([half, last])]
-    ending = Ending(change, chance * gathered, remaining, sizes, rate, reach, scatter)
+    resting = equation.may_rest and (record.rates == 0).all() & (weights == 1).all()
+    if equation.may_rest:  # Each total leaves out the model's value where the path then is.
+        rewards = totals - record.values
+        at_rest = rewards[-2] - totals[-1], (rewards[-2] - rewards[late])[:count].mean()
+        tail, change = either(resting, at_rest, (tail, change))
+    ending = Ending(frozen(change), chance * gathered, remaining, sizes, rate, reach, scatter, resting + 0 * rate)
     counts = factor * (jnp.arange(last) >= first) + (not equation.ergodic)
     return tail if equation.ergodic else totals[-1] + tail, counts, ending

@@ -193,7 +193,7 @@ def _correct(
     errors = replaced(errors, time_step=errors.time_step + GROUP * ripple / count, sampling=errors.sampling + unseen)
     if equation.ergodic:
         value, errors = jax.tree.map(lambda a: a / frozen(equation.horizon), (value, errors))
-    result = RESULTS.successful if mean.ending is None else mean.ending.result(equation)
+    result = RESULTS.successful if mean.ending is None else mean.ending.result(equation, frozen(value), task.size)
     return Correction(value, errors, misfit, unseen, result)
 
 

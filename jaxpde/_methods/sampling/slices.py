@@ -32,8 +32,12 @@ class Coverage(eqx.Module):
 
     def __call__(self, t: Array, x: Array) -> Bool[Array, ""]:
         mean, variance = self.cloud.at(jnp.clip(t / self.horizon, 0, 1))
-        distance = (x - mean) / jnp.sqrt(variance + (_PINPOINT * self.cloud.scale) ** 2)
-        return (jnp.linalg.norm(distance) <= len(x) ** 0.5 + _RADIAL_REACH) & (jnp.abs(distance).max() <= _AXIAL_REACH)
+        return within_reach((x - mean) / jnp.sqrt(variance + (_PINPOINT * self.cloud.scale) ** 2))
+
+
+def within_reach(deviations: Float[Array, " d"]) -> Bool[Array, ""]:
+    near = jnp.linalg.norm(deviations) <= len(deviations) ** 0.5 + _RADIAL_REACH
+    return near & (jnp.abs(deviations).max() <= _AXIAL_REACH)
 
 
 class Slice(eqx.Module):

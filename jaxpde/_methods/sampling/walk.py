@@ -354,10 +354,9 @@ def _best_between(x: Array, new: Array, equation: Equation, surface: Surface) ->
 
 
 def _for_ever(equation: Equation, end: _Walker, visits: Visit, record: Record, steps: Array, count: int) -> Chunk:
-    last = Record(end.paid, end.weight, record.sizes[-1], record.rates[-1], record.reach[-1])
+    last = Record(end.paid, end.weight, record.values[-1], record.rates[-1], record.reach[-1])
     record = jax.tree.map(lambda nodes, last: jnp.concatenate([nodes, last[None]]), record, last)
-    level = record.sizes[0] if equation.ergodic else 0
-    totals, counts, ending = extrapolated(equation, record._replace(sizes=abs(record.sizes - level)), steps, count)
+    totals, counts, ending = extrapolated(equation, record, steps, count)
     hindsight = frozen(totals + jnp.maximum(end.exercise.best, end.total) - end.paid)
     rate = frozen(totals[:count].mean() / equation.horizon) if equation.ergodic else 0
     visits = visits._replace(weight=counts[:, None] * visits.weight, residual=visits.residual - rate)

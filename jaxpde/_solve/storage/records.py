@@ -17,6 +17,7 @@ from jaxpde._methods.grid.axes import Warp
 from jaxpde._methods.grid.errors import Rivals
 from jaxpde._methods.grid.form import Form as Unknown
 from jaxpde._methods.grid.surface import GridSurface
+from jaxpde._methods.learned.atlas import Atlas
 from jaxpde._methods.learned.blend import Blend
 from jaxpde._methods.learned.curved import Extreme, Form, Sum, Whole
 from jaxpde._methods.learned.features import Features
@@ -46,7 +47,7 @@ _OF_ALL = Solution, ErrorParts, FixedSteps, UserSurface, Setting, Clock, Chart, 
 _OF_SCHEMES = Analysis, Witness, Scheme, GaussianScheme, Exponential, InExponential
 _OF_GRID_AND_TREE = GridSurface, GridAnalysis, Rivals, Warp, Extrapolated, Snapshots, Lattice, Local
 _OF_SAMPLING = Sampler, Stream, Coverage, Cloud, Slices, NetworkSlice, Fitted, Expansion, Monomials, Cells, AtTime
-_OF_LEARNED = Model, Periods, Quadratic, Tables, Links, Graph, Ridges, Shape, Motion, Features
+_OF_LEARNED = Model, Periods, Quadratic, Atlas, Tables, Links, Graph, Ridges, Shape, Motion, Features
 _OF_FEATURES = Form, Sum, Whole, Extreme, Blend
 _KINDS: dict[str, Any] = {"Unknown": Unknown} | {
     kind.__name__: kind

@@ -13,6 +13,27 @@ from scripts.accuracy.families.case import Case, family
 PIECES = 200
 
 
+def runge_kutta(rate, y, h):
+    rates = [rate(y)]
+    for share in (0.5, 0.5, 1):
+        rates.append(rate(y + share * h * rates[-1]))
+    return y + h * jnp.array([1, 2, 2, 1]) @ jnp.stack(rates) / 6
+
+
+def descended(total, firsts, limits=None):
+    """The least `total` of a flat array of controls, from the best of these starts, extrapolated in their number."""
+
+    def descend(controls):
+        options = {"maxiter": 5000, "ftol": 1e-15, "gtol": 1e-11}
+        bounds = limits and [limits] * controls.size
+        return optimize.minimize(slope, controls.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+
+    slope = jax.jit(jax.value_and_grad(total))
+    coarse = min(map(descend, firsts), key=lambda found: np.nan_to_num(found.fun, nan=np.inf))
+    fine = descend(np.repeat(coarse.x.reshape(firsts[0].shape), 2, axis=0))
+    return fine.fun + (fine.fun - coarse.fun) / 3
+
+
 def transcribed(drift, gain, cost, terminal, x0, horizon, limits=None, starts=1):
     """The least of `∫ cost + |a|² / 2 dt + terminal`, for `x' = drift + gain a`, from some random starts."""
     m = gain(x0).shape[1]
@@ -24,24 +45,14 @@ def transcribed(drift, gain, cost, terminal, x0, horizon, limits=None, starts=1)
             def rate(y):
                 return jnp.append(drift(y[:-1]) + gain(y[:-1]) @ a, cost(y[:-1]) + a @ a / 2)
 
-            rates = [rate(y)]
-            for share in (0.5, 0.5, 1):
-                rates.append(rate(y + share * h * rates[-1]))
-            return y + h * jnp.array([1, 2, 2, 1]) @ jnp.stack(rates) / 6, None
+            return runge_kutta(rate, y, h), None
 
         y = jax.lax.scan(step, jnp.append(x0, 0), controls.reshape(-1, m))[0]
         return y[-1] + terminal(y[:-1])
 
-    def descend(controls):
-        options = {"maxiter": 5000, "ftol": 1e-15, "gtol": 1e-11}
-        bounds = limits and [limits] * controls.size
-        return optimize.minimize(slope, controls.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-
-    slope, rng = jax.jit(jax.value_and_grad(total)), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     firsts = [np.repeat(2 * (k > 0) * rng.normal(size=(4, m)), PIECES // 4, axis=0) for k in range(starts)]
-    coarse = min(map(descend, firsts), key=lambda found: np.nan_to_num(found.fun, nan=np.inf))
-    fine = descend(np.repeat(coarse.x.reshape(-1, m), 2, axis=0))
-    return fine.fun + (fine.fun - coarse.fun) / 3
+    return descended(total, firsts, limits)
 
 
 def plant(drift, gain, cost, terminal, x0, horizon, limits=None, starts=1):
@@ -59,10 +70,8 @@ def plant(drift, gain, cost, terminal, x0, horizon, limits=None, starts=1):
     return Case(generator, terminal, np.asarray(x0, float), horizon, exact, uncertainty=2e-6)
 
 
-@family(steering=(6,))
-def satellite(rng, d):
-    """A rigid body brought to rest, in Euler's angles."""
-    inertia = rng.uniform(2, 4, 3)
+def tumbling(inertia):
+    """A rigid body's drift, in Euler's angles."""
 
     def drift(x):
         s, c, tilt, spin = jnp.sin(x[0]), jnp.cos(x[0]), x[1], x[3:]
@@ -70,8 +79,14 @@ def satellite(rng, d):
         turning = jnp.stack([spin[0] + jnp.sin(tilt) * yaw, c * spin[1] - s * spin[2], yaw])
         return jnp.append(turning, -jnp.cross(spin, inertia * spin) / inertia)
 
+    return drift
+
+
+@family(steering=(6,))
+def satellite(rng, d):
+    inertia = rng.uniform(2, 4, 3)
     gain, x0 = np.vstack([np.zeros((3, 3)), np.diag(2 / inertia)]), rng.uniform(-1, 1, 6) * np.repeat([0.8, 0.3], 3)
-    return plant(drift, gain, lambda x: x[:3] @ x[:3] / 2 + 5 * x[3:] @ x[3:], lambda x: x @ x / 2, x0, 5.0)
+    return plant(tumbling(inertia), gain, lambda x: x[:3] @ x[:3] / 2 + 5 * x[3:] @ x[3:], lambda x: x @ x / 2, x0, 5)
 
 
 @family(steering=(4,))
@@ -163,11 +178,10 @@ def swarm(rng, d):
     return plant(lambda x: 0 * x, np.eye(d), cost, lambda x: 5 * jnp.sum((x - goal) ** 2), x0, 1.0, starts=60)
 
 
-@family(steering=(4, 12, 32))
-def twisted(rng, d):
+def twist(rng, d, noise):
     """Noisy double integrators in disguise: each true velocity is `v + a sin(W p)`, for positions `p`."""
-    n, noise, horizon = d // 2, rng.uniform(0.05, 0.2), rng.uniform(1, 3)
-    W, a, weight = rng.normal(size=(n, n)) / n**0.5, rng.uniform(0.5, 1.5, n), rng.uniform(1, 5)
+    n = d // 2
+    W, a = rng.normal(size=(n, n)) / n**0.5, rng.uniform(0.5, 1.5, n)
 
     def speeds(xp, x):
         return x[n:] + a * xp.sin(W @ x[:n])
@@ -176,6 +190,14 @@ def twisted(rng, d):
         p, v = x[:n], speeds(jnp, x)
         moving = v @ z[:n] - (a * jnp.cos(W @ p) * (W @ v)) @ z[n:]
         return moving - z[n:] @ z[n:] / 2 + p @ p / 2 + noise**2 * jnp.diag(gamma)[n:].sum() / 2
+
+    return speeds, generator
+
+
+@family(steering=(4, 12, 32))
+def twisted(rng, d):
+    n, noise, horizon = d // 2, rng.uniform(0.05, 0.2), rng.uniform(1, 3)
+    (speeds, generator), weight = twist(rng, d, noise), rng.uniform(1, 5)
 
     def riccati(_, w):
         pp, pv, vv, _ = w

@@ -113,7 +113,13 @@ def course():
     return jp.Problem(generator, lambda x: x @ x, x0=[0.3, -0.1], horizon=1), TINY, {"steps": 4}, {}
 
 
-_LEARNED = own_model, learned, learned_periods, learned_system, perpetuity, course
+def regulator():
+    """It has an atlas."""
+    problem = jp.Stationary(lambda t, x, y, z, gamma: jnp.sin(x[::-1]) @ z - z @ z / 2 + x @ x, x0=[0.8, -0.1])
+    return problem, TINY, {"steps": 4}, {}
+
+
+_LEARNED = own_model, learned, learned_periods, learned_system, perpetuity, course, regulator
 EXAMPLES = {build.__name__: build for build in (grid, tree, regression, local_regression, *_LEARNED)}
 
 
