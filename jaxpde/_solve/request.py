@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array
 
 from jaxpde._methods import LARGEST_DIMENSION, Grid, Learned, Logarithms, Method, Tree
-from jaxpde._problem import Equation, Exponential, InExponential, LogCoordinates, Problem, Region, as_region
+from jaxpde._problem import Argument, Equation, Exponential, InExponential, LogCoordinates, Problem, Region, as_region
 from jaxpde._scheme import AnyScheme, Scheme, find_exponential, find_logarithms, read_scheme
 from jaxpde._support import Progress, checks, concrete, replaced
 from jaxpde._tracing import compiled, frozen
@@ -35,7 +35,7 @@ def check(
     check_arguments(problem, scheme)
     if method is None:
         on_grid = (problem._feature or (steps is None and scheme is None)) and Grid.suits(problem)
-        method = Grid() if on_grid else default_method(problem, scheme)
+        method = Learned() if _is_plant(problem) else Grid() if on_grid else default_method(problem, scheme)
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be an instance such as Grid(), Learned() or Regression(basis), not {method!r}.")
     if method.random and key is None:
@@ -65,6 +65,19 @@ def check_plain(problem: Any, scheme: Any, name: str) -> None:
     check_arguments(problem, scheme)
     if problem.horizon is None or problem.components:
         raise ValueError(f"`{name}` cannot treat {problem._feature}. Solve it, and read `solution.analysis`.")
+
+
+def _is_plant(problem: Problem) -> bool:
+    """Whether it is steered for ever in three dimensions, with no noise and nothing else stated.
+
+    `Grid`'s pilot has few nodes there. Its own diffusion then spreads the paths, and more so as the grid widens.
+    """
+    stated = problem.obstacle or problem.boundary or problem.jumps or problem.components
+    stated = stated or getattr(problem, "ergodic", False)
+    if problem.horizon is not None or problem.dimension != LARGEST_DIMENSION or stated:
+        return False
+    generator: Any = frozen(problem._read().generator)
+    return not generator.depends_on([Argument.GAMMA]) and bool(generator.slopes_read([Argument.Z])[0])
 
 
 def default_method(problem: Problem, scheme: AnyScheme | None) -> Method:

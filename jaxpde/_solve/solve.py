@@ -34,7 +34,8 @@ def solve(
     Args:
         problem: The equation.
         method: `Grid()`, the default up to three dimensions; `Tree()`, the default there if `steps` or `scheme` is
-            given; `Learned()`, the default above; or `Regression(...)`.
+            given; `Learned()`, the default above, and in three for stationary control with no noise; or
+            `Regression(...)`.
         steps: The number of time steps. `Grid` rounds it up to a multiple of four.
         scheme: A `Scheme` or a `GaussianScheme`. By default, the one that `analyse` recommends. `Grid` uses only its
             coordinates.

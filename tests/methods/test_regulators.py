@@ -14,6 +14,7 @@ from jaxpde._methods.learned.atlas import Atlas
 from jaxpde._methods.learned.history import node_times
 from jaxpde._methods.learned.quadratic import Quadratic, shifted
 from jaxpde._problem import Equation, Pattern
+from jaxpde._solve.request import check
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 SMALL = jp.Learned(units=8, points=256, paths=4096, iterations=1)
@@ -97,6 +98,17 @@ def test_under_jit_and_grad(dtype):
     found, slope = jax.jit(jax.value_and_grad(lambda w: jp.solve(twisted(weight=w), SMALL, key=KEY).value))(1.0)
     np.testing.assert_allclose(found, twisted_value(), rtol=1e-4)
     np.testing.assert_allclose(slope, (twisted_value(weight=1.01) - twisted_value(weight=0.99)) / 0.02, rtol=1e-2)
+
+
+def test_a_plant_in_three_dimensions_goes_to_learned_unless_it_has_noise():
+    def method(noise):
+        def generator(t, x, y, z, gamma):
+            return x[1:] @ z[:2] - z[2] ** 2 / 4 + x @ x - y + (noise and noise * gamma[2, 2])
+
+        options = dict.fromkeys(["steps", "scheme", "region", "tol", "budget", "throw", "progress"])
+        return type(check(jp.Stationary(generator, x0=np.ones(3)), None, key=KEY, **options).method)
+
+    assert (method(0), method(0.1)) == (jp.Learned, jp.Grid)
 
 
 def explosive():

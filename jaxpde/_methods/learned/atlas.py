@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._methods.base import Guide
 from jaxpde._methods.learned.history import node_times, recalled
 from jaxpde._methods.learned.quadratic import Quadratic, shifted
-from jaxpde._methods.sampling import within_reach
+from jaxpde._methods.sampling import open_clock, within_reach
 from jaxpde._problem import Equation, Jet, Pattern, balanced
 from jaxpde._support import pick
 
@@ -52,7 +52,8 @@ class Atlas(eqx.Module):
         lengths = jnp.linalg.norm(jnp.diff(points, axis=0) / scale, axis=1)
         slowest, lengths = jnp.argmin((lengths / jnp.diff(taus))[:-early]), lengths[::-1][: early - 1]
         marks = jnp.cumsum(jnp.pad(lengths + _BY_TIME * lengths.mean() + _SHORTEST, (1, 0)))
-        times = jnp.interp(jnp.linspace(0, marks[-1], _NODES, dtype=marks.dtype), marks, taus[::-1][:early])
+        shares = open_clock(jnp.linspace(0, 1, _NODES, dtype=marks.dtype))[0]  # At the start the blend is one-sided.
+        times = jnp.interp(shares * marks[-1], marks, taus[::-1][:early])
 
         def node(tau: Array) -> tuple[Array, Array]:
             x, matrix = (recalled(a, tau, quadratic.warp)[0] for a in (points, quadratic.history))

@@ -27,8 +27,6 @@ _SHARES, _AIM = (0.18, 0.36), 0.27
 _FACTOR = 3.0
 # The most horizons that are tried, and the most while no course is found.
 _MOST_HORIZONS, _MOST_IN_VAIN = 16, 4
-# The forward pass's horizon is this share of the time to settle.
-_FOLLOWED = 0.5
 
 
 class _Trial(NamedTuple):
@@ -44,7 +42,7 @@ class _Trial(NamedTuple):
 
 
 def find_lasting_course(equation: Equation, scale: Array, size: Array) -> tuple[Course, Float[Array, ""]]:
-    """It holds an `Atlas`. The second result is a `horizon` that suits it."""
+    """It holds an `Atlas`. The second result is the time that it takes to settle, which suits as a `horizon`."""
     zero = 0 * equation.horizon
 
     def ends(atlas: Atlas) -> Jet:
@@ -81,7 +79,7 @@ def find_lasting_course(equation: Equation, scale: Array, size: Array) -> tuple[
     *_, course, used, share = jax.lax.while_loop(lambda trial: ~trial.done, advance, first)
     atlas, found = Atlas.of(equation, course.part, course.points), course.found & (share <= _SHARES[1])
     course = course._replace(part=atlas, value=ends(atlas).y[0], found=found, ripple=zero)
-    return course, _FOLLOWED * used * jnp.maximum(share, _SHARES[0])
+    return course, used * jnp.maximum(share, _SHARES[0])
 
 
 def _settling(equation: Equation, course: Course, horizon: Array) -> Float[Array, ""]:

@@ -16,12 +16,14 @@ from jaxpde._methods.base import Surface, Task
 from jaxpde._methods.sampling.forward import GROUP, STANDARD_ERRORS, Tally, errors_of, nudge_of, offset_of, tally
 from jaxpde._methods.sampling.walk import PAIRS, Plan
 from jaxpde._problem import Equation, lean
-from jaxpde._support import Stream
+from jaxpde._support import Stream, pick
 from jaxpde._tracing import compiled, finite, frozen, selected
 
 # The two starts are this share of a standard deviation from `x0` on each axis. Any nearer, and noise would swamp
 # the slope. It is averaged over that far, which leaves the second share of the correction in doubt.
 _APART, _BLURRED = 0.35, 0.25
+# Where no axis owes its whole spread to noise they are nearer in proportion, down to this share.
+_NEAREST = 0.05
 # The gradient takes one path for every so many of the value's; and the error at a point, so many mirrored pairs.
 _THINNING, _LOCAL_PAIRS = 2, 64
 
@@ -69,9 +71,11 @@ class Sampler(eqx.Module):
     ) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         """The gradient of `u(0, ·) - model` at `x0`, for component `k`; and its error. `model` takes many points."""
         x0, dtype, zero = equation.x0, equation.dtype, 0 * equation.horizon
-        reach: Any = _APART
+        jet = pick(surface.jets(zero, x0[None], equation.pattern)[0], 0)
+        diffusion = equation.linearise(zero, x0, jet)[1].gamma[: equation.d]
+        reach = _APART * jnp.fmin(jnp.sqrt(2 * equation.horizon * diffusion / self.scale**2).max(), 1).clip(_NEAREST)
         if (domain := equation.domain) is not None and domain.data:
-            reach = jnp.clip(domain.distances(x0, self.scale).min() / (2 * equation.d**0.5), 0, _APART)
+            reach = jnp.clip(domain.distances(x0, self.scale).min() / (2 * equation.d**0.5), 0, reach)
 
         def chunk(c: Array) -> tuple[Tally, Array, Array]:
             signs = jnp.sign(self.stream.child(-1).child(c).normal(dtype, PAIRS, equation.d))
