@@ -65,6 +65,7 @@ def time_scale(
 
     mixing, leaving = jax.vmap(along)(jnp.asarray(axes[:, None] == np.arange(d), dtype), lengths, drift, diffusion)
     rate = jnp.abs(finite(discount)) + mixing.min() + d * leaving.mean()
+    unit = jnp.maximum(unit, unit.max() / 100)  # A coordinate may start near zero by chance.
     own = (diffusion / unit**2 + jnp.abs(drift) / unit).max()
     rate = jnp.where(rate > _SLOWEST * own, rate, own / 4)
     return 1 / jnp.where(rate > 0, rate, 1)

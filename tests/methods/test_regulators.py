@@ -111,6 +111,13 @@ def test_a_plant_in_three_dimensions_goes_to_learned_unless_it_has_noise():
     assert (method(0), method(0.1)) == (jp.Learned, jp.Grid)
 
 
+def test_a_start_near_zero_on_one_axis_does_not_shrink_the_time_scale():
+    def horizon(x):
+        return Equation(jp.Stationary(twisted(0.2, 0.1).generator, x0=[2, -1.5, x, 1])).horizon
+
+    assert horizon(1e-5) > horizon(0.5) / 3
+
+
 def explosive():
     return jp.Stationary(lambda t, x, y, z, gamma: x**3 @ z - z @ z / 4 + x @ x, x0=X0)
 

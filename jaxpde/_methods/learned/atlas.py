@@ -16,9 +16,10 @@ from jaxpde._methods.sampling import open_clock, within_reach
 from jaxpde._problem import Equation, Jet, Pattern, balanced
 from jaxpde._support import pick
 
-# It spans this share of a course's nodes, which is two fifths of the time. Its own are so many, and evenly spaced along
-# the way, but for this share more that follow the course's.
-_FIRST, _NODES, _BY_TIME = 3 / 8, 96, 1 / 3
+# It spans this share of a course's nodes, which is two fifths of the time.
+_FIRST = 3 / 8
+# Its own nodes are so many. They are spaced by distance; and with this weight by the course's, so as to reach the rest.
+_NODES, _BY_TIME = 96, 1 / 3
 # The power of the squared distance. It must outweigh a far node's error, which grows as the cube.
 _POWER = 4
 # A node's weight is flat over so many times the length of course that it stands for, which hides the single nodes.
@@ -28,8 +29,9 @@ _SHORTEST, _OF_NOISE = 1e-3, 1 / 16
 
 
 class Atlas(eqx.Module):
-    """`history` holds the M of each node's `Quadratic`, less the `level` at the last. `points` are standardised as
-    its coordinates are, and so is `blur`, the spread of the paths about them. `guides` is as there.
+    """`history` holds the M of each node's `Quadratic`, less the `level` at the last. `guides` is as there.
+
+    `points` are standardised by `centre` and `scale`, and so is `blur`, the spread of the paths about them.
     """
 
     history: Float[Array, "nodes d+1 d+1"]
@@ -48,7 +50,7 @@ class Atlas(eqx.Module):
         gathered before the course is slowest. The rest follow by integrating the gradient, by Hermite's rule.
         """
         taus, early = node_times(len(points), equation.dtype, quadratic.warp), round(_FIRST * len(points))
-        scale = jnp.maximum(jnp.ptp(points[-early:], axis=0), jnp.maximum(abs(points[-early:]).max(axis=0), 1) / 100)
+        scale = extent(points[-early:])
         lengths = jnp.linalg.norm(jnp.diff(points, axis=0) / scale, axis=1)
         slowest, lengths = jnp.argmin((lengths / jnp.diff(taus))[:-early]), lengths[::-1][: early - 1]
         marks = jnp.cumsum(jnp.pad(lengths + _BY_TIME * lengths.mean() + _SHORTEST, (1, 0)))
@@ -115,6 +117,13 @@ class Atlas(eqx.Module):
     def covers(self, x: Float[Array, " d"], thinnest: float) -> Bool[Array, ""]:
         """Whether it is within the noise of the course, or this share of the scale."""
         return jax.vmap(within_reach)(((x - self.centre) / self.scale - self.points) / self.blur.clip(thinnest)).any()
+
+
+def extent(points: Float[Array, "n d"]) -> Float[Array, " d"]:
+    """A positive length for each axis, even one on which they all stay at zero."""
+    sizes = abs(points).max(axis=0)
+    unit = jnp.where(sizes.any(), jnp.minimum(sizes.max(), 1), 1)
+    return jnp.maximum(jnp.ptp(points, axis=0), jnp.maximum(sizes, unit) / 100)
 
 
 def _forms(a: Float[Array, "forms n d"], matrices: Float[Array, "n d d"], b: Array) -> Float[Array, "forms n"]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
-from jaxpde._methods.learned.course import Course, local_scale, steered
+from jaxpde._methods.learned.course import Course, steered
 from jaxpde._methods.learned.links import Graph
 from jaxpde._methods.learned.powers import find_exponents
 from jaxpde._methods.learned.tables import NODES
@@ -121,8 +121,11 @@ def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bo
     in which g and G are. The cloud may show little of the journey, so the slightest bend counts. With no horizon and no
     discount, though, only the course can say where the paths come to rest, and when.
     """
-    equation, t, scale = task.equation, task.equation.horizon / 2, local_scale(task)
+    equation, t = task.equation, task.equation.horizon / 2
+    # Some axes moved only by rounding. With no horizon the probes were not steered, and may have gone far astray.
     centre = equation.x0 if equation.stationary else centre
+    unit = jnp.maximum(jnp.abs(centre), 1)
+    scale = jnp.clip(task.cloud.scale, unit / 100, unit if equation.stationary else None)
     generator, g = equation.generator, equation.terminal
     if not (equation.reads_x and generator.depends_on([Argument.Z])):
         return None

@@ -124,12 +124,6 @@ def steered(equation: Equation) -> bool:
     return bool(equation.generator.slopes_read([Argument.Y, Argument.Z, Argument.GAMMA])[1])
 
 
-def local_scale(task: Task) -> Float[Array, " d"]:
-    """A length for each axis. Some moved only by rounding; and with no horizon the probes were not steered at all."""
-    unit = jnp.maximum(jnp.abs(task.cloud.mean[0]), 1)
-    return jnp.clip(task.cloud.scale, unit / 100, unit if task.equation.stationary else None)
-
-
 def local_size(task: Task) -> Float[Array, ""]:
     """The magnitude that g and G give to `u` at the start, if any. The probes' own is too large if they ran away."""
     start, jet, generator = _at_start(task.equation)

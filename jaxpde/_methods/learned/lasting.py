@@ -4,13 +4,14 @@ Over a long horizon the course comes to rest, stays there, and leaves only at th
 that stay is neither too short to be sure of, nor so long that the journey gets few nodes.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpde._methods.learned.atlas import Atlas
+from jaxpde._methods.learned.atlas import Atlas, extent
 from jaxpde._methods.learned.course import NODES, Course, Lasting, find_course, prolonged
 from jaxpde._methods.learned.history import node_times
 from jaxpde._methods.learned.quadratic import Quadratic, shifted
@@ -19,8 +20,9 @@ from jaxpde._support import either, pick, replaced, zeros_of
 from jaxpde._tracing import finite
 
 # The course has settled once the derivatives along it are within this share of those half way. The value's error is
-# about the square of that.
+# about the square of that. It takes so many time constants.
 _SETTLED = 2e-3
+TIME_CONSTANTS = -math.log(_SETTLED)
 # The shares of the horizon that settling may take, at either end; and that which the next horizon aims at.
 _SHARES, _AIM = (0.18, 0.36), 0.27
 # If it takes longer, the horizon grows so many times. While no course is found, it shrinks twice by as much.
@@ -41,9 +43,9 @@ class _Trial(NamedTuple):
     share: Float[Array, ""]
 
 
-def find_lasting_course(equation: Equation, scale: Array, size: Array) -> tuple[Course, Float[Array, ""]]:
+def find_lasting_course(equation: Equation, size: Array) -> tuple[Course, Float[Array, ""]]:
     """It holds an `Atlas`. The second result is the time that it takes to settle, which suits as a `horizon`."""
-    zero = 0 * equation.horizon
+    zero, scale = 0 * equation.horizon, extent(equation.x0[None])
 
     def ends(atlas: Atlas) -> Jet:
         return atlas.guide().jets(zero, jnp.stack([equation.x0, atlas.centre]), equation.pattern)

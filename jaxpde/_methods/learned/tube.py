@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned.atlas import Atlas
 from jaxpde._methods.learned.candidates import NEARLY_EXACT, rounding
-from jaxpde._methods.learned.course import find_course, local_scale, local_size
-from jaxpde._methods.learned.lasting import find_lasting_course
+from jaxpde._methods.learned.course import find_course, local_size
+from jaxpde._methods.learned.lasting import TIME_CONSTANTS, find_lasting_course
 from jaxpde._methods.learned.model import THINNEST, Model
 from jaxpde._methods.learned.trial import WORTHWHILE, Trial
 from jaxpde._methods.sampling import Design
@@ -27,14 +27,14 @@ _WIDER = 3.0
 def set_course(task: Task) -> tuple[dict[str, Any], Float[Array, ""], Float[Array, " d"]]:
     """What changes in the task; the horizon; and the most that σ0 need be along each axis. The paths need no fan."""
     size, share = local_size(task), NEARLY_EXACT if task.equation.kinked else WORTHWHILE
+    share *= TIME_CONSTANTS if task.equation.stationary else 1  # A residual acts for only one of them.
     narrow = replaced(task, starts=task.asked, size=size)
 
     def work() -> tuple[Any, ...]:
-        equation, units = task.equation, (local_scale(task), size)
-        if equation.stationary:
-            course, horizon = find_lasting_course(equation, *units)
+        if (equation := task.equation).stationary:
+            course, horizon = find_lasting_course(equation, size)
         else:
-            course, horizon = find_course(equation, *units), equation.horizon
+            course, horizon = find_course(equation, task.cloud.scale, size), equation.horizon
         equation, part = replaced(equation, horizon=horizon), replaced(course.part, guides=course.found)
         guide: Any = Model.empty(equation, task.cloud).plus(part).guide()
         design = Design.guided(own := replaced(narrow, equation=equation), guide)
