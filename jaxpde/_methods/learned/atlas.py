@@ -80,25 +80,34 @@ class Atlas(eqx.Module):
         w, noise = (x - self.centre) / self.scale, jnp.mean(self.blur**2)
         links = jnp.pad(jnp.linalg.norm(jnp.diff(self.points, axis=0), axis=1), 1, mode="edge")
         lengths = jnp.maximum((links[1:] + links[:-1]) / 2, jnp.maximum(_SHORTEST, _OF_NOISE * jnp.sqrt(noise)))
-        gaps, v = w[:, None] - self.points, jnp.pad(w, ((0, 0), (1, 0)), constant_values=1)
-        squares = jnp.sum(gaps**2, axis=2) + (_SOFTNESS * lengths) ** 2 + noise
+        v, points, bends = jnp.pad(w, ((0, 0), (1, 0)), constant_values=1), self.points, self.history[:, 1:, 1:]
+        squares = jnp.sum((w[:, None] - points) ** 2, axis=2) + (_SOFTNESS * lengths) ** 2 + noise
         weights = lengths * (squares.min(axis=1, keepdims=True) / squares) ** _POWER
         weights /= weights.sum(axis=1, keepdims=True)
-        pulls = -2 * _POWER * gaps / squares[:, :, None]  # The gradients of the weights' logarithms.
-        pushed = jnp.einsum("ni,kij->nkj", v, self.history)
-        own = jnp.sum(pushed * v[:, None], axis=2) / 2
+
+        def slopes(shares: Float[Array, "n nodes"], rows: Array = self.history[:, 1:]) -> Float[Array, "n d"]:
+            return jnp.einsum("nij,nj->ni", jnp.tensordot(shares, rows, 1), v)
+
+        own = jnp.tensordot(v[:, :, None] * v[:, None], self.history, ((1, 2), (1, 2))) / 2
         y = jnp.sum(weights * own, axis=1)
-        above = own - y[:, None]
-        z = jnp.sum(weights[:, :, None] * (pushed[:, :, 1:] + above[:, :, None] * pulls), axis=1)
-        tilts = weights[:, :, None] * (pushed[:, :, 1:] - z[:, None] + (1 + 1 / _POWER) / 2 * above[:, :, None] * pulls)
-        even, bends = -2 * _POWER * jnp.sum(weights * above / squares, axis=1)[:, None], self.history[:, 1:, 1:]
+        # A weight's gradient is its pull times `w - point`. Sums over the nodes are kept as products of matrices.
+        pulls = -2 * _POWER * weights / squares
+        tilts = pulls * (own - y[:, None])
+        z = slopes(weights) + tilts.sum(axis=1)[:, None] * w - tilts @ points
+        twice = -(_POWER + 1) * tilts / squares
+        pulled, leaning = slopes(pulls), pulls.sum(axis=1)[:, None] * w - pulls @ points
+        near = pulled + twice.sum(axis=1)[:, None] * w - 2 * twice @ points
+        even = tilts.sum(axis=1)[:, None]
         if pattern.cross or pattern.forms:
-            half, axes = jnp.einsum("nki,nkj->nij", pulls, tilts), jnp.eye(pattern.d, dtype=x.dtype)
-            whole = jnp.tensordot(weights, bends, 1) + half + half.swapaxes(1, 2) + even[:, :, None] * axes
-            whole /= jnp.outer(self.scale, self.scale)
+            every = jnp.einsum("kij,nj->nki", self.history[:, 1:], v)
+            far = jnp.einsum("ki,nkj->nij", points, twice[:, :, None] * points - pulls[:, :, None] * every)
+            half = w[:, :, None] * near[:, None] - leaning[:, :, None] * z[:, None] + far
+            whole = jnp.tensordot(weights, bends, 1) + half + half.swapaxes(1, 2)
+            whole = (whole + even[:, :, None] * jnp.eye(pattern.d, dtype=x.dtype)) / jnp.outer(self.scale, self.scale)
             gamma = pattern.with_forms(jax.vmap(pattern.take)(whole), lambda a, b: _forms(a, whole, b))
         else:
-            gamma = (weights @ jax.vmap(jnp.diag)(bends) + 2 * jnp.sum(pulls * tilts, axis=1) + even) / self.scale**2
+            half = w * near - leaning * z + twice @ points**2 - slopes(pulls, points[:, :, None] * self.history[:, 1:])
+            gamma = (weights @ jax.vmap(jnp.diag)(bends) + 2 * half + even) / self.scale**2
         return Jet(self.level + y, z / self.scale, gamma), jnp.zeros_like(y)
 
     def guide(self) -> Guide:
