@@ -55,7 +55,7 @@ def plant(rng, drift, gain, cost, x0, goal=0.0):
 
 
 @family(regulating=(8, 16, 24))
-def front(rng, d):
+def flame(rng, d):
     """Burgers's equation with a bistable source, between cold ends, with two heaters."""
     s, viscosity, growth = np.linspace(0, 1, d + 2)[1:-1], rng.uniform(0.05, 0.1), rng.uniform(1, 2)
 
