@@ -76,7 +76,8 @@ class RESULTS(eqx.Enumeration):
         "The stationary problem has no stable, finite solution: its paths are not discounted or stopped and never come "
         "to rest, or its value is infinite. Check the sign and the size of the discount, as in `G = ... - rate * y`. "
         "For a long-run mean, pass `ergodic=True`, and see that something holds the state in. If zero is an unstable "
-        "solution, give a `guess`. If `Grid` cannot hold the state, as for some plants with no noise, use `Learned()`."
+        "solution, give a `guess`. `Grid` also gives up on some plants with no noise, and on several goals with "
+        "little or no discount; then use `Learned()`."
     )
     paths_never_end = (
         "Too many paths are neither discounted nor stopped in the time that `Learned` follows them, so the answer "

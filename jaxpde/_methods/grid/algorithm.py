@@ -1,4 +1,4 @@
-"""`Grid`: scout for edges, fit the nodes with pilots, run the levels, and judge the result."""
+"""`Grid`: scout for edges and goals, fit the nodes with pilots, run the levels, and judge the result."""
 
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -13,6 +13,7 @@ from jaxpde._methods.base import ErrorParts, FixedSteps, Method, Outcome
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import LARGEST_DIMENSION
 from jaxpde._methods.grid.fitting import LARGEST_LEAK, fit
+from jaxpde._methods.grid.goals import with_goals
 from jaxpde._methods.grid.jumps import MOST_MARKS
 from jaxpde._methods.grid.levels import Levels, Sizes, Target, rivals_of, run_levels
 from jaxpde._methods.grid.march import Course, graded
@@ -129,9 +130,11 @@ class Grid(Method):
         return self, steps * (2 if excess < 8 else 4)
 
     def run(self, task: GridTask) -> Outcome:
-        """The choices of the first two stages are never differentiated."""
+        """The choices of the stages before the levels are never differentiated."""
         equation, sizes = task.equation, self.sizes(task.equation, task.steps)
         functions, land = _scout(equation, task.starts)
+        if functions.steered != functions.conservative:  # Some drift depends on a derivative of `u`.
+            land = _with_goals(functions, land, equation.x0, equation.horizon)
         fineness = math.prod(sizes.nodes) ** (1 / equation.d) / _NODES[equation.d - 1]
         fit_grid = _fit_small if equation.d < 3 else _fit_large
         resting, land, nodes, found = fit_grid(functions, land, equation.horizon, fineness)
@@ -148,6 +151,11 @@ def _scout(equation: Equation, starts: Bounds) -> tuple[Pointwise, Territory]:
     functions = Pointwise(equation)
     x0, low, high = (in_frame(functions.velocity, x, equation.horizon) for x in (equation.x0, *starts))
     return functions, scout(*frozen((functions, x0, equation.horizon, (low, high))))
+
+
+@compiled(optimise="lightly")
+def _with_goals(functions: Pointwise, land: Territory, x0: Array, horizon: Array) -> Territory:
+    return with_goals(*frozen((functions, land, in_frame(functions.velocity, x0, horizon), horizon)))
 
 
 def _fit(

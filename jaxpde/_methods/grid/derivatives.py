@@ -21,6 +21,8 @@ from jaxpde._methods.grid.axes import Axis
 # The guard starts where the two second differences are this far apart, as a share of the change across two cells,
 # over the number of nodes. A kink gives 0.1 to 0.4 whatever that number, and a smooth function its inverse square.
 _GUARD = 5.0
+# At an extreme that change is taken over one part in so many of the nodes.
+_SURROUNDINGS = 16
 # Differences of this many roundings are noise.
 _NOISE = 64
 
@@ -59,9 +61,16 @@ class Line(NamedTuple):
 
 
 def along_axis(
-    u: Array, k: int, axis: Axis, beyond: Beyond, tolerance: Array | float | None, one: Array, slope: Array | None
+    u: Array,
+    k: int,
+    axis: Axis,
+    beyond: Beyond,
+    tolerance: Array | float | None,
+    one: Array,
+    slope: Array | None,
+    rests: bool,
 ) -> Line:
-    """`slope` is that on the axis's Neumann walls."""
+    """`slope` is that on the axis's Neumann walls. If it `rests`, a control may hold paths at an extreme for ever."""
     if axis.first is None:
         back, forth = (shifted - u for shifted in axis.neighbours(u, k, (-1, 1)))
     else:
@@ -85,6 +94,10 @@ def along_axis(
         return Line(z, gamma, behind, ahead, None)
     limits = jnp.finfo(u.dtype)
     change = (abs(behind) + abs(ahead)) * gap
+    if rests:  # With no change across an extreme, the viscosity's own mark on `u` would keep the guard on there.
+        nodes = u.shape[k] // _SURROUNDINGS
+        sides = (abs(further - u) for further in axis.neighbours(u, k, (-nodes, nodes)))
+        change = jnp.maximum(change, jnp.minimum(*sides) * (2 / nodes))
     threshold = tolerance * _GUARD / axis.last.astype(u.dtype) * change + _NOISE * limits.eps * abs(u) + limits.tiny
     guard = jax.lax.stop_gradient(stored(jnp.clip(abs(gamma - bend) * gap**2 / threshold - 1, 0, 1), one))
     return Line(z + guard * (central - z), gamma + guard * (bend - gamma), behind, ahead, guard)

@@ -103,6 +103,8 @@ def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float)
     # Nodes beyond a curved wall are never visited, and the wall may bulge between those that are.
     margin = 2 if functions.domain and functions.domain.curves else 1
 
+    place = functools.partial(_place, d=d, even=land.goals is not None and land.goals.far)
+
     def again(last: _Round) -> _Round:
         nodes, i = last.nodes, last.number
         found = (steady_survey if functions.stationary else survey)(functions, land, horizon, nodes)
@@ -110,7 +112,7 @@ def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float)
         sound, data = jnp.isfinite(found.size), where(i == 0, found.data, last.data)
         done = (settled & (i > 0)) | (i == _MOST_ROUNDS - 1) | ~sound
         box = where(done, nodes[:, _ENDS], box)
-        placed = where(sound, jax.vmap(functools.partial(_place, d=d))(nodes, found.density, box), nodes)
+        placed = where(sound, jax.vmap(place)(nodes, found.density, box), nodes)
         outgrown, grown = where(last.grown, last.outgrown, nodes), last.grown | (found.size > 100 * EXPLOSION * data)
         escaped = done & grown & ~(found.leaks.max() <= LARGEST_LEAK)
         return _Round(where(escaped, outgrown, placed), found, data, leaks, outgrown, grown, done, i + 1)
@@ -171,7 +173,7 @@ def _new_ends(found: Survey, land: Territory, last: _Round, cut: float, margin: 
     )
 
 
-def _place(nodes: Float[Array, " n"], density: Float[Array, " n"], box: Float[Array, " 2"], d: int) -> Array:
+def _place(nodes: Float[Array, " n"], density: Float[Array, " n"], box: Array, d: int, even: Any) -> Array:
     """As many nodes, in `box`. A spacing here is the gap times the number of nodes."""
     w = jnp.concatenate([box[:1], jnp.clip(nodes, box[0], box[1]), box[1:]])
     wanted, gaps = finite(density ** _POWER[d - 1]), w[1:] - w[:-1]
@@ -181,7 +183,7 @@ def _place(nodes: Float[Array, " n"], density: Float[Array, " n"], box: Float[Ar
         """Limiting the growth takes more nodes than there are, so the next pass asks for fewer."""
         spacing = where(wanted > 0, state[0] / wanted, jnp.inf)
         spacing = (spacing[None] + _GROWTH[d - 1] * abs(w[:, None] - nodes[None])).min(axis=1)
-        spacing = jnp.minimum(spacing, 3 * (box[1] - box[0]))
+        spacing = jnp.clip(spacing, where(even, box[1] - box[0], 0) / 2, 3 * (box[1] - box[0]))
         # It is linear between two of these points, so the nodes there are in geometric progression.
         rise = jnp.log(spacing[1:] / spacing[:-1])
         rise = where(abs(rise) < 1e-3, 1e-3, rise)

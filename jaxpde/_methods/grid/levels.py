@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxpde._methods.grid import errors
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.axes import Axis, Warp, make_axis, resample
-from jaxpde._methods.grid.march import Course, march, march_reversibly, stride
+from jaxpde._methods.grid.march import EXPLOSION, Course, march, march_reversibly, stride
 from jaxpde._methods.grid.operator import Operator
 from jaxpde._methods.grid.pointwise import Pointwise
 from jaxpde._methods.grid.scout import Territory
@@ -168,6 +168,8 @@ def _levels(
             if any(functions.nonlinear):
                 settled &= _disagreement(runs, values[0])[0] <= _AGREEMENT * _STRAGGLERS
             lost = ~jnp.isfinite(values[:2]).any() & (_explosion(times, horizon / 10) > 0)
+            if any(functions.steered):  # A front that outruns the steps blows up too, but not in the monotone pilot.
+                lost &= ~(target.size <= EXPLOSION * target.data)
             wanted = greatest(~(settled | lost | target.hopeless)) & (factor < sizes.largest_factor)
             return (factor == 0) | (fine & ((factor < 4) | wanted))
 

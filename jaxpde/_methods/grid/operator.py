@@ -145,8 +145,10 @@ class Operator(eqx.Module):
         one, tiny = h / h, jnp.finfo(u.dtype).tiny
         walls, idle = self.walls, self.idle | self.fixed
         seen = [walls.seen(t, u, k) if walls else u for k in range(len(axes))]
+        imposed = [walls.slope(t, k) if walls else None for k in range(len(axes))]
+        rests = [functions.stationary and steered for steered in functions.steered]
         lines = [
-            along_axis(seen[k], k, axis, self.beyond[k], self._tolerance(k), one, walls.slope(t, k) if walls else None)
+            along_axis(seen[k], k, axis, self.beyond[k], self._tolerance(k), one, imposed[k], rests[k])
             for k, axis in enumerate(axes)
         ]
         crosses = [

@@ -168,9 +168,10 @@ class Pilot(NamedTuple):
         sign = self.land.form.sign
         return (abs(u) if sign is None else where(sign == 0, abs(u), 1)) + abs(u - self.operator.g)
 
-    def at_start(self) -> Array:
-        """The law at time zero."""
-        stacked, starts, domain = self.stacked, self.land.starts, self.operator.functions.domain
+    def at_start(self, starts: Array | None = None) -> Array:
+        """The law at time zero, from the territory's `starts` unless given others."""
+        stacked, domain = self.stacked, self.operator.functions.domain
+        starts = self.land.starts if starts is None else starts
         gaps = (starts[:, :1] - stacked.w) / stacked.above, (stacked.w - starts[:, 1:]) / stacked.below
         hats = jnp.clip(1 - jnp.maximum(*gaps), 0, 1)
         if domain and domain.cycles:  # The last node of a period is the first.

@@ -146,6 +146,16 @@ class Pointwise(eqx.Module):
             value -= jax.lax.stop_gradient(self.velocity[k]) * entries[len(self.uniform) + 2 + k]  # type: ignore[index]
         return value
 
+    def terminal_jet(self, x: Array) -> tuple[Array, Array, Array]:
+        """g and its two derivatives, with zero for any of those that is not finite."""
+
+        def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
+            y, z = jax.value_and_grad(lambda x: self.terminal(*x))(x)
+            return z, (y, z)
+
+        gamma, (y, z) = jax.jacfwd(slope, has_aux=True)(x)
+        return y, finite(z), finite(self.pattern.take(gamma))
+
     def _mean_drift(self, generator: Traced, x0: Array, horizon: Array) -> Array | None:
         """That of the uniform axes, along the path that the drift alone would take. Other drifts that read `u` rest."""
         if not any(self.uniform):

@@ -35,7 +35,7 @@ _NEAREST = {4: 1e-6, 8: 1e-15}
 # Standard deviations in the first box, which the pilots then correct.
 _DEVIATIONS = 6.0
 # The first box holds the data that can arrive at x0 with this margin, up to so many times its own width plus |x0|.
-_MARGIN, _FARTHEST = 1.3, 30.0
+MARGIN, _FARTHEST = 1.3, 30.0
 # g is scaled by this to see whether G lets `u` cross zero.
 _SMALL = 2.0**-8
 # G is homogeneous if it then scales to within this many roundings. A power of two causes none by itself.
@@ -48,6 +48,19 @@ _MARKS, _FOLLOWED = 64, 32
 OPEN, TERMINAL, GENERATOR, DIFFUSION, WALL, RATE = range(6)
 
 
+class Goals(NamedTuple):
+    """`places` at which a control may choose to stay, or NaN.
+
+    Attributes:
+        agile: Whether it can stop at any of them, and does not merely pass through.
+        far: Whether news of one must cross much of the grid in time, which calls for nearly even nodes.
+    """
+
+    places: Float[Array, "goals d"]
+    agile: Array
+    far: Array
+
+
 class Territory(NamedTuple):
     """Arrays of shape `(d, 2)` hold the low and the high end of each axis, in its variable `w`.
 
@@ -55,8 +68,8 @@ class Territory(NamedTuple):
         limits: The natural edges, the walls across the axes, or infinity.
         causes: Why there is an edge: g or G is not finite beyond it, the diffusion is not positive, or it is a wall.
         box: A first guess at the domain.
-        core: The part of it from which a drift that depends on `u` could bring data. The adjoint cannot rule that out,
-            since it describes small changes only.
+        core: The part of it from which a drift that depends on `u` could bring data, or a control's goals. The adjoint
+            cannot rule that out, since it describes small changes only.
         starts: The box over which `u(0, ·)` is wanted.
         inviscid: Whether some axis has no diffusion at `x0`, and a drift that depends on `u`.
     """
@@ -69,6 +82,7 @@ class Territory(NamedTuple):
     core: Float[Array, "d 2"]
     starts: Float[Array, "d 2"]
     inviscid: Array
+    goals: Goals | None = None
 
     def reached(self, nodes: Any) -> Array:
         """Which ends of these nodes are on a wall. One that no path comes near is left out of the grid."""
@@ -105,15 +119,7 @@ def _look(functions: Pointwise, t: Array, x0: Array, scale: Array, positions: Fl
     own = np.eye(d, dtype=bool)[:, None, None]
     x = where(own, positions[..., None], x0).reshape(-1, d)
 
-    def jet(x: Array) -> Array:
-        def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            y, z = jax.value_and_grad(lambda x: functions.terminal(*x))(x)
-            return z, (y, z)
-
-        gamma, (y, z) = jax.jacfwd(slope, has_aux=True)(x)
-        return jnp.concatenate([y[None], finite(z), finite(pattern.take(gamma))])
-
-    jets = jax.vmap(jet)(x)
+    jets = jnp.column_stack(jax.vmap(functions.terminal_jet)(x))
     size = jnp.abs(jets[:, :1]) + jnp.abs(jets[:, 1 : d + 1]) @ scale[:, None] + jnp.finfo(x.dtype).eps
     nudge = size * jnp.pad(1 / scale**2, (d + 1, len(pattern.cross)))
     probes = jnp.stack([jets, jnp.broadcast_to(jets[0], jets.shape), jets, jets + nudge, jets - nudge, _SMALL * jets])
@@ -267,7 +273,7 @@ def _reach(wide: _Sight, warp: Warp, distance: Array, within: Array, horizon: Ar
 
     def arriving(lengths: Array) -> Array:
         arrives = within & (jnp.minimum(lengths[_OWN], lengths[_BROUGHT]) >= distance)
-        return jnp.minimum(_MARGIN * where(arrives, distance, 0).max(axis=2), _FARTHEST * (near + scale))
+        return jnp.minimum(MARGIN * where(arrives, distance, 0).max(axis=2), _FARTHEST * (near + scale))
 
     carried = jnp.maximum(drift, 0) * horizon
     reach = jnp.maximum(near, arriving(carried + spread))

@@ -19,6 +19,7 @@ from jaxpde._methods.grid.scout import Territory
 from jaxpde._methods.grid.steady import (
     FIRST_STEP,
     LONGEST_STEP,
+    Rows,
     Settled,
     Steady,
     lost_between_nodes,
@@ -38,6 +39,12 @@ _OVERSTAY = 1 / 60
 _FOLLOWED = 16.0
 # The steps of a solve that has found a stable solution grow to at least so many horizons.
 _STABLE = 1e3
+# A node serves only another goal if paths from there spend this many times as long at it as those from `x0`.
+_RARER = 10.0
+# Over a life of so many horizons, what a pilot's diffusion costs at a goal can outweigh the way to another.
+_LASTING = 200.0
+# A value is slight if it is under this share of the largest on the grid.
+_SLIGHT = 1e-2
 # The tolerance, and the most iterations, for the law.
 _LAW = 1e-11, 120
 
@@ -95,7 +102,41 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
     sound = (found.h >= _STABLE * horizon) & (functions.endless | ~immortal)
     if functions.resting is not None:
         sound &= ~(functions.resting & rows.linear.slopes.y.any())
+    if land.goals is not None:
+        boxes = jnp.stack([land.goals.places] * 2, axis=2)
+        goals = mapped(lambda own: finite(jax.vmap(own.at_start)(boxes)))
+        stays = finite(abs(back(goals.mean(axis=1))))
+        stays = where(rows.free & (stays > _RARER * law), stays, 0)
+        survey = survey._replace(density=jnp.maximum(survey.density, _density(system, stays)))
+        if functions.resting is not None and all(functions.steered):
+            lasting = functions.resting | ((life > _LASTING * horizon) & _viscous(system, rows, stays))
+            sound &= ~(lasting & land.goals.agile & _torn(u[0], law[0] / life, at_start[0], goals[0]))
     return survey._replace(solution=u, solvable=sound)
+
+
+def _density(system: Steady, stays: Array) -> Float[Array, "d n"]:
+    """For the time that paths from the goals spend where those from `x0` do not.
+
+    A pilot's own diffusion makes it dear to stay at a goal. One with fewer nodes than its rival would always lose.
+    """
+    times = [stays.sum(axis=[j for j in range(stays.ndim) if j != k]) for k in range(1, stays.ndim)]
+    gaps = jnp.stack([axis.gap.ravel() for axis in system.axes])
+    return jnp.stack(times) / gaps / jnp.maximum(stays.sum(), system.horizon)
+
+
+def _viscous(system: Steady, rows: Rows, stays: Array) -> Array:
+    """Whether the pilot adds much to some axis's diffusion, where those paths linger most."""
+    weights = finite(stays / stays.max()) ** 2
+    own = zip(system.axes, rows.links, rows.linear.slopes.gamma, strict=False)
+    added = [(weights * ((down + up) * axis.gap[None] ** 2 / 2 - 2 * a)).sum() for axis, (down, up), a in own]
+    return (jnp.stack(added) > 0).any()
+
+
+def _torn(u: Array, law: Array, start: Array, goals: Array) -> Array:
+    """Whether `u` at some goal is far from `u` where the paths stay. That diffusion may then have chosen for them."""
+    u = abs(u - (law * u).sum())
+    at_goals = (goals * u[None]).reshape(len(goals), -1).sum(axis=1)
+    return at_goals.max() > (start * u).sum() / 4 + 3 * (law * u).sum() + _SLIGHT * u.max()
 
 
 def _carried(values: Array, nodes: Float[Array, "d n"], onto: list[Array]) -> Array:

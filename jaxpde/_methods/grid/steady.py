@@ -18,6 +18,7 @@ from jaxpde._methods import krylov
 from jaxpde._methods.grid.arrays import along, where
 from jaxpde._methods.grid.chain import Chain, Solver, transposed
 from jaxpde._methods.grid.operator import Linearised, Operator
+from jaxpde._methods.grid.pointwise import Jets
 from jaxpde._methods.grid.surface import KNOTS, interpolate
 from jaxpde._support import either, pick
 from jaxpde._tracing import finite, frozen, side_by_side
@@ -132,10 +133,10 @@ class Steady(NamedTuple):
     def rounding(self, rows: Rows) -> Array:
         return _ROUNDINGS * jnp.finfo(rows.speed.dtype).eps * rows.speed
 
-    def solver(self, rows: Rows, h: Array) -> tuple[Solver, Array]:
+    def solver(self, rows: Rows, h: Array, drag: Any = 0) -> tuple[Solver, Array]:
         """For about `1 / h - Jacobian`; and how long paths from each node live, if they also die at `1 / h`."""
         endless, eps = self.operator.functions.endless, jnp.finfo(h.dtype).eps
-        solve = self.chain(rows, 1 / where(endless, jnp.minimum(h, self.horizon * eps ** (-1 / 3)), h)).solver()
+        solve = self.chain(rows, drag + 1 / where(endless, jnp.minimum(h, self.horizon * eps ** (-1 / 3)), h)).solver()
         lives = solve(rows.free.astype(h.dtype))
         if endless is False:
             return solve, lives
@@ -150,6 +151,21 @@ class Steady(NamedTuple):
 
 def _held(t: Array, operator: Operator, u: Array) -> Array:
     return operator.closed(operator.walls.imposed(t, u) if operator.walls else u)
+
+
+def _drag(operator: Operator, slopes: Jets) -> Array:
+    """Where a control parts the paths, the rate at which its drift takes them away faster than diffusion does.
+
+    Newton's step takes the control as fixed, and would hold a path on that ridge for ever. Differences of high order do
+    not recover from the spike that this makes, so the step there is no longer than a path's stay.
+    """
+    drag = jnp.zeros_like(slopes.y)
+    for k, axis in enumerate(operator.axes):
+        if operator.functions.steered[k] and axis.first is not None:
+            before, after = axis.neighbours(slopes.z[k], k, (-1, 1))
+            parting = where((before < 0) & (after > 0) & ~axis.end, jnp.maximum(after, -before), 0)
+            drag += jnp.maximum(parting - 2 * slopes.gamma[k] / axis.gap, 0) / axis.gap
+    return drag
 
 
 class Settled(NamedTuple):
@@ -169,6 +185,7 @@ class _State(NamedTuple):
     """`u` is a trial, and `sound` the last that was accepted, at which G was `undefined` on so many nodes.
 
     `mark` is the relative change, and `fewest` the stopped nodes, at the last real gain; that was so long `ago`.
+    `net` is the last relative change, with its sign.
     The mean is `due` after the last iteration. It takes one more linear solve, which shares their compiled code.
     """
 
@@ -179,6 +196,7 @@ class _State(NamedTuple):
     mark: Array
     fewest: Array
     ago: Array
+    net: Array
     due: Array
 
 
@@ -193,11 +211,12 @@ def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
     def advance(state: _State) -> _State:
         (u, change, h, count, mean), last = state.found, ~unsettled(state)
         misses, push, rows = jax.linearize(system.misses, u, has_aux=True)
-        solve, lives = system.solver(rows, h)
+        drag = where(last, 0, system.each(_drag, rows.linear.slopes))
+        solve, lives = system.solver(rows, h, drag)
         first = solve(where(last, u / system.horizon, misses))
         weights = 1 / system.scale(abs(u) + abs(finite(first)))
         effort = where(last, _exactly(u.dtype), _ROUGHLY[0]).astype(u.dtype), _ROUGHLY[1]
-        step = krylov.solved(lambda v: solve(where(rows.free, v / h, 0) - push(v)), first, weights, *effort)
+        step = krylov.solved(lambda v: solve(where(rows.free, v / h + drag * v, 0) - push(v)), first, weights, *effort)
 
         # A step that outlasts the growth of some mode would turn it round, and lead to an unstable solution.
         linear = rows.linear
@@ -207,13 +226,16 @@ def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
         undefined = (rows.free & ~linear.defined).sum().astype(np.int32)
         retreat = (undefined > state.undefined) & (state.retreats < _RETREATS)
         moved, stopped = (weights * abs(step)).clip(max=1).mean(), rows.stopped.sum().astype(np.int32)
-        gained = (h < longest) | (moved < state.mark / 2) | (stopped < state.fewest)
+        # A boundary between two goals moves by one node in each iteration, and so `u` keeps changing one way.
+        net = where((drag > 0) | (system.axes[0].first is None), weights * step, 0).clip(-1, 1).mean()
+        onward = jnp.sign(state.net) * net > moved / 4
+        gained = (h < longest) | (moved < state.mark / 2) | (stopped < state.fewest) | onward
         ago = where(moved <= _TOLERANCE[size], _PATIENCE, where(gained, 0, state.ago + 1))
         longer = jnp.minimum(h * where(h < _PATIENT * system.horizon, 2, _GROWTH).astype(h.dtype), longest)
         change = jnp.maximum(abs(system.at_start(step)), where(moved < state.mark / 2, 0, change / 2))
         marks = where(gained, moved, state.mark), where(gained, stopped, state.fewest)
         found, ago = Settled(u + step, change, longer, count + 1, mean), where(h < longest, 0, ago)
-        taken = _State(found, u, undefined, 0 * count, *marks, ago, state.due)
+        taken = _State(found, u, undefined, 0 * count, *marks, ago, net, state.due)
         back = where(retreat, state.sound + (u - state.sound) / 4, u)
         shorter = jnp.minimum(h / 4, jnp.sqrt(h * system.horizon))
         found = Settled(back, change, shorter, count + 1, mean)
@@ -224,7 +246,8 @@ def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
     u, zero, many = system.held(u), jnp.int32(0), jnp.int32(u.size)
     nothing, resting = jnp.zeros(len(u), u.dtype), system.operator.functions.resting
     due = jnp.array(False) if resting is None else resting
-    start = _State(Settled(u, nothing, h, zero, nothing), u, many, zero, jnp.ones_like(h), many, zero, due)
+    first, one = Settled(u, nothing, h, zero, nothing), jnp.ones_like(h)
+    start = _State(first, u, many, zero, one, many, zero, 0 * one, due)
     return jax.lax.while_loop(lambda state: unsettled(state) | state.due, advance, start).found
 
 
