@@ -49,7 +49,7 @@ def over_the_line(ends, guess, *terms):
 
 @family(choosing=(1,))
 def lake(rng, d):
-    """The shallow lake of Mäler, Xepapadeas and de Zeeuw: either kept clear, or given up."""
+    """A shallow lake under a load of phosphorus, which is either kept clear or given up."""
     damage, loss, discount = rng.uniform(0.4, 0.6), rng.uniform(0.6, 0.68), rng.uniform(0.02, 0.05)
     noise = rng.integers(2) * rng.uniform(0.01, 0.05)
 
