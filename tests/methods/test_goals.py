@@ -66,6 +66,17 @@ def test_a_prize_off_the_axes():
     assert_solves(problem, best.fun, 2e-4)
 
 
+def test_a_region_shows_the_grid_a_narrow_goal():
+    def prize(x):
+        return 3 - jnp.exp(-2 * x @ x) - 3 * jnp.exp(-50 * (x - 4) @ (x - 4))
+
+    ends = jnp.linspace(3, 5, 20001)
+    best = (jax.vmap(prize)(ends[:, None]) + (ends - 0.1) ** 2 / 10).min()
+    problem = jp.Problem(lambda t, x, y, z, gamma: -z @ z / 2, prize, x0=0.1, horizon=5)
+    solution = jp.solve(problem, region=jp.Region(x=(-1, 5)))
+    assert abs(solution.value - best) < solution.error < 1e-3
+
+
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
 def test_the_grid_keeps_room_for_a_goal_in_any_units(unit):
     box = core(commuter([3.0, -2.0], 10.0, unit)) / unit
