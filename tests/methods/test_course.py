@@ -10,7 +10,8 @@ from scipy import integrate, optimize
 import jaxpde as jp
 from jaxpde._methods.base import Guide
 from jaxpde._methods.learned.backbone import solve_backbone
-from jaxpde._methods.learned.course import find_course, local_size
+from jaxpde._methods.learned.course import find_course
+from jaxpde._methods.learned.goals import local_size
 from jaxpde._methods.learned.history import node_times, recalled
 from jaxpde._methods.learned.tube import set_course
 from jaxpde._methods.sampling import first_design
@@ -66,7 +67,8 @@ def wells(tilt, start, noise):
 
 @compiled()
 def course_of(task):
-    return find_course(task.equation, task.cloud.scale, local_size(task))
+    course = find_course(task.equation, task.cloud.scale, local_size(task), task.traits.goals)
+    return course._replace(doubt=course.rivals.doubt(task.traits.goals, 0))
 
 
 def test_a_nonlinear_plant():

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned.course import Course, steered
+from jaxpde._methods.learned.goals import Goals, find_goals, local_size, static_cost
 from jaxpde._methods.learned.links import Graph
 from jaxpde._methods.learned.powers import find_exponents
 from jaxpde._methods.learned.tables import NODES
@@ -16,12 +17,12 @@ from jaxpde._methods.sampling import centre_of
 from jaxpde._problem import Argument, Equation, Jet
 from jaxpde._scheme import terminal_jet
 from jaxpde._support import concrete
-from jaxpde._tracing import Regularity, compiled, each, finite, pools_of
+from jaxpde._tracing import Distances, Regularity, compiled, each, finite, pools_of
 
 # A quadratic's history takes 500 d² bytes, and one step of the tables evaluates so many numbers at the most.
 _LARGEST_QUADRATIC, _MOST_WORK = 256, 2e8
-# The search for a course solves for a hundred quadratics or so.
-_LARGEST_COURSE = 64
+# The search for a course solves for a hundred quadratics or so. That is worth more where nothing else finds a goal.
+_LARGEST_COURSE, _LARGEST_WITH_GOALS = 64, 128
 # Lines along which g and G are inspected, and their length in standard deviations.
 _LINES, _REACH = 32, 1.5
 # The shares of their variation that may be cubic, or not a sum; and cubic, within the noise about a course.
@@ -34,7 +35,8 @@ NEARLY_EXACT = 0.01
 class Candidates(NamedTuple):
     """Whether each is worth solving for. None stands for a no that is known before compiling.
 
-    `exponents` bend the quadratic's coordinates. If the state `winds`, `set_course` adds the `course`.
+    `exponents` bend the quadratic's coordinates. If the state `winds`, or has far `goals`, `set_course` adds the
+    `course`.
     """
 
     quadratic: Bool[Array, ""] | None
@@ -43,43 +45,46 @@ class Candidates(NamedTuple):
     graph: Graph | None
     exponents: Float[Array, " d"] | None
     winds: Bool[Array, ""] | None
+    goals: Goals | None = None
     course: Course | None = None
 
 
 def candidates(task: Task) -> Candidates:
     equation = task.equation
-    blended = any(pool.kind == "blend" for pool in pools_of(equation.terminal, not equation.kinked))
     # Of all walls, updates and jumps, only Neumann faces and periods keep a sum a sum.
     domain = equation.domain
     graph = None if domain or equation.updated or equation.jumps or equation.components else Graph.of(equation)
     free = equation.obstacle is None and not (
         equation.updated or equation.jumps or (domain and (domain.curves or domain.absorbing.any()))
     )
-    free &= graph is not None or not blended  # Near one of its terms, a blend would pass for either.
+    plain = free and (graph is not None or not _blended(equation))  # Near one term, it would pass for any part.
+    roams = free and (not equation.pinned or (equation.may_rest and domain is None))
     possible = [
-        free and domain is None and not equation.kinked and equation.d <= _LARGEST_QUADRATIC,
-        free and not equation.components and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
+        plain and domain is None and not equation.kinked and equation.d <= _LARGEST_QUADRATIC,
+        plain and not equation.components and NODES * equation.d * equation.pattern.size <= _MOST_WORK,
         graph is not None,
+        roams and equation.d <= _LARGEST_WITH_GOALS,
     ]
-    lasts = equation.may_rest and domain is None
-    possible.append(free and (lasts or not equation.pinned) and equation.d <= _LARGEST_COURSE)
-    if not any(possible):
+    if not (any(possible) or roams):
         return Candidates(None, None, None, None, None, None)
-    *found, exponents = _inspect(task.for_sampling(), possible[0], possible[3])
+    may_wind = plain and roams and equation.d <= _LARGEST_COURSE
+    *found, exponents, goals = _inspect(task.for_sampling(), possible[0], may_wind, roams)
     if graph is not None and graph.in_g:
         found[2] = np.True_
     known = [possible[k] and (concrete(flag) is None or bool(concrete(flag))) for k, flag in enumerate(found)]
+    if possible[3] and goals is not None:  # A course is then sought for what it tells of them, though it is not kept.
+        known[3] |= concrete(goals.rivalled) is None or bool(concrete(goals.rivalled))
     quadratic, tables, links, winds = (flag if kept else None for flag, kept in zip(found, known, strict=True))
-    return Candidates(quadratic, tables, links, None if links is None else graph, exponents, winds)
+    return Candidates(quadratic, tables, links, None if links is None else graph, exponents, winds, goals)
 
 
 @compiled(optimise=False)
-def _inspect(task: Task, may_bend: bool, may_wind: bool) -> tuple[Any, ...]:
+def _inspect(task: Task, may_bend: bool, may_wind: bool, roams: bool) -> tuple[Any, ...]:
     """Whether g, and G at one fixed jet, are together nearly quadratic in `x`; whether nearly a sum; and whether g is.
 
     G may instead be quadratic along g's own value and gradient, as it is for a power of consumption in logarithms.
     Links in G alone are worth fitting only in the last case. They cannot hold a g that joins all coordinates.
-    With no horizon the quadratic may be bent, and the exponents for that come last. Before them is `_winds`.
+    With no horizon the quadratic may be bent, and the exponents for that follow `_winds`. The goals come last.
     """
     equation, centre, stream = task.equation, centre_of(task.equation, task.cloud), task.stream.from_key(None)
     t, noise = equation.horizon / 2, stream.normal(equation.dtype, 2, _LINES, equation.d)
@@ -102,16 +107,36 @@ def _inspect(task: Task, may_bend: bool, may_wind: bool) -> tuple[Any, ...]:
     a_sum = (mixed[:2].sum() <= _MIXED * whole[:2].sum()) & (separable | (not equation.kinked))
     quadratic = (cubic[0] + cubic[1:] <= _CUBIC * (whole[0] + whole[1:])).any()
     winds = _winds(task, centre, noise[0]) if may_wind else None
+    goals = None
+    if roams and _pushed(equation) and steered(equation) and not (cost := static_cost(equation)).quadratic_in([0]):
+        several = len(distances := Distances.of(cost)) > 1
+        if several or winds is not None:
+            mixture = _blended(equation) and equation.terminal.uses("log")
+            goals = find_goals(equation, local_size(task), cost, distances, mixture)
+    if goals is not None:
+        winds = goals.far | (winds is not None and winds)
     if not (may_bend and equation.stationary):
-        return quadratic, a_sum, separable, winds, None
+        return quadratic, a_sum, separable, winds, None, goals
     quadratic |= equation.chart.stretch(jnp.ones_like(t)) != 1  # `log u` was chosen for being nearly straight.
     exponents, fits = find_exponents(equation, centre, task.cloud.scale, move, _CUBIC)
-    return quadratic | fits, a_sum, separable, winds, jnp.where(quadratic, 0, exponents)
+    return quadratic | fits, a_sum, separable, winds, jnp.where(quadratic, 0, exponents), goals
+
+
+def _blended(equation: Equation) -> bool:
+    return any(pool.kind == "blend" for pool in pools_of(equation.terminal, not equation.kinked))
 
 
 def rounding(equation: Equation) -> float:
     """A relative change below this may be no change, after a few hundred operations."""
     return float(jnp.finfo(equation.dtype).eps) ** 0.6
+
+
+def _pushed(equation: Equation) -> bool:
+    """A kink is an option's, and lies within the noise, unless a control pushes the state and leaves its noise be."""
+    if not equation.kinked:
+        return True
+    by_drift, by_diffusion = equation.generator.slopes_read([Argument.Z, Argument.GAMMA])
+    return bool(by_drift) and not by_diffusion and equation.regularity != Regularity.JUMPS
 
 
 def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bool[Array, ""] | None:
@@ -127,13 +152,8 @@ def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bo
     unit = jnp.maximum(jnp.abs(centre), 1)
     scale = jnp.clip(task.cloud.scale, unit / 100, unit if equation.stationary else None)
     generator, g = equation.generator, equation.terminal
-    if not (equation.reads_x and generator.depends_on([Argument.Z])):
+    if not (equation.reads_x and generator.depends_on([Argument.Z]) and _pushed(equation)):
         return None
-    # A kink is an option's, and lies within the noise, unless a control pushes the state and leaves its noise alone.
-    if equation.kinked:
-        by_drift, by_diffusion = generator.slopes_read([Argument.Z, Argument.GAMMA])
-        if by_diffusion or not by_drift or equation.regularity == Regularity.JUMPS:
-            return None
     slope = equation.linearise(t, centre, terminal_jet(equation, centre))[1]
     if generator.quadratic_in([Argument.X, Argument.Y, Argument.Z]) and g.quadratic_in([0]):
         shaken = generator.depends_on([Argument.GAMMA]) and not equation.diffusion_varies("x")

@@ -4,8 +4,9 @@ Where the noise is small beside the journey, as in steering a vehicle, only a th
 the solution is nearly quadratic. The two are found in turn, as in differential dynamic programming: the quadratic about
 the last course, and then the course that its control gives. If that fails, the control is held nearer the last one.
 
-That finds a local optimum. So the search starts again from other controls, until it has met its best several times.
-Nothing here compares one coordinate with another, since the probes may have seen little of the journey.
+That finds a local optimum. So the search starts again from each goal, and from other controls until it has met its
+best several times. Nothing here compares one coordinate with another, since the probes may have seen little of the
+journey.
 """
 
 from collections.abc import Callable
@@ -15,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._methods.base import Task
+from jaxpde._methods.learned.goals import GOALS, Goals, gains_of, level_point
 from jaxpde._methods.learned.history import node_times, recalled
-from jaxpde._methods.learned.quadratic import Quadratic, Tether, second_order, shifted, solve_quadratic
+from jaxpde._methods.learned.quadratic import Quadratic, Tether, shifted, solve_quadratic
+from jaxpde._methods.learned.rivals import Rivals
 from jaxpde._methods.ode import integrate
-from jaxpde._problem import Argument, Equation, Jet
-from jaxpde._scheme import terminal_jet
+from jaxpde._problem import Argument, Equation
 from jaxpde._support import Stream, either, pick, replaced
 from jaxpde._tracing import finite
 
@@ -36,8 +37,8 @@ _SETTLED, _APART = 1e-5, 1e-3
 _TIGHTER, _LOOSER, _LEAST_SLACK = 4.0, 2.0, 1e-4
 # A game has no cost that must fall. So a step is also taken if it changes the cost by this share of the last change.
 _CONTRACTION = 0.5
-# The search has between so many starts, and ends once so many have led to its best course. It also ends if so many
-# more have failed than have settled.
+# Besides the goals, the search has between so many starts, and ends once so many have led to its best course. It
+# also ends if so many more have failed than have settled.
 _LEAST_STARTS, _MOST_STARTS, _CONFIRMED, _FAILURES = 8, 24, 4, 4
 # It goes on while more than this share of the starts have each led to a course of their own.
 _UNEXPLORED = 0.25
@@ -55,7 +56,7 @@ class Course(NamedTuple):
         part: A `Quadratic`, or the `Atlas` that lasting.py makes of it.
         points: Those of the quadratic's nodes.
         value: The part's own, at the start.
-        doubt: How far other courses, seen or unseen, may move the value.
+        doubt: How far the `rivals` may move the value. `set_course` finds it.
         ripple: As in `correct`.
         shortfall: How far the course may be from settling, with what noise adds to that. It is infinite unless the
             quadratic needs no help from other parts.
@@ -65,6 +66,7 @@ class Course(NamedTuple):
     points: Float[Array, "nodes d"]
     value: Float[Array, ""]
     found: Bool[Array, ""]
+    rivals: Rivals
     doubt: Float[Array, ""]
     ripple: Float[Array, ""]
     shortfall: Float[Array, ""]
@@ -100,8 +102,12 @@ class _Descent(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """Where each start led, and its value as a cost, which is infinite unless it settled; and the best of them."""
+    """Where each start led, and its value as a cost, which is infinite unless it settled; and the best of them.
 
+    The first places are kept for the goals. `starts` counts the others.
+    """
+
+    goals: Array
     starts: Array
     ends: Tether
     values: Float[Array, " starts"]
@@ -116,7 +122,7 @@ class _Search(NamedTuple):
     def unexplored(self, size: Array) -> Bool[Array, ""]:
         """Whether another start may well lead somewhere new: as often as one was alone, by Good and Turing's rule."""
         settled, company = jnp.isfinite(self.values), jax.lax.map(lambda end: self.same(size, end).sum(), self.ends)
-        return jnp.sum(settled & (company == 1)) > jnp.maximum(_UNEXPLORED * settled.sum(), 1)
+        return jnp.sum((settled & (company == 1))[GOALS:]) > jnp.maximum(_UNEXPLORED * settled[GOALS:].sum(), 1)
 
 
 def steered(equation: Equation) -> bool:
@@ -124,20 +130,16 @@ def steered(equation: Equation) -> bool:
     return bool(equation.generator.slopes_read([Argument.Y, Argument.Z, Argument.GAMMA])[1])
 
 
-def local_size(task: Task) -> Float[Array, ""]:
-    """The magnitude that g and G give to `u` at the start, if any. The probes' own is too large if they ran away."""
-    start, jet, generator = _at_start(task.equation)
-    size = finite(jnp.abs(jet.y)) + task.equation.horizon * finite(jnp.abs(generator(start, 0 * jet.z)))
-    return jnp.where(size > 0, jnp.minimum(size, task.size), task.size)
-
-
-def find_course(equation: Equation, scale: Array, size: Array, lasting: Lasting | None = None) -> Course:
+def find_course(
+    equation: Equation, scale: Array, size: Array, goals: Goals | None = None, lasting: Lasting | None = None
+) -> Course:
     dtype = equation.dtype
     times, one = _fractions(dtype)[:, None] * equation.horizon, jnp.ones((), dtype)
     points = lasting.first if lasting else equation.in_motion(times, equation.at_rest(0, equation.x0))
     points = jnp.broadcast_to(points, (NODES, equation.d))
-    still, gains = Tether(points, jnp.zeros_like(points), one, _WARP * one), _gains(equation)
-    goal = equation.in_motion(times, _goal(equation))
+    still, gains = Tether(points, jnp.zeros_like(points), one, _WARP * one), gains_of(equation)
+    level = level_point(equation)
+    places, count = (level[None], 0) if goals is None else (goals.places, goals.number)
     sense = -jnp.sign(gains.sum())  # 1 if the control minimises, and 0 if there is none. In a game, the stronger's.
 
     def promised(quadratic: Quadratic, points: Array) -> Array:
@@ -146,12 +148,13 @@ def find_course(equation: Equation, scale: Array, size: Array, lasting: Lasting 
     worth = lasting.worth if lasting else promised
 
     def attempt(search: _Search) -> _Search:
-        k, best = search.starts, search.best
+        aimed, best = (search.starts == 1) & (search.goals < count), search.best
+        k, goal = search.starts, equation.in_motion(times, jnp.where(aimed, places[search.goals], level))
         stream, share = Stream.from_key(None).child(k), one
         if lasting:
             share = jnp.where(k > 1, _BRIEFEST * (_BRIEF / _BRIEFEST) ** stream.child(1).uniform(dtype, 1)[0], share)
         slopes = _random_slopes(equation, gains, _unit(best.cost, size) / share, stream)
-        # The first two expand about the start and about the goal. If that fails they follow `slopes`, as the rest do.
+        # The first two expand about the start and about a goal. If that fails they follow `slopes`, as the rest do.
         slack = jnp.where(k > 1, 1 / _TIGHTER, still.slack)
         tether = Tether(jnp.where(k == 1, goal, still.points), (k > 0) * slopes, slack, still.warp)
         start = unstarted._replace(tether=tether, quadratic=best.quadratic)
@@ -168,27 +171,28 @@ def find_course(equation: Equation, scale: Array, size: Array, lasting: Lasting 
             end = _descend(equation, scale, size, sense, start)
         value = jnp.where(end.settled, sense * worth(end.quadratic, end.tether.points), jnp.inf)
         best = either((value < search.values.min()) | (~best.settled & (end.cost < best.cost)), end, best)
-        ends = jax.tree.map(lambda stack, own: stack.at[k].set(own), search.ends, end.tether)
-        return _Search(k + 1, ends, search.values.at[k].set(value), best)
+        place = jnp.where(aimed, search.goals, GOALS + k)
+        ends = jax.tree.map(lambda stack, own: stack.at[place].set(own), search.ends, end.tether)
+        return _Search(search.goals + aimed, k + ~aimed, ends, search.values.at[place].set(value), best)
 
     def more(search: _Search) -> Array:
         unconfirmed = (search.same(size).sum() < _CONFIRMED) | (search.starts < _LEAST_STARTS) | search.unexplored(size)
-        hopeful = search.starts - 2 * jnp.isfinite(search.values).sum() < _FAILURES
+        hopeful = search.starts - 2 * jnp.isfinite(search.values[GOALS:]).sum() < _FAILURES
         wanted = jnp.where(lasting.thorough, unconfirmed, ~search.best.settled) if lasting else unconfirmed
         return wanted & hopeful & (search.starts < jnp.where(sense == 0, 1, _MOST_STARTS))
 
     unknown, history = jnp.full((), jnp.inf, dtype), jnp.zeros((NODES, equation.d + 1, equation.d + 1), dtype)
     empty = Quadratic(history, equation.x0, scale, warp=still.warp)
     unstarted = _Descent(still, unknown, jnp.zeros_like(unknown), empty, jnp.int32(0), jnp.array(False))
-    ends, values = jax.tree.map(lambda a: jnp.broadcast_to(a, (_MOST_STARTS, *a.shape)), (still, unknown))
-    search = jax.lax.while_loop(more, attempt, _Search(jnp.int32(0), ends, values, unstarted))
+    ends, values = jax.tree.map(lambda a: jnp.broadcast_to(a, (GOALS + _MOST_STARTS, *a.shape)), (still, unknown))
+    search = jax.lax.while_loop(more, attempt, _Search(jnp.int32(0), jnp.int32(0), ends, values, unstarted))
     best = search.best
     shortfall = _tolerance(dtype) * _unit(best.cost, size) + best.change
     # If G shows no bend, as for a control that only switches, there was no cost to descend and no way to restart.
     found = best.settled & ((sense != 0) | (not steered(equation)))
     value = promised(best.quadratic, best.tether.points)
-    doubt = _rivalry(search, size, jnp.abs(sense * value - best.cost))
-    return Course(best.quadratic, best.tether.points, value, found, doubt, _ripple(best), shortfall)
+    rivals = _rivals(search, size, jnp.abs(sense * value - best.cost))
+    return Course(best.quadratic, best.tether.points, value, found, rivals, 0 * value, _ripple(best), shortfall)
 
 
 def prolonged(points: Float[Array, "nodes d"], ratio: Array) -> Float[Array, "nodes d"]:
@@ -210,36 +214,6 @@ def _fractions(dtype: Any) -> Float[Array, " nodes"]:
 def _unit(cost: Array, size: Array) -> Float[Array, ""]:
     """A large change in the cost, though that may be infinite, or zero by chance."""
     return jnp.where(jnp.isfinite(cost), jnp.maximum(jnp.abs(cost), _APART * size), size)
-
-
-def _at_start(equation: Equation) -> tuple[Array, Jet, Callable[[Array, Array], Array]]:
-    """That point at rest, g's jet there, and G as a function of such a point and of `z`, whatever the frame."""
-    start, t = equation.at_rest(0, equation.x0), equation.horizon / 2
-    jet = terminal_jet(equation, start)
-    return start, jet, lambda x, z: equation(t, equation.in_motion(t, x), jet._replace(z=z))
-
-
-def _goal(equation: Equation) -> Float[Array, " d"]:
-    """Where the costs would be level if they were quadratic, at rest. A regulator heads there."""
-    start, _, generator = _at_start(equation)
-
-    def cost(x: Array) -> Array:
-        return equation.terminal(x) + equation.horizon * generator(x, 0 * x)
-
-    _, gradient, hessian = map(finite, second_order(equation, cost, start))
-    return start - finite(jnp.linalg.lstsq(hessian, gradient)[0])
-
-
-def _gains(equation: Equation) -> Float[Array, " d"]:
-    """G's second derivative in each entry of `z`, at the start: about zero, or else about g's gradient."""
-    start, jet, generator = _at_start(equation)
-
-    def bends(z: Array) -> Array:
-        return jnp.diag(second_order(equation, lambda w: generator(start, z + unit * w), 0 * z)[2]) / unit**2
-
-    unit = jnp.where(jet.z.any(), jnp.abs(jet.z).max(), 1)
-    near, far = finite(jax.vmap(bends)(jnp.stack([0 * jet.z, jet.z])))
-    return jnp.where(near == 0, far, near)
 
 
 def _random_slopes(equation: Equation, gains: Array, effort: Array, stream: Stream) -> Float[Array, "nodes d"]:
@@ -301,18 +275,18 @@ def _travel(equation: Equation, quadratic: Quadratic, tether: Tether, size: Arra
     return course, size * reward + jnp.exp(discount) * equation.terminal(course.points[0])
 
 
-def _rivalry(search: _Search, size: Array, noise: Array) -> Float[Array, ""]:
-    """Noise lets paths take the next best course, if that costs little more than the `noise` itself does.
+def _rivals(search: _Search, size: Array, noise: Array) -> Rivals:
+    """If only one random start led to the best course, there may well be another that is better by as much.
 
-    If only one random start led to the best, there may well be another that is better by as much. And if many courses
-    are still unseen, the true best may lie as far below this one as this does below the median.
+    And if many courses are still unseen, the true best may lie as far below this one as this does below the median.
     """
     same, least = search.same(size), search.values.min()
     gap = jnp.where(same, jnp.inf, search.values - least).min()
     median = jnp.sort(search.values)[jnp.isfinite(search.values).sum() // 2]
-    lucky = (same.sum() <= 1) & ~same[:2].any()
+    lucky = (same.sum() <= 1) & ~same[: GOALS + 2].any()
     unseen = jnp.maximum(lucky * finite(gap), search.unexplored(size) * finite(median - least))
-    return finite(noise * jax.nn.softplus(-gap / noise)) + unseen
+    ends, values = search.ends.points[:GOALS, 0], search.values[:GOALS]
+    return Rivals(gap, unseen, noise, ends, values, jnp.isfinite(values))
 
 
 def _ripple(end: _Descent) -> Float[Array, ""]:

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned.fit import fit
 from jaxpde._methods.learned.model import Model
+from jaxpde._methods.learned.rivals import forgone
 from jaxpde._methods.learned.tangent import with_tangent
 from jaxpde._methods.sampling import Correction, Design, correct
 from jaxpde._problem import Argument, Equation
@@ -56,13 +57,17 @@ def _corrected(
     task: Task, model: Model, design: Design, rows: int, paths: int, steps: int, thrifty: bool
 ) -> Correction:
     moving = with_tangent(task.equation, model, design, 2 * rows, task.stream.child(-4))
-    if (course := task.traits.course) is None:
-        return correct(task.for_model(), moving, True, paths, steps, thrifty)
-    found = correct(task.for_model(), moving, True, paths, steps, thrifty, course.ripple)
-    # The paths must bear out what the quadratic promised, before its own bound replaces their estimate.
-    bound = course.shortfall + jnp.abs(frozen(found.value) - course.value)
-    left = jnp.minimum(found.errors.model, jnp.where(course.suffices, bound, jnp.inf))
-    return found._replace(errors=replaced(found.errors, model=left + course.doubt))
+    course, goals = task.traits.course, task.traits.goals
+    found = correct(task.for_model(), moving, True, paths, steps, thrifty, *([] if course is None else [course.ripple]))
+    left = found.errors.model
+    if course is not None:
+        # The paths must bear out what the quadratic promised, before its own bound replaces their estimate.
+        bound = course.shortfall + jnp.abs(frozen(found.value) - course.value)
+        left = jnp.minimum(left, jnp.where(course.suffices, bound, jnp.inf)) + course.doubt
+    if goals is not None:
+        missed = forgone(frozen(task.equation), goals, course and course.rivals, frozen(found.value), design.paths[-1])
+        left += jnp.where(course is not None and course.found, 0, missed)
+    return found._replace(errors=replaced(found.errors, model=left))
 
 
 def _fitted_further(task: Task, model: Model, design: Design, rows: int) -> tuple[Model, Design]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.learned.atlas import Atlas, extent
 from jaxpde._methods.learned.course import NODES, Course, Lasting, find_course, prolonged
+from jaxpde._methods.learned.goals import Goals
 from jaxpde._methods.learned.history import node_times
 from jaxpde._methods.learned.quadratic import Quadratic, shifted
 from jaxpde._problem import Equation, Jet
@@ -43,7 +44,7 @@ class _Trial(NamedTuple):
     share: Float[Array, ""]
 
 
-def find_lasting_course(equation: Equation, size: Array) -> tuple[Course, Float[Array, ""]]:
+def find_lasting_course(equation: Equation, size: Array, goals: Goals | None) -> tuple[Course, Float[Array, ""]]:
     """It holds an `Atlas`. The second result is the time that it takes to settle, which suits as a `horizon`."""
     zero, scale = 0 * equation.horizon, extent(equation.x0[None])
 
@@ -58,7 +59,7 @@ def find_lasting_course(equation: Equation, size: Array) -> tuple[Course, Float[
             return jets.y[0] + horizon * equation(zero, atlas.centre, pick(jets, 1))
 
         ending = replaced(equation, stationary=False, horizon=horizon)
-        return find_course(ending, scale, size, Lasting(first, thorough, worth))
+        return find_course(ending, scale, size, goals, Lasting(first, thorough, worth))
 
     def advance(trial: _Trial) -> _Trial:
         horizon, known = trial.horizon, trial.course.found

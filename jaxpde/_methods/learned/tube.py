@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned.atlas import Atlas
 from jaxpde._methods.learned.candidates import NEARLY_EXACT, rounding
-from jaxpde._methods.learned.course import find_course, local_size
+from jaxpde._methods.learned.course import find_course
+from jaxpde._methods.learned.goals import local_size
 from jaxpde._methods.learned.lasting import TIME_CONSTANTS, find_lasting_course
 from jaxpde._methods.learned.model import THINNEST, Model
 from jaxpde._methods.learned.trial import WORTHWHILE, Trial
@@ -19,6 +20,8 @@ from jaxpde._tracing import compiled, finite
 
 # If a course's misfit is below this share of the solution's size, as it is without noise, no other part is fitted.
 _SUFFICIENT = 1e-5
+# Where a `Blend` weighs all the goals, a course is kept only if its rivals are worth under this share of the size.
+_ALONE = 1e-3
 # Where σ0 is over so many times the noise, it was chosen for the drift that the probes met.
 _WIDER = 3.0
 
@@ -28,13 +31,13 @@ def set_course(task: Task) -> tuple[dict[str, Any], Float[Array, ""], Float[Arra
     """What changes in the task; the horizon; and the most that σ0 need be along each axis. The paths need no fan."""
     size, share = local_size(task), NEARLY_EXACT if task.equation.kinked else WORTHWHILE
     share *= TIME_CONSTANTS if task.equation.stationary else 1  # A residual acts for only one of them.
-    narrow = replaced(task, starts=task.asked, size=size)
+    narrow, goals = replaced(task, starts=task.asked, size=size), task.traits.goals
 
     def work() -> tuple[Any, ...]:
         if (equation := task.equation).stationary:
-            course, horizon = find_lasting_course(equation, size)
+            course, horizon = find_lasting_course(equation, size, goals)
         else:
-            course, horizon = find_course(equation, task.cloud.scale, size), equation.horizon
+            course, horizon = find_course(equation, task.cloud.scale, size, goals), equation.horizon
         equation, part = replaced(equation, horizon=horizon), replaced(course.part, guides=course.found)
         guide: Any = Model.empty(equation, task.cloud).plus(part).guide()
         design = Design.guided(own := replaced(narrow, equation=equation), guide)
@@ -44,8 +47,10 @@ def set_course(task: Task) -> tuple[dict[str, Any], Float[Array, ""], Float[Arra
         spread = jax.vmap(part.values)(1 - trial.fractions, trial.x).std(axis=1).max()
         misfit = trial.misfit(equation, part).sum()
         kept = course.found & jnp.isfinite(design.paths).all() & (misfit < share * spread + rounding(equation) * size)
+        doubt = course.rivals.doubt(goals, misfit)
+        kept &= task.traits.winds & ((doubt < _ALONE * size) | (goals is None or ~goals.weighed))
         shortfall = jnp.where(misfit < _SUFFICIENT * size, course.shortfall + misfit, jnp.inf)
-        doubt, ripple = either(kept, (course.doubt, course.ripple), (0, 0))
+        doubt, ripple = either(kept, (doubt, course.ripple), (0, 0))
         course = course._replace(part=part, found=kept, doubt=doubt, ripple=ripple, shortfall=shortfall)
 
         def diffusion(t: Array, x: Array) -> Array:
@@ -56,7 +61,7 @@ def set_course(task: Task) -> tuple[dict[str, Any], Float[Array, ""], Float[Arra
         widest = jnp.maximum(_WIDER * noise, design.scale / jnp.sqrt(horizon))
         return course, replaced(design.law, mixing=task.cloud.mixing), horizon, widest
 
-    course, *found = only_if(task.traits.winds, work)
+    course, *found = only_if(task.traits.winds | (goals is not None and goals.rivalled), work)
     old = task.cloud, task.equation.horizon, jnp.inf, task.starts, task.size
     cloud, horizon, widest, starts, size = either(course.found, (*found, task.asked, size + abs(course.value)), old)
     traits = task.traits._replace(course=course)

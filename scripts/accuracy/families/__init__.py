@@ -1,6 +1,28 @@
 """Random families of problems, typed as a user would type them, each with a reference that owes nothing to jaxpde."""
 
-from scripts.accuracy.families import beyond, bounded, choosing, control, finance, further, regulating, steering
+from scripts.accuracy.families import (
+    beyond,
+    bounded,
+    choosing,
+    control,
+    finance,
+    further,
+    regulating,
+    steering,
+    venturing,
+)
 from scripts.accuracy.families.case import GROUPS, draw
 
-__all__ = ["GROUPS", "beyond", "bounded", "choosing", "control", "draw", "finance", "further", "regulating", "steering"]
+__all__ = [
+    "GROUPS",
+    "beyond",
+    "bounded",
+    "choosing",
+    "control",
+    "draw",
+    "finance",
+    "further",
+    "regulating",
+    "steering",
+    "venturing",
+]

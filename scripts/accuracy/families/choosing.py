@@ -95,7 +95,7 @@ def settler(rng, d):
     return Case(generator, None, np.zeros(1), None, over_the_line((-8, 8), holding, *terms), uncertainty=1e-6)
 
 
-@family(choosing=(1, 2, 3))
+@family(choosing=(1, 2, 3), venturing=(10, 30, 5))
 def prizes(rng, d):
     """The hollows are paid only at the horizon, so Hopf and Lax's formula holds."""
     cost, centres = hollows(rng, d)
@@ -131,7 +131,7 @@ def journeys(drift, gain, cost, d, horizon, firsts):
     return Case(generator, lambda x: 0 * x[0], np.zeros(d), horizon, exact, uncertainty=2e-6)
 
 
-@family(choosing=(2, 3, 1))
+@family(choosing=(2, 3, 1), venturing=(8, 5, 16))
 def commuter(rng, d):
     """The hollows are a running cost, and the velocity is the control."""
     cost, centres = hollows(rng, d)
