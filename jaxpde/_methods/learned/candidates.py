@@ -113,8 +113,8 @@ def _inspect(task: Task, may_bend: bool, may_wind: bool, roams: bool) -> tuple[A
         if several or winds is not None:
             mixture = _blended(equation) and equation.terminal.uses("log")
             goals = find_goals(equation, local_size(task), cost, distances, mixture)
-    if goals is not None:
-        winds = goals.far | (winds is not None and winds)
+    if goals is not None:  # `_winds` has looked at the way to a lone one.
+        winds = goals.far if winds is None else winds | (goals.far & (goals.number > 0))
     if not (may_bend and equation.stationary):
         return quadratic, a_sum, separable, winds, None, goals
     quadratic |= equation.chart.stretch(jnp.ones_like(t)) != 1  # `log u` was chosen for being nearly straight.
