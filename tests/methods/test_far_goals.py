@@ -85,6 +85,13 @@ def test_but_are_no_rivals_if_they_are_not_worth_the_way():
     assert goals.number == 0 and not goals.rivalled
 
 
+def test_a_control_that_only_switches_has_goals_too():
+    problem = jp.Problem(lambda t, x, y, z, gamma: -abs(z).sum(), bumps, x0=np.zeros(8), horizon=3)
+    goals = goals_of(problem)
+    assert goals.rivalled
+    np.testing.assert_allclose(goals.places[0], centres(8)[1], atol=1e-2)
+
+
 def test_a_level_valley_is_one_goal_and_a_slope_is_none():
     assert goals_of(steered(lambda x: 1 + jnp.log(1 + (x.sum() - 2) ** 2), 4)).number == 0
     goals = goals_of(steered(lambda x: -jnp.sqrt(1 + x @ x) - x[0] / 2, 4))

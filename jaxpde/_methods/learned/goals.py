@@ -107,6 +107,7 @@ def gains_of(equation: Equation) -> Float[Array, " d"]:
 def find_goals(equation: Equation, size: Array, cost: Traced, distances: Distances, mixture: bool) -> Goals:
     """From the `static_cost`, and the distances in it."""
     (start, jet, _), gains, horizon = _at_start(equation), gains_of(equation), equation.horizon
+    gains = jnp.where(gains.any(), gains, _across_a_kink(equation))
     slope = equation.linearise(horizon / 2, equation.in_motion(horizon / 2, start), jet)[1]
     variances = 2 * finite(slope.gamma[: equation.d]).clip(0)
     sense = (gains <= 0).all().astype(start.dtype) - (gains >= 0).all().astype(start.dtype)
@@ -143,6 +144,16 @@ def _at_start(equation: Equation) -> tuple[Array, Jet, Callable[[Array, Array], 
     start, t = equation.at_rest(0, equation.x0), equation.horizon / 2
     jet = terminal_jet(equation, start)
     return start, jet, lambda x, z: equation(t, equation.in_motion(t, x), jet._replace(z=z))
+
+
+def _across_a_kink(equation: Equation) -> Float[Array, " d"]:
+    """Gains by differences, for a control that only switches and so shows autodiff no bend."""
+    start, jet, generator = _at_start(equation)
+    steep, dtype = jnp.where(jet.z.any(), jnp.linalg.norm(jet.z), 1), equation.dtype
+    pushes = steep * np.array([-1, 0, 1], dtype)[:, None, None] * jnp.eye(equation.d, dtype=dtype)[None]
+    values = jax.vmap(jax.vmap(lambda z: generator(start, z)))(pushes)
+    bends = jnp.diff(values, 2, axis=0)[0]
+    return jnp.where(abs(bends) > _RIDGE * abs(values).max(axis=0), bends / steep**2, 0)
 
 
 def _scattered(equation: Equation) -> Float[Array, "n d"]:
