@@ -33,12 +33,12 @@ def howard(x, u, best, holding, variance, discount):
 
 
 def over_the_line(ends, guess, *terms):
-    """The stationary value, extrapolated from 16,000 and 32,000 cells."""
+    """The stationary value, extrapolated from 64,000 and 128,000 cells."""
 
     def exact(x0, _):
         x, values = np.linspace(*ends, 251), []
         u = guess(x)
-        for k in range(8):
+        for k in range(10):
             x, last = np.linspace(*ends, 250 * 2**k + 1), x
             u = howard(x, np.interp(x, last, u), *terms)
             values.append(np.interp(x0[0], x, u))
