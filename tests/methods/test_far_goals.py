@@ -56,6 +56,15 @@ def test_the_least_of_three_bowls():
 
 
 @pytest.mark.slow
+def test_the_least_of_three_cones():
+    """By Hopf and Lax's formula each becomes a Huber function. The best path stops short of its tip."""
+    costs, slopes, lengths = np.array([4, -0.5, -0.2]), np.array([0.2, 1.5, 1.4]), np.array([0.5, 4, 3])
+    problem = steered(lambda x: jnp.min(costs + slopes * jnp.linalg.norm(x - centres(20), axis=1)), 20, horizon=2.0)
+    solution = jp.solve(problem, SMALL, key=KEY)
+    assert abs(solution.value - np.min(costs + slopes * lengths - slopes**2)) < solution.error < 1e-4
+
+
+@pytest.mark.slow
 def test_its_derivative_is_in_the_best_bowl_alone(dtype):
     def value(costs):
         return jp.solve(steered(lambda x: jnp.min(bowls(x, costs=costs)), 5), SMALL, key=KEY).value

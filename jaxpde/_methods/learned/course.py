@@ -42,6 +42,8 @@ _CONTRACTION = 0.5
 _LEAST_STARTS, _MOST_STARTS, _CONFIRMED, _FAILURES = 8, 24, 4, 4
 # It goes on while more than this share of the starts have each led to a course of their own.
 _UNEXPLORED = 0.25
+# A start falls this share of the way short of its goal, which may be the tip of a cone and have no expansion.
+_SHORT = 1 / 64
 # A random control is a sum of so many waves.
 _WAVES = 4
 # An unstable plant cannot follow one for long. So where the horizon only stands in for none, it acts under a share of
@@ -140,6 +142,7 @@ def find_course(
     still, gains = Tether(points, jnp.zeros_like(points), one, _WARP * one), gains_of(equation)
     level = level_point(equation)
     places, count = (level[None], 0) if goals is None else (goals.places, goals.number)
+    places += _SHORT * (equation.at_rest(0, equation.x0) - places)
     sense = -jnp.sign(gains.sum())  # 1 if the control minimises, and 0 if there is none. In a game, the stronger's.
 
     def promised(quadratic: Quadratic, points: Array) -> Array:
