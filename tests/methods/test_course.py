@@ -67,8 +67,7 @@ def wells(tilt, start, noise):
 
 @compiled()
 def course_of(task):
-    course = find_course(task.equation, task.cloud.scale, local_size(task), task.traits.goals)
-    return course._replace(doubt=course.rivals.doubt(task.traits.goals, 0))
+    return find_course(task.equation, task.cloud.scale, local_size(task), task.traits.goals)
 
 
 def test_a_nonlinear_plant():

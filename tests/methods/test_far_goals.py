@@ -65,6 +65,14 @@ def test_the_least_of_three_cones():
 
 
 @pytest.mark.slow
+def test_a_better_path_that_ends_on_a_tip_is_in_error():
+    """No expansion holds there, so that course cannot settle. The path costs 4² / 2T, and the tip -0.5."""
+    problem = steered(lambda x: jnp.minimum(bowls(x)[0], 3 * jnp.linalg.norm(x - centres(6)[1]) - 0.5), 6)
+    solution = jp.solve(problem, SMALL, key=KEY)
+    assert abs(solution.value - 1.1) < solution.error
+
+
+@pytest.mark.slow
 def test_its_derivative_is_in_the_best_bowl_alone(dtype):
     def value(costs):
         return jp.solve(steered(lambda x: jnp.min(bowls(x, costs=costs)), 5), SMALL, key=KEY).value
@@ -112,12 +120,26 @@ def test_a_better_goal_that_no_path_tried_is_in_error():
     equation, goals = Equation(problem), goals_of(problem)
     home, there = (np.tile(centres(40)[k], (100, 1)) for k in (0, 1))
     values = jnp.full(8, jnp.inf).at[0].set(3.0)
-    rivals = Rivals(0, 0, 0, goals.places, values, jnp.isfinite(values))
+    rivals = Rivals(0, 0, 0, 0, goals.places, values, jnp.isfinite(values), jnp.isfinite(values))
     goals = goals._replace(gains=goals.gains.at[1:].set(-jnp.inf))
     assert 1 <= forgone(equation, goals, rivals, 4.0, home) < 3
     assert forgone(equation, goals, None, 4.0, home) > 1, "with no course to go by"
     assert forgone(equation, goals, rivals, 2.0, home) < 1e-6, "it is dearer"
     assert forgone(equation, goals, rivals, 4.0, there) == 0
+
+
+def test_and_so_is_one_that_has_no_course_of_its_own():
+    goals = goals_of(steered(bumps, 40))
+    first, second, none, every = np.arange(8) == 0, np.arange(8) == 1, np.zeros(8, bool), np.ones(8, bool)
+
+    def doubt(own, best, beaten=0.0):
+        return Rivals(jnp.array(jnp.inf), 0.0, beaten, 0.0, goals.places, jnp.zeros(8), own, best).doubt(goals, 0.0)
+
+    assert doubt(every, first) == 0
+    assert doubt(~first, none) >= 3 - 4**2 / 10, "the deepest bump, less the way there"
+    assert 0 < doubt(~first, second) < doubt(~first, none)
+    assert doubt(~second, first) == 0, "it promised less than the best"
+    assert doubt(every, first, beaten=0.3) >= 0.3
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ class Course(NamedTuple):
         part: A `Quadratic`, or the `Atlas` that lasting.py makes of it.
         points: Those of the quadratic's nodes.
         value: The part's own, at the start.
-        doubt: How far the `rivals` may move the value. `set_course` finds it.
+        doubt: How far the `rivals` may move the value. `set_course` widens it by the part's misfit.
         ripple: As in `correct`.
         shortfall: How far the course may be from settling, with what noise adds to that. It is infinite unless the
             quadratic needs no help from other parts.
@@ -106,13 +106,14 @@ class _Descent(NamedTuple):
 class _Search(NamedTuple):
     """Where each start led, and its value as a cost, which is infinite unless it settled; and the best of them.
 
-    The first places are kept for the goals. `starts` counts the others.
+    The first places are kept for the goals. `starts` counts the others. `cheapest` is the least cost of any path.
     """
 
     goals: Array
     starts: Array
     ends: Tether
     values: Float[Array, " starts"]
+    cheapest: Float[Array, ""]
     best: _Descent
 
     def same(self, size: Array, end: Tether | None = None) -> Bool[Array, " starts"]:
@@ -121,9 +122,12 @@ class _Search(NamedTuple):
         actions = jnp.abs((self.ends.points - end.points) * (self.ends.slopes - end.slopes)).sum(axis=2).mean(axis=1)
         return jnp.isfinite(self.values) & (actions < _APART * _unit(self.best.cost, size))
 
+    def alike(self, size: Array) -> Bool[Array, "starts starts"]:
+        return jax.lax.map(lambda end: self.same(size, end), self.ends)
+
     def unexplored(self, size: Array) -> Bool[Array, ""]:
         """Whether another start may well lead somewhere new: as often as one was alone, by Good and Turing's rule."""
-        settled, company = jnp.isfinite(self.values), jax.lax.map(lambda end: self.same(size, end).sum(), self.ends)
+        settled, company = jnp.isfinite(self.values), self.alike(size).sum(axis=1)
         return jnp.sum((settled & (company == 1))[GOALS:]) > jnp.maximum(_UNEXPLORED * settled[GOALS:].sum(), 1)
 
 
@@ -176,7 +180,8 @@ def find_course(
         best = either((value < search.values.min()) | (~best.settled & (end.cost < best.cost)), end, best)
         place = jnp.where(aimed, search.goals, GOALS + k)
         ends = jax.tree.map(lambda stack, own: stack.at[place].set(own), search.ends, end.tether)
-        return _Search(search.goals + aimed, k + ~aimed, ends, search.values.at[place].set(value), best)
+        values, cheapest = search.values.at[place].set(value), jnp.minimum(search.cheapest, end.cost)
+        return _Search(search.goals + aimed, k + ~aimed, ends, values, cheapest, best)
 
     def more(search: _Search) -> Array:
         unconfirmed = (search.same(size).sum() < _CONFIRMED) | (search.starts < _LEAST_STARTS) | search.unexplored(size)
@@ -188,14 +193,17 @@ def find_course(
     empty = Quadratic(history, equation.x0, scale, warp=still.warp)
     unstarted = _Descent(still, unknown, jnp.zeros_like(unknown), empty, jnp.int32(0), jnp.array(False))
     ends, values = jax.tree.map(lambda a: jnp.broadcast_to(a, (GOALS + _MOST_STARTS, *a.shape)), (still, unknown))
-    search = jax.lax.while_loop(more, attempt, _Search(jnp.int32(0), jnp.int32(0), ends, values, unstarted))
+    search = jax.lax.while_loop(more, attempt, _Search(jnp.int32(0), jnp.int32(0), ends, values, unknown, unstarted))
     best = search.best
     shortfall = _tolerance(dtype) * _unit(best.cost, size) + best.change
     # If G shows no bend, as for a control that only switches, there was no cost to descend and no way to restart.
     found = best.settled & ((sense != 0) | (not steered(equation)))
     value = promised(best.quadratic, best.tether.points)
-    rivals = _rivals(search, size, jnp.abs(sense * value - best.cost))
-    return Course(best.quadratic, best.tether.points, value, found, rivals, 0 * value, _ripple(best), shortfall)
+    # A cheaper path, settled or not, refutes the course. But a game's does not, nor one under a stand-in horizon.
+    beaten = finite(best.cost - search.cheapest) * (sense * gains <= 0).all() * (lasting is None)
+    rivals = _rivals(search, goals, size, jnp.abs(sense * value - best.cost), beaten)
+    doubt = rivals.doubt(goals, 0 * value)
+    return Course(best.quadratic, best.tether.points, value, found, rivals, doubt, _ripple(best), shortfall)
 
 
 def prolonged(points: Float[Array, "nodes d"], ratio: Array) -> Float[Array, "nodes d"]:
@@ -278,7 +286,7 @@ def _travel(equation: Equation, quadratic: Quadratic, tether: Tether, size: Arra
     return course, size * reward + jnp.exp(discount) * equation.terminal(course.points[0])
 
 
-def _rivals(search: _Search, size: Array, noise: Array) -> Rivals:
+def _rivals(search: _Search, goals: Goals | None, size: Array, noise: Array, beaten: Array) -> Rivals:
     """If only one random start led to the best course, there may well be another that is better by as much.
 
     And if many courses are still unseen, the true best may lie as far below this one as this does below the median.
@@ -289,7 +297,12 @@ def _rivals(search: _Search, size: Array, noise: Array) -> Rivals:
     lucky = (same.sum() <= 1) & ~same[: GOALS + 2].any()
     unseen = jnp.maximum(lucky * finite(gap), search.unexplored(size) * finite(median - least))
     ends, values = search.ends.points[:GOALS, 0], search.values[:GOALS]
-    return Rivals(gap, unseen, noise, ends, values, jnp.isfinite(values))
+    own = jnp.isfinite(values)
+    if goals is not None:  # A course that several led to is that of the one nearest its end.
+        distances = jnp.sum(((ends[:, None] - goals.places[None]) / goals.reach) ** 2, axis=2)
+        owners = jnp.argmin(jnp.where(search.alike(size)[:GOALS, :GOALS], distances, jnp.inf), axis=1)
+        own &= owners == jnp.arange(GOALS)
+    return Rivals(gap, unseen, beaten, noise, ends, values, own, own & same[:GOALS])
 
 
 def _ripple(end: _Descent) -> Float[Array, ""]:

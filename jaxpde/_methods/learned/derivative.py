@@ -58,7 +58,7 @@ def _corrected(
 ) -> Correction:
     moving = with_tangent(task.equation, model, design, 2 * rows, task.stream.child(-4))
     course, goals = task.traits.course, task.traits.goals
-    found = correct(task.for_model(), moving, True, paths, steps, thrifty, *([] if course is None else [course.ripple]))
+    found = correct(task.for_model(), moving, True, paths, steps, thrifty, 0.0 if course is None else course.ripple)
     left = found.errors.model
     if course is not None:
         # The paths must bear out what the quadratic promised, before its own bound replaces their estimate.

@@ -34,6 +34,8 @@ _RUNAWAY = 8.0
 _CONJUGATE = 32
 # The shares of the way to a better goal at which a ridge is looked for, and its least height as a share of the size.
 _BETWEEN, _RIDGE = (1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4), 1e-4
+# A second difference below this share of the values is rounding.
+_STRAIGHT = 1e-4
 # A path may stop short of its goal, or be carried there. So goals are ranked with this share of the effort, and are
 # worth trying with that.
 _RANKED, _TRIED = 0.5, 0.25
@@ -153,7 +155,7 @@ def _across_a_kink(equation: Equation) -> Float[Array, " d"]:
     pushes = steep * np.array([-1, 0, 1], dtype)[:, None, None] * jnp.eye(equation.d, dtype=dtype)[None]
     values = jax.vmap(jax.vmap(lambda z: generator(start, z)))(pushes)
     bends = jnp.diff(values, 2, axis=0)[0]
-    return jnp.where(abs(bends) > _RIDGE * abs(values).max(axis=0), bends / steep**2, 0)
+    return jnp.where(abs(bends) > _STRAIGHT * abs(values).max(axis=0), bends / steep**2, 0)
 
 
 def _scattered(equation: Equation) -> Float[Array, "n d"]:

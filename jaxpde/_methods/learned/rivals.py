@@ -24,24 +24,32 @@ class Rivals(NamedTuple):
     Attributes:
         gap: From the best course to the next.
         unseen: How much better one that no start led to may be.
-        noise: What that adds to the best course's cost.
-        ends: Where the start at each goal led, if it `settled`; and `values` are theirs.
+        beaten: How much less the cheapest path cost, of those that it tried.
+        noise: What the noise adds to the best course's cost.
+        ends: Where the start at each goal led, with the `values` of those courses.
+        own: Whether that is a course to that goal. If the best path there ends on a kink, the start fails or strays.
+        best: Whether it is the best course too.
     """
 
     gap: Float[Array, ""]
     unseen: Float[Array, ""]
+    beaten: Float[Array, ""]
     noise: Float[Array, ""]
     ends: Float[Array, "goals d"]
     values: Float[Array, " goals"]
-    settled: Bool[Array, " goals"]
+    own: Bool[Array, " goals"]
+    best: Bool[Array, " goals"]
 
     def doubt(self, goals: Goals | None, misfit: Float[Array, ""]) -> Float[Array, ""]:
         """For the best course. With no temperature to go by, noise may bridge as much as it costs."""
-        rough = _saving(-self.gap, self.noise)
+        rough, unseen = _saving(-self.gap, self.noise), jnp.maximum(self.unseen, _MARGIN * (self.beaten - self.noise))
         if goals is None:
-            return rough + self.unseen
+            return rough + unseen
         sharp = _MARGIN * _saving(_MISFITS * misfit - self.gap, goals.temperature)
-        return jnp.where(goals.temperature > 0, jnp.minimum(rough, sharp), rough) + self.unseen
+        # A goal that has no course of its own is worth what it promised, beyond what the best course's goal did.
+        promised = jnp.where(self.own, -jnp.inf, goals.gains).max() - jnp.where(self.best, goals.gains, 0).max()
+        unseen = jnp.maximum(unseen, _MARGIN * _saving(promised, goals.temperature))
+        return jnp.where(goals.temperature > 0, jnp.minimum(rough, sharp), rough) + unseen
 
 
 def forgone(
@@ -50,8 +58,8 @@ def forgone(
     """By a solution that follows no course, and whose paths end there."""
     places, gains, temperature = goals.places, goals.gains, goals.temperature
     if rivals is not None:
-        places = jnp.where(rivals.settled[:, None], rivals.ends, places)
-        gains = jnp.where(rivals.settled, goals.sense * value - rivals.values, gains)
+        places = jnp.where(rivals.own[:, None], rivals.ends, places)
+        gains = jnp.where(rivals.own, goals.sense * value - rivals.values, gains)
     # Paths in a hollow lie above its floor by half the temperature for each dimension, give or take.
     depth = jnp.where(temperature > 0, (equation.d / 2 + (2 * equation.d) ** 0.5) * temperature, jnp.inf)
     costs = goals.sense * jax.vmap(equation.terminal)(ends)
