@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.base import Guide
 from jaxpde._methods.ode import integrate
+from jaxpde._methods.sampling.entangled import Tangle
 from jaxpde._methods.sampling.jumps import jumped
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._support import Stream, only_if
@@ -62,6 +63,8 @@ def moved(
     held: Coefficients,
     dt: Float[Array, " n"],
     shock: Array,
+    jets: Jet,
+    more_noise: Callable[[], Array],
     twins: int = 0,
     guide: Guide | None = None,
 ) -> Float[Array, "n d"]:
@@ -69,16 +72,31 @@ def moved(
 
     The pull of the drift, as the paths together show it, is taken by the trapezoidal rule, which is stable and keeps
     the stationary variance. Beside an edge, the step is lognormal with the same mean and variance. With a `guide`, the
-    drift changes along the step as the guide's does.
+    drift changes along the step as the guide's does. Otherwise, if G at these `jets` couples the axes' drifts, the step
+    is that of entangled.py, which draws `more_noise`.
 
     The last rows are `twins` of others. If they alone stand apart, that is the step's error, and shows no pull.
     """
     gaps, dt = x - x.mean(axis=0), dt[:, None]
     spread = jnp.mean(gaps**2, axis=0)
-    pull = -jnp.mean(gaps * (held.drift - held.drift.mean(axis=0)), axis=0) / spread
     apart = x[: len(x) - twins].var(axis=0) > jnp.finfo(x.dtype).eps * jnp.mean(x**2, axis=0)
-    damping = 1 / (1 + dt * jnp.where(apart, jnp.maximum(pull, 0), 0) / 2)
+
+    def pull(drift: Array, otherwise: Array | int) -> Float[Array, " d"]:
+        return jnp.where(apart, -jnp.mean(gaps * (drift - drift.mean(axis=0)), axis=0) / spread, otherwise).clip(0)
+
+    def entangled(tangle: Tangle) -> tuple[Array, Array]:
+        own = pull(held.drift + dt * tangle.trend - gaps @ tangle.across.T, -jnp.diag(tangle.matrix))
+        second = jax.vmap(Coefficients.shock, (0, None, 0, 0))(held, equation, dt[:, 0], more_noise())
+        blocks = [slice(len(x) - twins), slice(len(x) - twins, None)][: 1 + bool(twins)]
+        steps = [tangle.step(own, dt[rows][0, 0], held.drift[rows], shock[rows], second[rows]) for rows in blocks]
+        moves, shares = (jnp.concatenate(a) for a in zip(*(jnp.broadcast_arrays(*step) for step in steps), strict=True))
+        return x + moves - shares * shock, shares
+
+    damping = 1 / (1 + dt * pull(held.drift, 0) / 2)
     mean = x + damping * dt * held.drift
+    if (tangle := Tangle.at(equation, t - dt[0, 0] / 2, x, jets)) is not None:
+        wanted = tangle.matters & (guide is None or ~guide.wanted)
+        mean, damping = only_if(wanted, lambda: entangled(tangle), (mean, damping))
     if guide is not None:
         mean = only_if(guide.wanted, lambda: _guided(equation, guide, t, x, held.drift, dt, shock, twins), mean)
         damping = jnp.where(guide.wanted, 1, damping)
@@ -136,10 +154,11 @@ def follow(
     def advance(x: Array, i: Array) -> tuple[Array, Array]:
         dt, noise = jnp.full(len(x), t[i + 1] - t[i]), stream.child(i).normal(x.dtype, *x.shape)
         pattern = equation.pattern_at(t[i], x)
-        slopes = jax.vmap(equation.linearise, (None, 0, 0))(t[i], x, jets_at(t[i], x, pattern))[1]
+        jets, more_noise = jets_at(t[i], x, pattern), lambda: stream.child(i).child(1).normal(x.dtype, *x.shape)
+        slopes = jax.vmap(equation.linearise, (None, 0, 0))(t[i], x, jets)[1]
         held = jax.tree.map(finite, Coefficients.of(slopes, pattern.pairs))
         shocks = jax.vmap(Coefficients.shock, (0, None, 0, 0))(held, equation, dt, noise)
-        new = moved(equation, t[i + 1], x, held, dt, shocks, guide=guide)
+        new = moved(equation, t[i + 1], x, held, dt, shocks, jets, more_noise, guide=guide)
         if equation.jumps:
             new = equation.confine(t[i + 1], jumped(equation, t[i], dt[0], new, stream.child(i).child(0)))
         return new if equation.domain is None else equation.confine(t[i + 1], new), x

@@ -188,6 +188,10 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
     def mirrored(half: Any, other: Any) -> Array:
         return jnp.concatenate([half, other, half[:twins], other[:twins]])
 
+    def more_noise(j: Array) -> Array:
+        half = stream.child(j).child(4).normal(dtype, pairs, d)
+        return mirrored(half, -half)
+
     def own(function: Callable[[Equation, Surface], Any], walkers: _Walker) -> Any:
         """For a function of all the paths at once: what it gives for the component that each is in."""
         return at_rows(each(lambda pair: function(*pair), (equation, surface), m), walkers.component)
@@ -272,7 +276,8 @@ def walk(equation: Equation, surface: Surface, plan: Plan, stream: Stream) -> Ch
         start, end = fractions[j] * fixed.horizon, fractions[j + 1] * fixed.horizon
         look, before, noise = look_at(x, walkers, j), walkers, stored(mirrored(half, -half))
         walkers, visits = by_rows(partial(move, j), equation, walkers.component, x, walkers, look, noise, is_twin)
-        new = moved(fixed, end, walkers.origin, walkers.held, walkers.elapsed, walkers.shock, 2 * twins, guide)
+        so_far = walkers.origin, walkers.held, walkers.elapsed, walkers.shock
+        new = moved(fixed, end, *so_far, frozen(look.jet), partial(more_noise, j), 2 * twins, guide)
         if equation.domain is not None and equation.domain.data:
             moments = start, end, times[j], times[j] + spans[j] * (fractions[j + 1] - fractions[j])
             inside, gain, kept = own(lambda its, u: at_walls(its, u, moments, x, new, walkers.held), walkers)
