@@ -48,7 +48,7 @@ class Rivals(NamedTuple):
         sharp = _MARGIN * _saving(_MISFITS * misfit - self.gap, goals.temperature)
         # A goal that has no course of its own is worth what it promised, beyond what the best course's goal did.
         promised = jnp.where(self.own, -jnp.inf, goals.gains).max() - jnp.where(self.best, goals.gains, 0).max()
-        unseen = jnp.maximum(unseen, _MARGIN * _saving(promised, goals.temperature))
+        unseen = jnp.maximum(unseen, _MARGIN * promised)
         return jnp.where(goals.temperature > 0, jnp.minimum(rough, sharp), rough) + unseen
 
 
