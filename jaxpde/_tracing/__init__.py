@@ -18,6 +18,7 @@ from jaxpde._tracing.choice import (
 from jaxpde._tracing.compiling import compiled, core_count, join_arrays, overlapped, split_arrays, usual_rules
 from jaxpde._tracing.derivatives import finite, frozen, refuse_derivative, refuse_second_derivative
 from jaxpde._tracing.distances import Distances
+from jaxpde._tracing.images import image_in
 from jaxpde._tracing.links import links_of
 from jaxpde._tracing.pools import Pool, pools_of
 from jaxpde._tracing.reading import Reading, read

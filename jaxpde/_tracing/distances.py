@@ -14,10 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxpde._tracing.traced import Traced
-from jaxpde._tracing.walk import MOVES, Operation, walk
+from jaxpde._tracing.walk import LINEAR, SUMS, Operation, walk
 
-_SUMS = frozenset({"add", "add_any", "sub", "reduce_sum"})
-_LINEAR = _SUMS | MOVES | {"convert_element_type", "dynamic_slice", "gather", "neg", "pad"}
 # Any more are those between all pairs, or the like, and do not mark places.
 _MOST = 64
 
@@ -33,7 +31,7 @@ class _Polynomial:
 
 def _degree(operation: Operation, degrees: list[float]) -> float:
     name = operation.name
-    if name in _LINEAR or (name == "div" and not degrees[1]):
+    if name in LINEAR or (name == "div" and not degrees[1]):
         return max(degrees)
     if name in ("mul", "dot_general"):
         return sum(degrees)
@@ -52,30 +50,24 @@ class Distances:
     @classmethod
     def of(cls, function: Traced) -> "Distances":
         sizes: dict[int, int] = {}
-        numbers = itertools.count(1)
+        numbers = itertools.count()
 
         def visit(operation: Operation, *values: Any) -> Sequence[Any]:
             number, moving = next(numbers), [value for value in values if isinstance(value, _Polynomial)]
             if not moving:
                 return [None] * len(operation.outputs)
             degree = _degree(operation, [getattr(value, "degree", 0) for value in values])
-            squares, used = [value for value in moving if value.degree == 2], degree > 2 and operation.name not in _SUMS
+            squares, used = [value for value in moving if value.degree == 2], degree > 2 and operation.name not in SUMS
             for value, aval in zip(values, operation.inputs, strict=True):
                 if used and getattr(value, "summed", False) and sum(sizes.values()) + aval.size <= _MOST:
                     sizes[value.source] = aval.size
-            adds = operation.name in ("reduce_sum", "dot_general") or (operation.name in _SUMS and len(squares) > 1)
+            adds = operation.name in ("reduce_sum", "dot_general") or (operation.name in SUMS and len(squares) > 1)
             summed = degree == 2 and (adds or any(value.summed for value in squares))
             return [_Polynomial(degree, summed, number)] * len(operation.outputs)
 
-        walk(function.program.jaxpr, [*[None] * len(function.constants), _Polynomial(1, False, 0)], visit)
+        walk(function.program.jaxpr, [*[None] * len(function.constants), _Polynomial(1, False, -1)], visit)
         return cls(sizes)
 
     def at(self, function: Traced, x: Array) -> Array:
-        results: list[Any] = [None]
-
-        def tap(operation: Operation, *values: Any) -> Sequence[Any]:
-            results.append(operation.apply(*values))
-            return results[-1]
-
-        function.rewritten(tap, x)
+        results = function.workings(x)
         return jnp.concatenate([jnp.ravel(results[source][0]).astype(x.dtype) for source in self.sizes])

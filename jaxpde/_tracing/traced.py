@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
 from jaxpde._tracing.recipe import pickled
-from jaxpde._tracing.walk import Rule, inputs_of, operations, walk
+from jaxpde._tracing.walk import Operation, Rule, inputs_of, operations, walk
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +55,17 @@ class Traced(eqx.Module):
     def rewritten(self, rule: Rule, *arguments: Array) -> Array:
         """The one result, with `rule` in place of each operation."""
         return walk(self.program.jaxpr, [*self.constants, *arguments], rule)[0]
+
+    def workings(self, *arguments: Array) -> list[list[Any]]:
+        """The results of each operation, in the order of a `walk`."""
+        results = []
+
+        def tap(operation: Operation, *values: Any) -> list[Any]:
+            results.append(operation.apply(*values))
+            return results[-1]
+
+        self.rewritten(tap, *arguments)
+        return results
 
     @property
     def shapes(self) -> list[Any]:

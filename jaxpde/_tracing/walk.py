@@ -36,6 +36,8 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 MOVES = frozenset(
     {"broadcast_in_dim", "copy", "reshape", "rev", "slice", "squeeze", "transpose", "concatenate", "stack"}
 )
+SUMS = frozenset({"add", "add_any", "sub", "reduce_sum"})
+LINEAR = SUMS | MOVES | {"convert_element_type", "dynamic_slice", "gather", "neg", "pad"}
 
 
 class Operation(NamedTuple):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxpde._methods.base import Task
+from jaxpde._methods.learned.axes import along
 from jaxpde._methods.learned.candidates import NEARLY_EXACT
 from jaxpde._methods.learned.course import steered
 from jaxpde._methods.learned.history import resampled
@@ -78,7 +79,12 @@ def _either_quadratic(task: Task) -> Quadratic:
 
 def _tables(task: Task) -> Tables:
     equation, cloud, centre, graph = task.equation, task.cloud, centre_of(task.equation, task.cloud), task.traits.graph
-    width = free_scale(task) + jnp.ptp(cloud.mean, axis=0) / 4  # The cloud's own scale can hide a second well.
+    spread = free_scale(task)  # The cloud's own scale can hide a second well.
+    if (axes := task.traits.axes) is not None:
+        spread = jnp.linalg.norm(axes * spread if cloud.mixing is None else axes * spread @ cloud.mixing, axis=1)
+        width = spread + jnp.ptp(cloud.mean @ axes.T, axis=0) / 4
+        return replaced(solve_tables(along(equation, axes), axes @ centre, width), axes=axes)
+    width = spread + jnp.ptp(cloud.mean, axis=0) / 4
     # With one anchor for all, what the tables leave is the same at every link.
     anchor = centre if graph is None else equation.confine(equation.horizon / 2, graph.common(cloud)[0])
     return solve_tables(equation, anchor, width + jnp.abs(anchor - centre) / 2)

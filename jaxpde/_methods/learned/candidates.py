@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
+from jaxpde._methods.learned.axes import find_axes
 from jaxpde._methods.learned.course import Course, steered
 from jaxpde._methods.learned.goals import Goals, find_goals, local_size, static_cost
 from jaxpde._methods.learned.links import Graph
@@ -16,11 +17,13 @@ from jaxpde._methods.learned.tables import NODES
 from jaxpde._methods.sampling import centre_of
 from jaxpde._problem import Argument, Equation, Jet
 from jaxpde._scheme import terminal_jet
-from jaxpde._support import concrete
+from jaxpde._support import concrete, either, linalg
 from jaxpde._tracing import Distances, Regularity, compiled, each, finite, pools_of
 
 # A quadratic's history takes 500 d² bytes, and one step of the tables evaluates so many numbers at the most.
 _LARGEST_QUADRATIC, _MOST_WORK = 256, 2e8
+# Tables on other axes cost d times as much, in products of matrices. This is their limit in dimension, and in work.
+_LARGEST_TURNED, _MOST_TURNING = 128, 5e8
 # The search for a course solves for a hundred quadratics or so. That is worth more where nothing else finds a goal.
 _LARGEST_COURSE, _LARGEST_WITH_GOALS = 64, 128
 # Lines along which g and G are inspected, and their length in standard deviations.
@@ -35,8 +38,8 @@ NEARLY_EXACT = 0.01
 class Candidates(NamedTuple):
     """Whether each is worth solving for. None stands for a no that is known before compiling.
 
-    `exponents` bend the quadratic's coordinates. If the state `winds`, or has far `goals`, `set_course` adds the
-    `course`.
+    `exponents` bend the quadratic's coordinates, and `axes` turn those of the tables. If the state `winds`, or has far
+    `goals`, `set_course` adds the `course`.
     """
 
     quadratic: Bool[Array, ""] | None
@@ -46,6 +49,7 @@ class Candidates(NamedTuple):
     exponents: Float[Array, " d"] | None
     winds: Bool[Array, ""] | None
     goals: Goals | None = None
+    axes: Float[Array, "d d"] | None = None
     course: Course | None = None
 
 
@@ -68,29 +72,38 @@ def candidates(task: Task) -> Candidates:
     if not (any(possible) or roams):
         return Candidates(None, None, None, None, None, None)
     may_wind = plain and roams and equation.d <= _LARGEST_COURSE
-    *found, exponents, goals = _inspect(task.for_sampling(), possible[0], may_wind, roams)
+    may_turn = possible[1] and graph is None and domain is None and equation.d <= _LARGEST_TURNED
+    may_turn &= NODES * equation.d**2 * equation.pattern.size <= _MOST_TURNING
+    *found, axes, exponents, goals = _inspect(task.for_sampling(), possible[0], may_wind, may_turn, roams)
+    if axes is not None and (known_axes := concrete(axes)) is not None and (known_axes == np.eye(equation.d)).all():
+        axes = None
     if graph is not None and graph.in_g:
         found[2] = np.True_
     known = [possible[k] and (concrete(flag) is None or bool(concrete(flag))) for k, flag in enumerate(found)]
     if possible[3] and goals is not None:  # A course is then sought for what it tells of them, though it is not kept.
         known[3] |= concrete(goals.rivalled) is None or bool(concrete(goals.rivalled))
     quadratic, tables, links, winds = (flag if kept else None for flag, kept in zip(found, known, strict=True))
-    return Candidates(quadratic, tables, links, None if links is None else graph, exponents, winds, goals)
+    return Candidates(quadratic, tables, links, None if links is None else graph, exponents, winds, goals, axes)
 
 
 @compiled(optimise=False)
-def _inspect(task: Task, may_bend: bool, may_wind: bool, roams: bool) -> tuple[Any, ...]:
+def _inspect(task: Task, may_bend: bool, may_wind: bool, may_turn: bool, roams: bool) -> tuple[Any, ...]:
     """Whether g, and G at one fixed jet, are together nearly quadratic in `x`; whether nearly a sum; and whether g is.
 
     G may instead be quadratic along g's own value and gradient, as it is for a power of consumption in logarithms.
     Links in G alone are worth fitting only in the last case. They cannot hold a g that joins all coordinates.
-    With no horizon the quadratic may be bent, and the exponents for that follow `_winds`. The goals come last.
+    Then come `_winds`; the axes along which they are most nearly a sum; the exponents that may bend the quadratic, if
+    there is no horizon; and the goals.
     """
     equation, centre, stream = task.equation, centre_of(task.equation, task.cloud), task.stream.from_key(None)
     t, noise = equation.horizon / 2, stream.normal(equation.dtype, 2, _LINES, equation.d)
     move = equation.confine(t, centre + _REACH * task.cloud.scale * noise[0]) - centre
-    part = jnp.where(noise[1] > 0, move, 0)
-    x = centre + jnp.stack([0 * move, move / 3, 2 * move / 3, move, part, move - part]).reshape(-1, equation.d)
+    axes = find_axes(equation, centre, task.cloud.scale) if may_turn else None
+    parts = [jnp.where(noise[1] > 0, move, 0)]
+    if axes is not None:
+        parts.append(jnp.where(noise[1] > 0, move @ axes.T, 0) @ linalg.inverse(axes).T)
+    moves = [0 * move, move / 3, 2 * move / 3, move, *(own for part in parts for own in (part, move - part))]
+    x = centre + jnp.stack(moves).reshape(-1, equation.d)
 
     def data(own: Equation) -> Array:
         jet = terminal_jet(own, centre)
@@ -99,9 +112,14 @@ def _inspect(task: Task, may_bend: bool, may_wind: bool, roams: bool) -> tuple[A
         sources = jax.vmap(jax.vmap(lambda x, y, z: own(t, x, Jet(y, z, jet.gamma))), (None, 0, 0))(x, *jets)
         return jnp.column_stack([y, own.horizon * sources.T])
 
-    a, b, c, e, one, other = finite(each(data, equation, equation.components)).reshape(-1, 6, _LINES, 3).swapaxes(0, 1)
-    changes = e - a - 3 * (c - b), e + a - one - other, e - a
-    cubic, mixed, whole = (jnp.abs(change).mean(axis=(0, 1)) for change in changes)
+    seen = finite(each(data, equation, equation.components))
+    a, b, c, e, *ends = seen.reshape(-1, len(moves), _LINES, 3).swapaxes(0, 1)
+    changes = e - a - 3 * (c - b), e - a, e + a - ends[0] - ends[1], e + a - ends[-2] - ends[-1]
+    cubic, whole, mixed, turned = (jnp.abs(change).mean(axis=(0, 1)) for change in changes)
+    if axes is not None:
+        unbounded = equation.edges is None or jnp.isinf(jnp.stack(equation.edges)).all()
+        better = (turned[:2].sum() < mixed[:2].sum() / 2) & unbounded
+        axes, mixed = either(better, (axes, turned), (jnp.eye(equation.d, dtype=equation.dtype), mixed))
     whole += 100 * jnp.finfo(equation.dtype).eps * jnp.abs(a).mean() / NEARLY_EXACT
     separable = mixed[0] <= NEARLY_EXACT * whole[0]
     a_sum = (mixed[:2].sum() <= _MIXED * whole[:2].sum()) & (separable | (not equation.kinked))
@@ -116,10 +134,10 @@ def _inspect(task: Task, may_bend: bool, may_wind: bool, roams: bool) -> tuple[A
     if goals is not None:  # `_winds` has looked at the way to a lone one.
         winds = goals.far if winds is None else winds | (goals.far & (goals.number > 0))
     if not (may_bend and equation.stationary):
-        return quadratic, a_sum, separable, winds, None, goals
+        return quadratic, a_sum, separable, winds, axes, None, goals
     quadratic |= equation.chart.stretch(jnp.ones_like(t)) != 1  # `log u` was chosen for being nearly straight.
     exponents, fits = find_exponents(equation, centre, task.cloud.scale, move, _CUBIC)
-    return quadratic | fits, a_sum, separable, winds, jnp.where(quadratic, 0, exponents), goals
+    return quadratic | fits, a_sum, separable, winds, axes, jnp.where(quadratic, 0, exponents), goals
 
 
 def _blended(equation: Equation) -> bool:

@@ -34,7 +34,10 @@ def _squeezed(xi: Array) -> Array:
 
 
 class Tables(eqx.Module):
-    """Cubic B-splines, which go on as parabolas beyond the last node but one. `ξ = (x - centre) / width`."""
+    """Cubic B-splines, which go on as parabolas beyond the last node but one. `ξ = (x - centre) / width`.
+
+    With `axes`, that `x` is their product with the state.
+    """
 
     history: Float[Array, "times d nodes"]
     constant: Float[Array, " times"]
@@ -42,6 +45,7 @@ class Tables(eqx.Module):
     width: Float[Array, " d"]
     first: Float[Array, " d"]
     spacing: Float[Array, " d"]
+    axes: Float[Array, "d d"] | None = None
 
     def lowered(self, level: Array) -> "Tables":
         return dataclasses.replace(self, constant=self.constant - level)
@@ -55,9 +59,15 @@ class Tables(eqx.Module):
         return self.jets(tau, x, Pattern(x.shape[1]))[0].y
 
     def jets(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
-        (value, slope, bend, rate), (constant, growth) = self.terms(tau, x), recalled(self.constant, tau)
-        gamma = jnp.pad(bend, ((0, 0), (0, len(pattern.cross))))
-        gamma = pattern.with_forms(gamma, lambda a, b: jnp.sum(a * b * bend, axis=2))
+        def turned(vectors: Array) -> Array:
+            return vectors if self.axes is None else vectors @ self.axes.T
+
+        (value, slope, bend, rate), (constant, growth) = self.terms(tau, turned(x)), recalled(self.constant, tau)
+        if self.axes is None:
+            gamma = jnp.pad(bend, ((0, 0), (0, len(pattern.cross))))
+        else:
+            slope, gamma = slope @ self.axes, bend @ pattern.outer(self.axes, self.axes)
+        gamma = pattern.with_forms(gamma, lambda a, b: jnp.sum(turned(a) * turned(b) * bend, axis=2))
         return Jet(constant + value.sum(axis=1), slope, gamma), growth + rate.sum(axis=1)
 
     def terms(self, tau: Array, x: Float[Array, "n d"]) -> tuple[Array, Array, Array, Array]:

@@ -21,6 +21,9 @@ def upgrade(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     if header["version"] < 4:
         for fields in _records(header["solution"], "Quadratic"):
             fields["warp"] = fields["guides"] = None
+    if header["version"] < 6:
+        for fields in _records(header["solution"], "Tables"):
+            fields["axes"] = None
 
 
 def _records(node: Any, kind: str) -> Iterator[dict[str, Any]]:

@@ -119,7 +119,18 @@ def regulator():
     return problem, TINY, {"steps": 4}, {}
 
 
-_LEARNED = own_model, learned, learned_periods, learned_system, perpetuity, course, regulator
+def factors():
+    """Its tables have axes of their own."""
+    turn = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]]) / 2
+    return (
+        jp.Problem(heat, lambda x: jnp.cos(2 * turn @ x).sum(), x0=np.arange(4) / 9, horizon=0.5),
+        TINY,
+        {"steps": 2},
+        {},
+    )
+
+
+_LEARNED = own_model, learned, learned_periods, learned_system, perpetuity, course, regulator, factors
 EXAMPLES = {build.__name__: build for build in (grid, tree, regression, local_regression, *_LEARNED)}
 
 
