@@ -13,9 +13,10 @@ from jaxpde._methods.grid.arrays import running_sum, where
 from jaxpde._methods.grid.march import EXPLOSION
 from jaxpde._methods.grid.pilot import Survey, survey
 from jaxpde._methods.grid.pointwise import Pointwise
+from jaxpde._methods.grid.rehearsal import Rehearsal, rehearse
 from jaxpde._methods.grid.scout import Territory
 from jaxpde._methods.grid.stationary import steady_survey
-from jaxpde._support import replaced
+from jaxpde._support import either, only_if, replaced
 from jaxpde._tracing import finite
 
 # By dimension: a pilot's nodes on each axis; the chance of a visit below which a node is cut off; and the most that
@@ -42,6 +43,8 @@ _POWER = (1 / 3, 1 / 3, 1 / 4)
 _PASSES = 8
 # The solve fails if this share of the answer comes from beyond the ends, or from where the equation makes no sense.
 LARGEST_LEAK = 1e-2
+# If this share comes from beyond an end, and the paths circle, they are rehearsed.
+_SUSPECT_LEAK = 1e-3
 
 _ENDS = np.array([0, -1], np.int32)
 
@@ -60,6 +63,7 @@ class _Round(NamedTuple):
     data: Array
     leaks: Float[Array, "d 2"]
     outgrown: Float[Array, "d n"]
+    paths: Rehearsal
     grown: Any = False
     done: Any = False
     number: Any = 0
@@ -92,7 +96,27 @@ def fit(
 
 
 def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float) -> tuple[Float[Array, "d n"], Survey]:
-    """The nodes, and the last survey, which was made between the same ends.
+    """As `_rounds`. If the ends of a `circling` problem do not settle, real paths choose them, and must fit inside."""
+    if not functions.circling:
+        return _rounds(functions, land, horizon, fineness, None)[:2]
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        rehearsed, _, kept = state
+        nodes, found, paths = _rounds(functions, land, horizon, fineness, rehearsed)
+        solvable = found.size <= EXPLOSION * found.data if found.solvable is None else found.solvable
+        vouched = solvable & paths.within(land, nodes[:, _ENDS]) & (found.size <= EXPLOSION * paths.data)
+        kept = either(rehearsed, either(vouched, (nodes, paths.vouching(land, found)), kept), (nodes, found))
+        return ~rehearsed, ~rehearsed & ~(solvable & (found.leaks.max() <= _SUSPECT_LEAK)), kept
+
+    nodes = _first_nodes(functions, land)
+    first = jnp.array(False), jnp.array(True), (nodes, Survey.blank(functions, horizon, nodes))
+    return jax.lax.while_loop(lambda state: state[1], attempt, first)[2]
+
+
+def _rounds(
+    functions: Pointwise, land: Territory, horizon: Array, fineness: float, rehearsed: Array | None
+) -> tuple[Float[Array, "d n"], Survey, Rehearsal]:
+    """The nodes; the last survey, which was made between the same ends; and its paths, if they were `rehearsed`.
 
     The tails that are cut off shrink with `fineness` as the error of the differences does. If the ends never
     settle, the solve will fail. The nodes are then those that can best tell when `u` blew up.
@@ -110,12 +134,17 @@ def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float)
         found = (steady_survey if functions.stationary else survey)(functions, land, horizon, nodes)
         box, settled, leaks = _new_ends(found, land, last, cut, margin)
         sound, data = jnp.isfinite(found.size), where(i == 0, found.data, last.data)
+        paths = last.paths
+        if rehearsed is not None:
+            paths = only_if(rehearsed, lambda: rehearse(found, land, horizon, functions), paths)
+            box, settled = either(rehearsed, paths.new_ends(land, nodes[:, _ENDS]), (box, settled))
         done = (settled & (i > 0)) | (i == _MOST_ROUNDS - 1) | ~sound
         box = where(done, nodes[:, _ENDS], box)
         placed = where(sound, jax.vmap(place)(nodes, found.density, box), nodes)
         outgrown, grown = where(last.grown, last.outgrown, nodes), last.grown | (found.size > 100 * EXPLOSION * data)
         escaped = done & grown & ~(found.leaks.max() <= LARGEST_LEAK)
-        return _Round(where(escaped, outgrown, placed), found, data, leaks, outgrown, grown, done, i + 1)
+        escaped &= rehearsed is None or ~rehearsed
+        return _Round(where(escaped, outgrown, placed), found, data, leaks, outgrown, paths, grown, done, i + 1)
 
     nodes = _first_nodes(functions, land)
     first = _Round(
@@ -124,9 +153,10 @@ def _fit(functions: Pointwise, land: Territory, horizon: Array, fineness: float)
         jnp.zeros_like(horizon),
         jnp.full_like(land.box, jnp.inf),
         nodes,
+        Rehearsal(land.box, jnp.array(False), 0 * horizon),
     )
     last = jax.lax.while_loop(lambda last: ~last.done, again, first)
-    return last.nodes, last.found._replace(data=last.data)
+    return last.nodes, last.found._replace(data=last.data), last.paths
 
 
 def _first_nodes(functions: Pointwise, land: Territory) -> Float[Array, "d n"]:

@@ -18,7 +18,7 @@ from jaxpde._methods.grid.axes import Axis, make_axis
 from jaxpde._methods.grid.events import updated_roughly
 from jaxpde._methods.grid.march import EXPLOSION, Course, graded
 from jaxpde._methods.grid.operator import Linearised, Operator
-from jaxpde._methods.grid.pointwise import Pointwise, on_grid, over_nodes
+from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid, over_nodes
 from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, RATE, TERMINAL, Territory
 from jaxpde._methods.grid.walls import walled_axes
 from jaxpde._support import pick, unstacked
@@ -56,6 +56,7 @@ class Survey(NamedTuple):
         faulty: The law's share on nodes where the equation makes no sense.
         culprits: The flat index of the one with the largest share.
         causes: What is wrong there.
+        coefficients: If the paths are `circling`: each axis's drift, its diffusion, `G_y`, and the terms of `data`.
         solution, solvable: A stationary problem's `u`, and whether that is stable and determined.
     """
 
@@ -73,6 +74,7 @@ class Survey(NamedTuple):
     faulty: Float[Array, " steps"]
     culprits: Array
     causes: Array
+    coefficients: Float[Array, "steps 2d+2 *n"] | None
     solution: Float[Array, "m *n"] | None = None
     solvable: Any = None
 
@@ -83,7 +85,8 @@ class Survey(NamedTuple):
         scalars, indices, rows = (zeros(()), zeros(()), zeros(3)), (jnp.zeros(steps, np.int32),) * 2, zeros(steps)
         arrays = zeros((2, d, n)), nodes, nodes, jnp.zeros((steps, *[n] * d), bool)
         steady = (zeros((functions.components or 1, *[n] * d)), jnp.array(True)) if functions.stationary else ()
-        return cls(nodes, rows, rows, zeros((steps, d, n)), *scalars, *arrays, rows, *indices, *steady)
+        fields = zeros((steps, 2 * d + 2, *[n] * d)) if functions.circling else None
+        return cls(nodes, rows, rows, zeros((steps, d, n)), *scalars, *arrays, rows, *indices, fields, *steady)
 
     @property
     def visits(self) -> Float[Array, "2 d n"]:
@@ -127,6 +130,7 @@ class Record(NamedTuple):
 
     Attributes:
         data: The size that g and G give to `u`, at each node.
+        coefficients: As in `Survey`.
         leaps: If there are updates, how far they take the law past each end, and where they read.
         forgone: What else is at stake when a path leaves the grid.
     """
@@ -139,6 +143,7 @@ class Record(NamedTuple):
     moves: list[Array]
     causes: Array
     data: Array
+    coefficients: Array | None
     leaps: Any = None
     forgone: Any = 0
 
@@ -216,8 +221,14 @@ class Pilot(NamedTuple):
             cause = where(rates >= 0, cause, RATE)
         return where(operator.fixed, OPEN, where(jnp.isfinite(self.raw), cause, TERMINAL).astype(np.int32))
 
+    def coefficients(self, slopes: Jets, data: Array) -> Array | None:
+        """As in `Survey`, from G's slopes at each step."""
+        if not self.operator.functions.circling:
+            return None
+        return jnp.stack(jnp.broadcast_arrays(*slopes.z, *slopes.gamma[: len(slopes.z)], slopes.y, data[None]), axis=1)
+
     def summary(self, record: Record) -> Survey:
-        times, lengths, values, influences, laws, moves, causes, _, leaps, _ = record
+        times, lengths, values, influences, laws, moves, causes, _, coefficients, leaps, _ = record
         operator, stacked, functions = self.operator, self.stacked, self.operator.functions
         nodes, gap, axes, steps = stacked.w, stacked.gap, operator.axes, len(times)
         (d, n), dtype = nodes.shape, nodes.dtype
@@ -276,6 +287,7 @@ class Pilot(NamedTuple):
             faulty=faulty.sum(axis=1),
             culprits=culprits,
             causes=causes[np.arange(steps), culprits],
+            coefficients=coefficients,
         )
 
 
@@ -306,7 +318,7 @@ def _evolved(pilot: Pilot, horizon: Array) -> Survey:
         if functions.obstacle is not None:
             u = jnp.maximum(u, operator.obstacle(t))
         influence = abs(solved[1]) if functions.components else solved[1]
-        return jnp.stack([u, influence]), (linear.rate, factors, moves, pilot.causes(t, linear))
+        return jnp.stack([u, influence]), (linear.rate, factors, moves, pilot.causes(t, linear), linear.slopes)
 
     def step(before: Array, span: Any) -> tuple[Array, tuple]:
         t, h, nowhere = horizon * span[0], horizon * jnp.maximum(span[1], _INSTANT), jnp.zeros((2, d), dtype)
@@ -325,7 +337,7 @@ def _evolved(pilot: Pilot, horizon: Array) -> Survey:
         return state, (state, *jax.tree.map(lambda a: a[-1], found))
 
     start = jnp.stack([operator.g, jnp.zeros_like(operator.g)])
-    _, (states, rates, factors, moves, causes) = jax.lax.scan(step, start, (times, lengths, dates))
+    _, (states, rates, factors, moves, causes, slopes) = jax.lax.scan(step, start, (times, lengths, dates))
     values, influences = states[:, 0], states[:, 1]
 
     def carry_law(law: Array, row: Any) -> tuple[Array, Any]:
@@ -348,7 +360,8 @@ def _evolved(pilot: Pilot, horizon: Array) -> Survey:
     rows: Any = factors, dates, laters, (horizon * times, horizon * lengths)
     _, (laws, leaps) = jax.lax.scan(carry_law, pilot.at_start(), rows, reverse=True)
     data = abs(operator.g) + horizon * abs(rates[0])
-    return pilot.summary(Record(times, lengths, values, influences, laws, moves, causes, data, leaps))
+    coefficients = pilot.coefficients(slopes, data)
+    return pilot.summary(Record(times, lengths, values, influences, laws, moves, causes, data, coefficients, leaps))
 
 
 def _antidiffusive(operator: Operator, linear: Linearised) -> Bool[Array, "*nodes"]:

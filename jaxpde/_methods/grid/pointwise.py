@@ -58,6 +58,8 @@ class Pointwise(eqx.Module):
         scaling: Whether the diffusion depends on `Du`, as it does where a control scales the noise.
         straightens: As in `Equation`.
         uniform: For each axis, whether it has a drift that is free of `u`, and the equation is the same all along it.
+        circling: Whether the axes' drifts depend on each other's positions in a loop, as in an oscillator, and the
+            paths have nothing but drift and noise.
         velocity: That of the frame, if there is such an axis.
         resting: Whether the paths are taken to come to rest, undiscounted. None if they cannot.
     """
@@ -78,6 +80,7 @@ class Pointwise(eqx.Module):
     scaling: bool = eqx.field(static=True)
     straightens: bool = eqx.field(static=True)
     uniform: tuple[bool, ...] = eqx.field(static=True)
+    circling: bool = eqx.field(static=True)
     velocity: Array | None
     resting: Array | None
     components: int | None = eqx.field(static=True)
@@ -115,7 +118,11 @@ class Pointwise(eqx.Module):
         self.domain, self.calendar = equation.domain, equation.calendar
         self.obstacle = equation.obstacle and by_entries(equation.obstacle, 0, d)
         y, z = d + 1, range(d + 2, 2 * d + 2)
-        reads = frozen(self.at_rest).slopes_read(range(y, 2 * d + 2 + size))
+        reads = frozen(self.at_rest).slopes_read(range(1, 2 * d + 2 + size))[d:]
+        feeds = np.array([[j != k and 1 + j in reads[1 + k] for j in range(d)] for k in range(d)])
+        plain = not (equation.domain or equation.updated or equation.jumps or m)
+        self.circling = plain and bool(np.linalg.matrix_power(feeds, d).any())
+        reads = [own.difference(range(y)) for own in reads]
         drifts, diffusions = reads[1 : d + 1], reads[d + 1 : 2 * d + 1]
         self.nonlinear = tuple(bool(b | a) for b, a in zip(drifts, diffusions, strict=True))
         self.steered = tuple(map(bool, drifts))

@@ -88,16 +88,19 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
         # A path that leaves undiscounted would have gone on gathering what G gives.
         lasting = (linear.slopes.y + linear.total_growth - linear.growth >= 0) & jnp.logical_not(functions.endless)
         source = own.operator.linearise(t, own.operator.g, horizon).rate
-        return moves, own.exits(moves) * own.stake(u) / life, where(lasting, life * abs(source), 0)
+        data = abs(own.operator.g) + horizon * abs(source)
+        return moves, own.exits(moves) * own.stake(u) / life, where(lasting, life * abs(source), 0), data
 
-    moves, exits, forgone = mapped(ends, u, rows.linear, leaps)
+    moves, exits, *stakes = mapped(ends, u, rows.linear, leaps)
     influence = krylov.solved(lambda v: solve(apply(v)), solve(where(rows.free, exits, 0)), 1 / scale, 1e-3, _LAW[1])
 
-    def summary(own: Pilot, u: Array, law: Array, influence: Array, linear: Any, moves: Any, forgone: Array) -> Survey:
+    def summary(own: Pilot, u: Array, law: Array, influence: Array, linear: Any, moves: Any, stakes: Any) -> Survey:
+        forgone, data = stakes
         row = 0 * horizon, 1 + 0 * horizon, u, influence, law / life, moves, own.causes(t, linear)
-        return own.summary(Record._make((*jax.tree.map(lambda a: a[None], row), abs(u), None, forgone)))
+        row, slopes = jax.tree.map(lambda a: a[None], (row, linear.slopes))
+        return own.summary(Record._make((*row, abs(u), own.coefficients(slopes, data), None, forgone)))
 
-    survey = shared(mapped(summary, u, law, influence, rows.linear, moves, forgone))
+    survey = shared(mapped(summary, u, law, influence, rows.linear, moves, stakes))
     immortal = (law * (least + system.rounding(rows))).sum() > 1 / 2
     sound = (found.h >= _STABLE * horizon) & (functions.endless | ~immortal)
     if functions.resting is not None:
