@@ -189,9 +189,9 @@ def test_a_guided_step_follows_the_drift_round_a_bend():
     turn = np.array([[0.0, -1], [1, 0]])
     equation = Equation(jp.Problem(lambda t, x, y, z, gamma: turn @ x @ z, jnp.sum, x0=[1, 0], horizon=2))
     x, dt = jnp.tile(equation.x0, (6, 1)), jnp.array([1.0, 1, 1, 1, 2, 2])
-    held = Coefficients._make([None] * len(Coefficients._fields))._replace(drift=x @ turn.T)
+    held, jets = Coefficients(0 * dt, x @ turn.T, 0 * x, None), Jet(x[:, 0], x, 0 * x)
     guide = Guide(jnp.array(True), lambda t, x, pattern: Jet(x[:, 0], x, 0 * x), jnp.ones(2))
-    found = moved(equation, jnp.array(2.0), x, held, dt, 0 * x, 2, guide)
+    found = moved(equation, jnp.array(2.0), x, held, dt, 0 * x, jets, lambda: 0 * x, 2, guide)
     np.testing.assert_allclose(found, np.column_stack([np.cos(dt), np.sin(dt)]), atol=5e-3)
 
 

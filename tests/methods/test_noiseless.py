@@ -43,7 +43,7 @@ def test_a_twin_that_has_strayed_does_not_slow_the_paths():
     equation = Equation(jp.Problem(steered, bowl, x0=X0, horizon=1))
     x, drift = jnp.zeros((3, 4)).at[2].set(1e-3), jnp.ones((3, 4)).at[2].set(0.9)
     held = Coefficients._make([None] * len(Coefficients._fields))._replace(drift=drift)
-    np.testing.assert_allclose(moved(equation, 0.1, x, held, jnp.full(3, 0.1), 0 * x, twins=1)[:2], 0.1)
+    np.testing.assert_allclose(moved(equation, 0.1, x, held, jnp.full(3, 0.1), 0 * x, None, None, 1)[:2], 0.1)
 
 
 def test_paths_that_stand_still_are_not_taken_to_miss_a_payoff():

@@ -4,11 +4,13 @@ from scripts.accuracy.families import (
     beyond,
     bounded,
     choosing,
+    circling,
     control,
     finance,
     further,
     regulating,
     steering,
+    turning,
     venturing,
 )
 from scripts.accuracy.families.case import GROUPS, draw
@@ -18,11 +20,13 @@ __all__ = [
     "beyond",
     "bounded",
     "choosing",
+    "circling",
     "control",
     "draw",
     "finance",
     "further",
     "regulating",
     "steering",
+    "turning",
     "venturing",
 ]

@@ -9,7 +9,7 @@ from scripts.accuracy.families.control import steered
 from scripts.accuracy.families.finance import one_factor
 
 
-def _normal_rule(count):
+def normal_rule(count):
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
 
@@ -21,7 +21,7 @@ def network(rng, d):
     parent = rng.integers(0, child)
 
     def exact(x, tau):
-        nodes, weights = _normal_rule(48)
+        nodes, weights = normal_rule(48)
         ends, beliefs = x[:, None] + tau**0.5 * nodes, np.tile(weights, (d, 1))
         for i, j, k in reversed(list(zip(child, parent, strength, strict=True))):
             beliefs[j] *= np.exp(-k * (1 - np.cos(ends[j][:, None] - ends[i]))) @ beliefs[i]
@@ -39,7 +39,7 @@ def kuramoto(rng, d):
     coupling = rng.uniform(0.5, 2)
 
     def exact(x, tau):
-        nodes, weights = _normal_rule(48)
+        nodes, weights = normal_rule(48)
         ends, levels = x[:, None] + tau**0.5 * nodes, np.linspace(-2.5, 2.5, 161) * coupling
         a, b = (part.ravel() for part in np.meshgrid(levels, levels))
         prior = -d * (a * a + b * b) / (2 * coupling)
@@ -59,7 +59,7 @@ def second_worst(rng, d):
     generator, sigma, r = one_factor(rng, d, rho)
 
     def exact(x, tau):
-        (common, weights), (nodes, widths) = _normal_rule(64), np.polynomial.legendre.leggauss(400)
+        (common, weights), (nodes, widths) = normal_rule(64), np.polynomial.legendre.leggauss(400)
         gap = (np.log(strike * (nodes[:, None] + 1) / 2 / x) - (r - sigma**2 / 2) * tau) / (sigma * tau**0.5)
         none, one = 1.0, 0.0
         for p in np.moveaxis(ndtr((gap - rho**0.5 * common[:, None, None]) / (1 - rho) ** 0.5), 2, 0):

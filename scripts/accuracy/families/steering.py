@@ -34,8 +34,8 @@ def descended(total, firsts, limits=None):
     return fine.fun + (fine.fun - coarse.fun) / 3
 
 
-def transcribed(drift, gain, cost, terminal, x0, horizon, limits=None, starts=1):
-    """The least of `∫ cost + |a|² / 2 dt + terminal`, for `x' = drift + gain a`, from some random starts."""
+def transcribed(drift, gain, cost, terminal, x0, horizon, limits=None, starts=1, plans=()):
+    """The least of `∫ cost + |a|² / 2 dt + terminal`, for `x' = drift + gain a`, from random starts and these plans."""
     m = gain(x0).shape[1]
 
     def total(controls):
@@ -52,10 +52,10 @@ def transcribed(drift, gain, cost, terminal, x0, horizon, limits=None, starts=1)
 
     rng = np.random.default_rng(0)
     firsts = [np.repeat(2 * (k > 0) * rng.normal(size=(4, m)), PIECES // 4, axis=0) for k in range(starts)]
-    return descended(total, firsts, limits)
+    return descended(total, [*firsts, *plans], limits)
 
 
-def plant(drift, gain, cost, terminal, x0, horizon, limits=None, starts=1):
+def plant(drift, gain, cost, terminal, x0, horizon, limits=None, starts=1, plans=list):
     matrix = gain if callable(gain) else lambda x: jnp.asarray(gain)
 
     def generator(t, x, y, z, gamma):
@@ -65,7 +65,7 @@ def plant(drift, gain, cost, terminal, x0, horizon, limits=None, starts=1):
 
     def exact(x, tau):
         with jax.enable_x64(True):
-            return transcribed(drift, matrix, cost, terminal, jnp.asarray(x, float), tau, limits, starts)
+            return transcribed(drift, matrix, cost, terminal, jnp.asarray(x, float), tau, limits, starts, plans())
 
     return Case(generator, terminal, np.asarray(x0, float), horizon, exact, uncertainty=2e-6)
 
@@ -111,7 +111,20 @@ def arm(rng, d):
     def gain(x):
         return 3 * jnp.vstack([jnp.zeros((2, 2)), inverse(x)])
 
-    return plant(drift, gain, lambda x: x[2:] @ x[2:] / 10, terminal, [-1.2, rng.uniform(0.3, 1), 0, 0], 2.0, starts=8)
+    def torques(end):
+        """Those of a smooth move to these angles. Random ones make the arm whirl, and seldom lead there."""
+        s, move = (np.arange(PIECES)[:, None] + 0.5) / PIECES, end - x0[:2]
+        states = np.hstack([x0[:2] + move * s**2 * (3 - 2 * s), move * 6 * s * (1 - s) / horizon])
+        pushes = move * (6 - 12 * s) / horizon**2 - jax.vmap(drift)(states)[:, 2:]
+        return np.linalg.solve(jax.vmap(gain)(states)[:, 2:], pushes[..., None])[..., 0]
+
+    def plans():
+        half = np.arccos(np.linalg.norm(target) / 2)
+        poses = [np.array([angle - side * half, 2 * side * half]) for side in (1, -1)]
+        return [torques(pose + 2 * np.pi * np.array(turns)) for pose in poses for turns in [(0, 0), (0, 1), (0, -1)]]
+
+    x0, horizon = np.array([-1.2, rng.uniform(0.3, 1), 0, 0]), 2.0
+    return plant(drift, gain, lambda x: x[2:] @ x[2:] / 10, terminal, x0, horizon, starts=4, plans=plans)
 
 
 @family(steering=(5,))
