@@ -1,16 +1,18 @@
 """Where the state goes, found before solving: paths follow the dynamics that G implies along g."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxpde._problem import Argument, Bounds, Equation, Jet, Update, times, volatility
 from jaxpde._scheme.guesses import guesses, terminal_jet
 from jaxpde._scheme.stand_in import StandIn
-from jaxpde._support import Stream, either, only_if
+from jaxpde._scheme.tangle import Flow, Tangle
+from jaxpde._support import Stream, either, only_if, pick
 from jaxpde._tracing import finite
 
 # Steps of the paths, and their number.
@@ -103,6 +105,20 @@ class Wandering(NamedTuple):
     stand_in: StandIn
 
 
+class _Look(NamedTuple):
+    """At a point. `root` is that of the widest diffusion, and `variance` the most that a step can add on each axis."""
+
+    jet: Jet
+    drift: Float[Array, " d"]
+    root: Array
+    variance: Float[Array, " d"]
+    sound: Bool[Array, ""]
+
+
+def _mirrored(half: Array) -> Array:
+    return jnp.concatenate([half, -half])
+
+
 def wander(
     equation: Equation, starts: Bounds, stream: Stream, stand_in: StandIn | None = None, leash: Array | None = None
 ) -> Wandering:
@@ -110,36 +126,50 @@ def wander(
     stand_in = stand_in or StandIn.plain(equation, STEPS + 1)
     h, d = equation.horizon / STEPS, equation.d
 
-    def look(t: Array, x: Array) -> tuple[Array, Jet, Array, Array]:
+    def look(t: Array, x: Array) -> _Look:
         jet = stand_in.at(t / equation.horizon).of(terminal_jet(equation, x))
         jets, slopes, usable, _ = guesses(equation, t, x, jet, None)
         widest = jnp.argmax(jnp.where(usable, slopes.gamma[:, :d].sum(axis=1), -jnp.inf))
-        slope = jax.tree.map(lambda a: jnp.where(usable[widest], a[widest], 0), slopes)
+        root = volatility(equation.pattern, jnp.where(usable[widest], slopes.gamma[widest], 0))
         variance = 2 * h * jnp.where(usable[:, None], slopes.gamma[:, :d], 0).max(axis=0)
-        return h * jnp.where(usable[0], slopes.z[0], 0), slope, variance, usable[0] & jnp.isfinite(jets.y[0])
+        return _Look(jet, jnp.where(usable[0], slopes.z[0], 0), root, variance, usable[0] & jnp.isfinite(jets.y[0]))
 
-    def move(t: Array, x: Array, noise: Array) -> tuple[Array, Array, Array]:
-        def ahead(point: Array, _: None) -> tuple[Array, tuple[Array, Jet, Array, Array]]:
-            found = look(t, point)
-            return equation.confine(t, point + found[0]), found
+    def flow_of(t: Array, x: Array, seen: _Look) -> Flow:
+        root, tangle = seen.root.mean(axis=0), Tangle.at(equation, t, x, seen.jet)
+        matrix = jnp.where(tangle.across.any(), tangle.fitted(x, seen.drift).matrix, 0)
+        return Tangle(matrix, 0 * tangle.trend).flow(h, root @ root.T if root.ndim > 1 else jnp.diag(root**2))
 
-        (drift, next_drift), slopes, variances, sound = jax.lax.scan(ahead, x, length=2)[1]
+    def move(t: Array, x: Array, noise: Array, more_noise: Callable[[], Array]) -> tuple[Array, Array, Array]:
+        def ahead(points: Array, _: None) -> tuple[Array, tuple[_Look, Flow | None]]:
+            seen = jax.vmap(look, (None, 0))(t, points)
+            flow = flow_of(t, points, seen) if Tangle.possible(equation) else None
+            return equation.confine(t, points + h * (seen.drift @ flow.gain.T if flow else seen.drift)), (seen, flow)
+
+        seen, flows = jax.lax.scan(ahead, x, length=2)[1]
+        (drift, next_drift), shock = h * seen.drift, jnp.sqrt(h) * jax.vmap(times)(seen.root[0], noise)
+        if flows is not None:
+            flow = pick(flows, 0)
+            next_drift += drift - drift @ flow.growth.T
+            drift, next_drift, shock = jnp.stack([drift, next_drift, shock]) @ flow.gain.T
+            shock += flow.scattered(more_noise())
         # A steep g overshoots. If the drift has turned round after the step, it is cut to where it would vanish.
-        drift = jnp.where(drift * next_drift < 0, drift * drift / (drift - next_drift), drift)
-        moved = x + drift + jnp.sqrt(h) * times(volatility(equation.pattern, slopes.gamma[0]), noise)
-        held = leash is not None and ~(jnp.abs(moved - equation.x0) <= leash).all() & jnp.isfinite(leash).all()
-        return equation.confine(t, jnp.where(held, x, moved)), variances[0], sound[0] & jnp.logical_not(held)
+        moved = x + jnp.where(drift * next_drift < 0, drift * drift / (drift - next_drift), drift) + shock
+        held = jnp.zeros(len(x), bool)
+        if leash is not None:
+            held = ~(jnp.abs(moved - equation.x0[None]) <= leash).all(axis=1) & jnp.isfinite(leash).all()
+        return equation.confine(t, jnp.where(held[:, None], x, moved)), seen.variance[0], seen.sound[0] & ~held
 
     def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
         i, half = step
-        x, added, sound = jax.vmap(move, (None, 0, 0))(i * h, x, jnp.concatenate([half, -half]))
+        more_noise = lambda: _mirrored(stream.child(3).child(i).normal(x.dtype, *half.shape))  # noqa: E731
+        x, added, sound = move(i * h, x, _mirrored(half), more_noise)
         if equation.updated:
             x = _past_dates(equation, i * h, (i + 1) * h, x, stream.child(2).child(i))
         return x, (x, added.mean(axis=0), sound)
 
     low, high = starts
     offsets = (stream.child(0).uniform(equation.dtype, PATHS // 2, d) - 0.5) * (high - low)
-    start = (low + high) / 2 + jnp.concatenate([offsets, -offsets])
+    start = (low + high) / 2 + _mirrored(offsets)
     noise = stream.child(1).normal(equation.dtype, STEPS, PATHS // 2, d)
     paths, added, sound = jax.lax.scan(advance, start, (jnp.arange(STEPS, dtype=equation.dtype), noise))[1]
     paths = jnp.concatenate([start[None], paths])

@@ -11,11 +11,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxpde._methods import Coupling, jumped
 from jaxpde._problem import Chart, Dynamics, Equation, Jet, Model, Others, Problem, Update, times, volatility
+from jaxpde._scheme import Tangle
 from jaxpde._solve.request import check_arguments
 from jaxpde._solve.solution import Solution, trust_of
 from jaxpde._solve.stopping import exercised
 from jaxpde._solve.surface import UserSurface
-from jaxpde._support import SolveError, Stream, brief, checks, known_failure, message_of
+from jaxpde._support import SolveError, Stream, brief, checks, known_failure, message_of, only_if
 from jaxpde._tracing import (
     Reading,
     asking,
@@ -30,6 +31,8 @@ from jaxpde._tracing import (
 )
 
 _STEPS = 64
+# Euler's steps multiply an oscillation's energy by `exp(Σ (rate · step)²)`. They are used while that sum is below this.
+_EULER = 1.0
 
 
 class Paths(eqx.Module):
@@ -109,7 +112,8 @@ def simulate(
         solution: Its solution.
         key: A JAX random key.
         paths: The number of paths.
-        steps: The number of Euler steps.
+        steps: The number of Euler steps. If the drift is too stiff or turns too fast for them, its linear part is
+            integrated exactly instead, in up to 256 dimensions. `W` is then only part of the noise.
         horizon: For a stationary problem, how long the paths last. By default, about twice as long as they take to
             be discounted, to stop or to mix.
         component: In a system, the one in which they start.
@@ -167,6 +171,16 @@ def _moved(chart: Chart, x: Array, trend: Array, shock: Array) -> Array:
     w, first = jax.jvp(chart.inner, (x,), (trend + shock,))
     _, second = jax.jvp(lambda x: jax.jvp(chart.inner, (x,), (shock,))[1], (x,), (shock,))
     return chart.outer(w + first + second / 2)
+
+
+def _flowed(tangle: Tangle, chart: Chart, h: Array, x: Array, local: Dynamics, noise: Array, stream: Stream) -> Array:
+    """Where all the paths go, if the drift's linear part is integrated exactly."""
+    root, shock = local.diffusion, jax.vmap(times)(local.diffusion, noise)
+    covariance = jnp.diag(jnp.sum(root**2, axis=0)) if root.ndim == 2 else jnp.tensordot(root, root, ((0, 2), (0, 2)))
+    flow = tangle.flow(h, covariance / len(x))
+    trend, shock = jnp.stack([h * local.drift, shock]) @ flow.gain.T
+    shock += flow.scattered(stream.normal(x.dtype, *x.shape))
+    return jax.vmap(_moved, (None, 0, 0, 0))(chart, x, trend + flow.ageing[None], shock)
 
 
 class _State(NamedTuple):
@@ -288,10 +302,13 @@ def _simulate(
             wanted, reward = by_rows(partial(exercised, t), equation, k, x, jets, others, rates)
             payoff, y, stops = jnp.where(stops, payoff, reward), jnp.maximum(y, reward), stops | wanted
         running = h * local.reward * (1 - h * local.discount / 2) - jnp.sum(z * noise, axis=1)
-        state = state.paid(jnp.where(stops, payoff, running), stops, t)._replace(
-            x=jax.vmap(_moved, (None, 0, 0, 0))(chart, x, h * local.drift, jax.vmap(times)(local.diffusion, noise)),
-            discount=state.discount * jnp.exp(-h * local.discount),
-        )
+        new = jax.vmap(_moved, (None, 0, 0, 0))(chart, x, h * local.drift, jax.vmap(times)(local.diffusion, noise))
+        if Tangle.possible(equation, least=1):
+            tangle = Tangle.at(equation, t, x, jets)
+            stiff = steps * (span / steps * tangle.rate) ** 2 > _EULER
+            new = only_if(stiff, lambda: _flowed(tangle, chart, h, x, local, noise, draws.child(4)), new)
+        state = state.paid(jnp.where(stops, payoff, running), stops, t)
+        state = state._replace(x=new, discount=state.discount * jnp.exp(-h * local.discount))
         if equation.domain is not None:
             state = own(lambda own, _: _within_walls(own, t + h, h, x, local.diffusion, state, draws.child(1)), state)
         if equation.jumps:

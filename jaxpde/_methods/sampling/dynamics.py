@@ -1,7 +1,9 @@
 """The diffusion `dX = G_z dt + √(2 G_γ) dW` that an approximate solution implies, and when it stops."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.base import Guide
 from jaxpde._methods.ode import integrate
-from jaxpde._methods.sampling.entangled import Tangle
 from jaxpde._methods.sampling.jumps import jumped
 from jaxpde._problem import Equation, Jet, Pattern
-from jaxpde._support import Stream, only_if
+from jaxpde._scheme import Tangle, pull
+from jaxpde._support import Stream, only_if, pick
 from jaxpde._tracing import finite
 
 # κ · horizon. It weighs a gap from the obstacle as it would weigh over about one step of the forward pass.
@@ -23,6 +25,8 @@ _SETTING_OFF = 0.25
 _DESIGN_SPAN = 2.0
 # The relative error of each part of a guided step.
 _GUIDED = 1e-3
+# Guided paths move in up to so many slabs. Without noise they are all one path, and the first slab is enough.
+_SLABS = 16
 
 
 class Coefficients(NamedTuple):
@@ -72,41 +76,43 @@ def moved(
 
     The pull of the drift, as the paths together show it, is taken by the trapezoidal rule, which is stable and keeps
     the stationary variance. Beside an edge, the step is lognormal with the same mean and variance. With a `guide`, the
-    drift changes along the step as the guide's does. Otherwise, if G at these `jets` couples the axes' drifts, the step
-    is that of entangled.py, which draws `more_noise`.
-
-    The last rows are `twins` of others. If they alone stand apart, that is the step's error, and shows no pull.
+    drift changes along the step as the guide's does. Otherwise, if the drift at these `jets` is stiff or couples the
+    axes, the step is that of a `Tangle`, which draws `more_noise`. The last rows are `twins` of others.
     """
-    gaps, dt = x - x.mean(axis=0), dt[:, None]
-    spread = jnp.mean(gaps**2, axis=0)
-    apart = x[: len(x) - twins].var(axis=0) > jnp.finfo(x.dtype).eps * jnp.mean(x**2, axis=0)
+    dt = dt[:, None]
 
-    def pull(drift: Array, otherwise: Array | int) -> Float[Array, " d"]:
-        return jnp.where(apart, -jnp.mean(gaps * (drift - drift.mean(axis=0)), axis=0) / spread, otherwise).clip(0)
+    def entangled(tangle: Tangle) -> tuple[Array, ...]:
+        tangle, usual = tangle.fitted(x, held.drift + dt * tangle.trend, twins), jax.tree.map(lambda a: a.mean(0), held)
+        root = jax.vmap(partial(usual.shock, equation, jnp.ones((), x.dtype)))(jnp.eye(equation.d, dtype=x.dtype))
+        lengths = jnp.stack([dt[0, 0], dt[-1, 0]][: 1 + bool(twins)])
+        flows, noise = jax.lax.map(lambda h: tangle.flow(h, root.T @ root), lengths), more_noise()
 
-    def entangled(tangle: Tangle) -> tuple[Array, Array]:
-        own = pull(held.drift + dt * tangle.trend - gaps @ tangle.across.T, -jnp.diag(tangle.matrix))
-        second = jax.vmap(Coefficients.shock, (0, None, 0, 0))(held, equation, dt[:, 0], more_noise())
-        blocks = [slice(len(x) - twins), slice(len(x) - twins, None)][: 1 + bool(twins)]
-        steps = [tangle.step(own, dt[rows][0, 0], held.drift[rows], shock[rows], second[rows]) for rows in blocks]
-        moves, shares = (jnp.concatenate(a) for a in zip(*(jnp.broadcast_arrays(*step) for step in steps), strict=True))
-        return x + moves - shares * shock, shares
+        def block(k: int, rows: slice) -> Any:
+            flow = pick(flows, k)
+            move = (dt * held.drift + shock)[rows] @ flow.gain.T + flow.ageing[None]
+            parts = move, jnp.diag(flow.gain)[None], flow.scattered(noise[rows]), jnp.diag(flow.scatter)[None]
+            return jnp.broadcast_arrays(*parts)
 
-    damping = 1 / (1 + dt * pull(held.drift, 0) / 2)
-    mean = x + damping * dt * held.drift
-    if (tangle := Tangle.at(equation, t - dt[0, 0] / 2, x, jets)) is not None:
-        wanted = tangle.matters & (guide is None or ~guide.wanted)
-        mean, damping = only_if(wanted, lambda: entangled(tangle), (mean, damping))
+        blocks = map(block, range(len(lengths)), [slice(len(x) - twins), slice(len(x) - twins, None)])
+        move, shares, *scatter = (jnp.concatenate(parts) for parts in zip(*blocks, strict=True))
+        return x + move - shares * shock, shares, *scatter
+
+    damping = 1 / (1 + dt * pull(x, held.drift, twins, 0).clip(0) / 2)
+    mean, second, added = x + damping * dt * held.drift, jnp.zeros_like(x), jnp.zeros_like(x)
+    if Tangle.possible(equation):
+        tangle = Tangle.at(equation, t - dt[0, 0] / 2, x, jets)
+        wanted = tangle.matters(dt.max()) & (guide is None or ~guide.wanted)
+        mean, damping, second, added = only_if(wanted, lambda: entangled(tangle), (mean, damping, second, added))
     if guide is not None:
         mean = only_if(guide.wanted, lambda: _guided(equation, guide, t, x, held.drift, dt, shock, twins), mean)
         damping = jnp.where(guide.wanted, 1, damping)
-    shock = damping * shock
+    shock = damping * shock + second
     if equation.edges is None:
         return mean + shock
     low, high = (equation.in_motion(t, edge) for edge in equation.edges)
 
     def beside_edges() -> Array:
-        variance = damping**2 * dt * jax.vmap(equation.variance)(held.diffusion, held.pairs)
+        variance = damping**2 * dt * jax.vmap(equation.variance)(held.diffusion, held.pairs) + added
         gap = jnp.where(mean - low < high - mean, jnp.maximum(mean - low, 0), jnp.minimum(mean - high, 0))
         bent = jnp.isfinite(gap) & (gap**2 > 0) & (variance > 0)
         width = jnp.log1p(variance / gap**2)
@@ -120,23 +126,30 @@ def _guided(
     equation: Equation, guide: Guide, end: Array, x: Array, drift: Array, dt: Array, shock: Array, twins: int
 ) -> Float[Array, "n d"]:
     """Where the drift alone takes each path, while its shock comes evenly over the step."""
-    shape = -1, twins or len(x), equation.d  # The rows of one block share their `dt`.
-    x, drift, shock, dt = *(a.reshape(shape) for a in (x, drift, shock)), dt[:: shape[1], 0]
+    width = twins or len(x)  # So many rows in turn share their `dt`.
+    slabs = math.gcd(width, _SLABS)
+    x, drift, shock = (a.reshape(-1, slabs, width // slabs, equation.d).swapaxes(0, 1) for a in (x, drift, shock))
+    dt = dt[::width, 0]
 
-    def pull(share: Array, dt: Array, x: Array) -> Array:
+    def steering(share: Array, dt: Array, x: Array) -> Array:
         t = end - (1 - share) * dt
         x = equation.confine(t, x)
         jets = guide.jets(t, x, equation.pattern_at(t, x))
         return finite(jax.vmap(equation.linearise, (None, 0, 0))(t, x, jets)[1].z)
 
-    pulls = jax.vmap(pull, (None, 0, 0))
-    rest = drift - pulls(jnp.zeros_like(end), dt, x)
+    def slab(k: Array, ends: Array) -> Array:
+        drifts = jax.vmap(steering, (None, 0, 0))
+        rest = drift[k] - drifts(jnp.zeros_like(end), dt, x[k])
 
-    def rate(share: Array, gone: Array) -> Array:
-        return (dt[:, None, None] * (rest + pulls(share, dt, x + guide.scale * gone)) + shock) / guide.scale
+        def rate(share: Array, gone: Array) -> Array:
+            return (dt[:, None, None] * (rest + drifts(share, dt, x[k] + guide.scale * gone)) + shock[k]) / guide.scale
 
-    gone = integrate(rate, jnp.zeros_like(x), jnp.ones(1, x.dtype), _GUIDED)[0]
-    return (x + guide.scale * gone - shock).reshape(-1, equation.d)
+        gone = integrate(rate, jnp.zeros_like(rest), jnp.ones(1, x.dtype), _GUIDED)[0]
+        return ends.at[k].set(x[k] + guide.scale * gone - shock[k])
+
+    alike = (x == x[0, :, :1]).all() & ~shock.any()
+    ends = jax.lax.fori_loop(0, jnp.where(alike, 1, slabs), slab, x)
+    return jnp.where(alike, ends[0, :, :1], ends).swapaxes(0, 1).reshape(-1, equation.d)
 
 
 def follow(

@@ -10,6 +10,7 @@ from scripts.accuracy.families import (
     further,
     regulating,
     steering,
+    stiff,
     turning,
     venturing,
 )
@@ -27,6 +28,7 @@ __all__ = [
     "further",
     "regulating",
     "steering",
+    "stiff",
     "turning",
     "venturing",
 ]

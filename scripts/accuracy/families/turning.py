@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import integrate, linalg, stats
 
-from scripts.accuracy.families.case import Case, family, log_uniform
+from scripts.accuracy.families.case import Case, family
 from scripts.accuracy.families.further import normal_rule
 
 
@@ -18,7 +18,7 @@ def gaussian_law(matrix, covariance, x, tau):
     return linalg.expm(matrix * tau) @ x, integrate.quad_vec(added, 0, tau, epsrel=1e-10)[0]
 
 
-def _second_differences(n):
+def second_differences(n):
     return np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
 
 
@@ -27,7 +27,7 @@ def langevin(rng, d):
     """A chain of masses and springs, with a heat bath at each end and no other noise."""
     n, baths, heats = d // 2, np.zeros(d), np.zeros(d)
     baths[[n, -1]], heats[[n, -1]] = rng.uniform(0.5, 1.5, 2), rng.uniform(0.3, 1, 2)
-    springs, none = rng.uniform(0.5, 2) * _second_differences(n), np.zeros((n, n))
+    springs, none = rng.uniform(0.5, 2) * second_differences(n), np.zeros((n, n))
     matrix = np.block([[none, np.eye(n)], [springs, none]]) - np.diag(baths)
 
     def generator(t, x, y, z, gamma):
@@ -38,24 +38,6 @@ def langevin(rng, d):
         return np.sum(1 - (np.cos(mean) * np.exp(-np.diag(covariance) / 2))[:n])
 
     return Case(generator, lambda x: jnp.sum(1 - jnp.cos(x[:n])), rng.normal(size=d) / 2, rng.uniform(2, 5), exact)
-
-
-@family(turning=(16, 32, 64))
-def rod(rng, d):
-    """The stochastic heat equation on d nodes, which is stiff."""
-    gap = 1 / (d + 1)
-    matrix, noise = log_uniform(rng, 0.05, 0.3) / gap**2 * _second_differences(d), rng.uniform(0.1, 0.5) / gap
-
-    def generator(t, x, y, z, gamma):
-        return noise * jnp.trace(gamma) / 2 + matrix @ x @ z
-
-    def exact(x, tau):
-        rates, modes = np.linalg.eigh(matrix)
-        means, widths = np.exp(rates * tau) * (x @ modes), 1 + gap * noise * np.expm1(2 * rates * tau) / rates
-        return np.prod(np.exp(-gap * means**2 / widths) / np.sqrt(widths))
-
-    x0 = np.sin(np.pi * gap * np.arange(1, d + 1))
-    return Case(generator, lambda x: jnp.exp(-gap * x @ x), x0, rng.uniform(0.3, 1), exact)
 
 
 @family(turning=(6, 10, 16))
