@@ -12,6 +12,7 @@ from jaxpde._methods.learned.goals import find_goals, static_cost
 from jaxpde._methods.learned.rivals import Rivals, forgone
 from jaxpde._problem import Equation
 from jaxpde._tracing import Distances, Traced
+from scripts.accuracy.families import draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 SMALL = jp.Learned(units=8, points=256, paths=4096, iterations=1)
@@ -109,6 +110,15 @@ def test_a_control_that_only_switches_has_goals_too():
     np.testing.assert_allclose(goals.places[0], centres(8)[1], atol=1e-2)
 
 
+def test_the_other_turns_of_a_pendulum_are_goals_but_no_rivals():
+    def generator(t, x, y, z, gamma):
+        return x[1] * z[0] - jnp.sin(x[0]) * z[1] - z[1] ** 2 / 2
+
+    goals = goals_of(jp.Problem(generator, lambda x: 1 + jnp.cos(x[0]) + x[1] ** 2, x0=np.array([2.5, 0]), horizon=3))
+    assert goals.number >= 2 and not goals.rivalled
+    np.testing.assert_allclose(goals.places[:2], [[np.pi, 0], [-np.pi, 0]], atol=1e-3)
+
+
 def test_a_level_valley_is_one_goal_and_a_slope_is_none():
     assert goals_of(steered(lambda x: 1 + jnp.log(1 + (x.sum() - 2) ** 2), 4)).number == 0
     goals = goals_of(steered(lambda x: -jnp.sqrt(1 + x @ x) - x[0] / 2, 4))
@@ -156,3 +166,11 @@ def test_the_distances_that_a_function_measures(function, expected):
     distances = Distances.of(traced)
     assert len(distances) == len(expected)
     assert not expected or distances.at(traced, jnp.array([1.0, 2, 3])).tolist() == expected
+
+
+@pytest.mark.slow
+def test_an_arm_takes_a_pose_that_random_swings_miss():
+    """The reference optimises piecewise constant torques directly, from smooth moves to each pose."""
+    case = draw("arm", 4, 6)
+    solution = jp.solve(jp.Problem(case.generator, case.terminal, x0=case.x0, horizon=case.horizon), SMALL, key=KEY)
+    assert abs(solution.value - case.exact(case.x0, case.horizon)) < solution.error < 1e-3

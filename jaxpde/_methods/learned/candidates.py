@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpde._methods.base import Task
 from jaxpde._methods.learned.axes import find_axes
-from jaxpde._methods.learned.course import Course, steered
+from jaxpde._methods.learned.course import Course, linear_quadratic, steered
 from jaxpde._methods.learned.goals import Goals, find_goals, local_size, static_cost
 from jaxpde._methods.learned.links import Graph
 from jaxpde._methods.learned.powers import find_exponents
@@ -169,11 +169,11 @@ def _winds(task: Task, centre: Array, directions: Float[Array, "lines d"]) -> Bo
     centre = equation.x0 if equation.stationary else centre
     unit = jnp.maximum(jnp.abs(centre), 1)
     scale = jnp.clip(task.cloud.scale, unit / 100, unit if equation.stationary else None)
-    generator, g = equation.generator, equation.terminal
+    generator = equation.generator
     if not (equation.reads_x and generator.depends_on([Argument.Z]) and _pushed(equation)):
         return None
     slope = equation.linearise(t, centre, terminal_jet(equation, centre))[1]
-    if generator.quadratic_in([Argument.X, Argument.Y, Argument.Z]) and g.quadratic_in([0]):
+    if linear_quadratic(equation):
         shaken = generator.depends_on([Argument.GAMMA]) and not equation.diffusion_varies("x")
         return slope.y == 0 if equation.stationary and not shaken else None
 

@@ -136,6 +136,10 @@ def steered(equation: Equation) -> bool:
     return bool(equation.generator.slopes_read([Argument.Y, Argument.Z, Argument.GAMMA])[1])
 
 
+def linear_quadratic(equation: Equation) -> bool:
+    return equation.generator.quadratic_in([Argument.X, Argument.Y, Argument.Z]) and equation.terminal.quadratic_in([0])
+
+
 def find_course(
     equation: Equation, scale: Array, size: Array, goals: Goals | None = None, lasting: Lasting | None = None
 ) -> Course:
@@ -145,7 +149,7 @@ def find_course(
     points = jnp.broadcast_to(points, (NODES, equation.d))
     still, gains = Tether(points, jnp.zeros_like(points), one, _WARP * one), gains_of(equation)
     level = level_point(equation)
-    places, count = (level[None], 0) if goals is None else (goals.places, goals.number)
+    places, count = (level[None], 0) if goals is None else (goals.places, jnp.maximum(goals.number, goals.far))
     places += _SHORT * (equation.at_rest(0, equation.x0) - places)
     sense = -jnp.sign(gains.sum())  # 1 if the control minimises, and 0 if there is none. In a game, the stronger's.
 
@@ -153,6 +157,7 @@ def find_course(
         return quadratic.values(one, equation.x0[None])[0]
 
     worth = lasting.worth if lasting else promised
+    thorough = (lasting is None or lasting.thorough) & (not linear_quadratic(equation))  # That has one optimum.
 
     def attempt(search: _Search) -> _Search:
         aimed, best = (search.starts == 1) & (search.goals < count), search.best
@@ -186,7 +191,7 @@ def find_course(
     def more(search: _Search) -> Array:
         unconfirmed = (search.same(size).sum() < _CONFIRMED) | (search.starts < _LEAST_STARTS) | search.unexplored(size)
         hopeful = search.starts - 2 * jnp.isfinite(search.values[GOALS:]).sum() < _FAILURES
-        wanted = jnp.where(lasting.thorough, unconfirmed, ~search.best.settled) if lasting else unconfirmed
+        wanted = jnp.where(thorough, unconfirmed, ~search.best.settled)
         return wanted & hopeful & (search.starts < jnp.where(sense == 0, 1, _MOST_STARTS))
 
     unknown, history = jnp.full((), jnp.inf, dtype), jnp.zeros((NODES, equation.d + 1, equation.d + 1), dtype)

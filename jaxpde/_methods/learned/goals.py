@@ -127,7 +127,9 @@ def find_goals(equation: Equation, size: Array, cost: Traced, distances: Distanc
     ends = jax.vmap(lambda w: (point(_descended(height, w)) - start) / reach)(jnp.concatenate(firsts))
     heights, efforts = jax.vmap(height)(ends), jnp.sum(ends**2, axis=1)
     bar = jnp.where(efforts[0] < _RUNAWAY**2, heights[0] + efforts[0], -jnp.inf)
-    worthwhile = (heights + _TRIED * efforts <= bar) & (efforts < _RUNAWAY**2) & (sense != 0)
+    # On an axis that is not steered, distance is a poor guide: a swing may cost less than a short lift.
+    direct = jnp.sum(jnp.where(gains != 0, ends, 0) ** 2, axis=1)
+    worthwhile = (heights + _TRIED * direct <= bar) & (efforts < _RUNAWAY**2) & (sense != 0)
     scores = jnp.where(worthwhile & jnp.isfinite(heights), heights + _RANKED * efforts, jnp.inf)
     chosen, scores = _distinct(height, ends, heights, scores)
     moves, found = reach * ends[chosen], jnp.isfinite(scores)
@@ -135,6 +137,7 @@ def find_goals(equation: Equation, size: Array, cost: Traced, distances: Distanc
     count = jnp.where(found[1], found.sum(dtype=jnp.int32), 0)
     # Home is spared as much of its effort, and is no rival to itself.
     away = (far if mixture else found) & found[1] & _parted(height, ends[chosen], heights[chosen], ends[0], heights[0])
+    away &= (heights + _TRIED * efforts <= bar)[chosen]
     better = jnp.where(away, size * (heights[0] + _RANKED * efforts[0] - scores), -jnp.inf)
     temperature = finite(jnp.where(variances > 0, variances / abs(gains), 0).max())
     home, flags = start + reach * ends[0], (far.any(), better.max() > 0, jnp.array(mixture))

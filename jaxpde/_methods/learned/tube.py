@@ -22,6 +22,9 @@ from jaxpde._tracing import compiled, finite
 _SUFFICIENT = 1e-5
 # Where a `Blend` weighs all the goals, a course is kept only if its rivals are worth under this share of the size.
 _ALONE = 1e-3
+# If the probes found a size so many times the course's, they ran away, and nothing can be fitted on them. The course is
+# then kept if it is even roughly right.
+_RUNAWAY = 100.0
 # Where σ0 is over so many times the noise, it was chosen for the drift that the probes met.
 _WIDER = 3.0
 
@@ -46,7 +49,9 @@ def set_course(task: Task) -> tuple[dict[str, Any], Float[Array, ""], Float[Arra
         trial = Trial.on(own, design, apart=False)  # Where the paths are one, the course is right on it.
         spread = jax.vmap(part.values)(1 - trial.fractions, trial.x).std(axis=1).max()
         misfit = trial.misfit(equation, part).sum()
-        kept = course.found & jnp.isfinite(design.paths).all() & (misfit < share * spread + rounding(equation) * size)
+        extent = size + abs(course.value)
+        bar = jnp.where(task.size > _RUNAWAY * extent, share * extent, share * spread + rounding(equation) * size)
+        kept = course.found & jnp.isfinite(design.paths).all() & (misfit < bar)
         doubt = course.rivals.doubt(goals, misfit)
         kept &= task.traits.winds & ((doubt < _ALONE * size) | (goals is None or ~goals.weighed))
         shortfall = jnp.where(misfit < _SUFFICIENT * size, course.shortfall + misfit, jnp.inf)
