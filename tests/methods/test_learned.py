@@ -102,8 +102,8 @@ def test_the_units_skip_only_directions_that_the_problem_ignores(generator, term
 
 @pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 def test_a_starved_model_is_not_confident():
-    # Eight kinks in a turned frame. The sum is convex, so the largest volatility holds throughout.
-    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
+    # Nine kinks are too many to be the tables' axes. The sum is convex, so the largest volatility holds throughout.
+    turn = np.vstack([np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0], np.full(8, 8**-0.5)])
     generator = helpers.Uncertain(jnp.array(0.5), jnp.array(1.0))
     problem = jp.Problem(generator, lambda x: jnp.abs(turn @ x).mean(), x0=np.zeros(8), horizon=1)
     with pytest.warns(jp.AccuracyWarning, match="fits the solution poorly"):
