@@ -20,5 +20,5 @@ from jaxpde._scheme.preview import (
 from jaxpde._scheme.probes import Probes, Survey, examine, probes_at, survey
 from jaxpde._scheme.recommend import DEGENERATE, FEWEST_MOVES, recommend
 from jaxpde._scheme.step import Local, Moments
-from jaxpde._scheme.tangle import Tangle, pull
+from jaxpde._scheme.tangle import Flow, Tangle, pull
 from jaxpde._scheme.wandering import Cloud

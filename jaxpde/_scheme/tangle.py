@@ -80,9 +80,11 @@ class Tangle(NamedTuple):
         own = pull(x, drift - (x - x.mean(axis=0)) @ self.across.T, twins, -jnp.diag(self.matrix))
         return self._replace(matrix=self.across + jnp.diag(jnp.minimum(-own, _rates(self.across))))
 
-    def flow(self, dt: Array, covariance: Float[Array, "d d"]) -> Flow:
-        """`covariance` is the noise's, per unit of time."""
+    def flow(self, dt: Array, roots: Float[Array, "n d *noises"]) -> Flow:
+        """The noise has the mean covariance of these volatilities, each of which may be held as its diagonal."""
         one = jnp.eye(len(self.matrix), dtype=dt.dtype)
+        summed = jnp.diag(jnp.sum(roots**2, axis=0)) if roots.ndim == 2 else jnp.tensordot(roots, roots, ((0, 2),) * 2)
+        covariance = summed / len(roots)
 
         def doubled(_: Any, state: tuple[Array, Flow]) -> tuple[Array, Flow]:
             h, (growth, gain, ageing, scatter) = state

@@ -135,17 +135,17 @@ def wander(
         return _Look(jet, jnp.where(usable[0], slopes.z[0], 0), root, variance, usable[0] & jnp.isfinite(jets.y[0]))
 
     def flow_of(t: Array, x: Array, seen: _Look) -> Flow:
-        root, tangle = seen.root.mean(axis=0), Tangle.at(equation, t, x, seen.jet)
+        root, tangle = seen.root.mean(axis=0, keepdims=True), Tangle.at(equation, t, x, seen.jet)
         matrix = jnp.where(tangle.across.any(), tangle.fitted(x, seen.drift).matrix, 0)
-        return Tangle(matrix, 0 * tangle.trend).flow(h, root @ root.T if root.ndim > 1 else jnp.diag(root**2))
+        return Tangle(matrix, 0 * tangle.trend).flow(h, root)
 
     def move(t: Array, x: Array, noise: Array, more_noise: Callable[[], Array]) -> tuple[Array, Array, Array]:
-        def ahead(points: Array, _: None) -> tuple[Array, tuple[_Look, Flow | None]]:
+        def ahead(points: Array, first: Array) -> tuple[Array, tuple[_Look, Flow | None]]:
             seen = jax.vmap(look, (None, 0))(t, points)
-            flow = flow_of(t, points, seen) if Tangle.possible(equation) else None
+            flow = only_if(first, lambda: flow_of(t, points, seen)) if Tangle.possible(equation) else None
             return equation.confine(t, points + h * (seen.drift @ flow.gain.T if flow else seen.drift)), (seen, flow)
 
-        seen, flows = jax.lax.scan(ahead, x, length=2)[1]
+        seen, flows = jax.lax.scan(ahead, x, jnp.array([True, False]))[1]
         (drift, next_drift), shock = h * seen.drift, jnp.sqrt(h) * jax.vmap(times)(seen.root[0], noise)
         if flows is not None:
             flow = pick(flows, 0)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpde._methods import Coupling, jumped
 from jaxpde._problem import Chart, Dynamics, Equation, Jet, Model, Others, Problem, Update, times, volatility
-from jaxpde._scheme import Tangle
+from jaxpde._scheme import Flow, Tangle
 from jaxpde._solve.request import check_arguments
 from jaxpde._solve.solution import Solution, trust_of
 from jaxpde._solve.stopping import exercised
@@ -173,14 +173,10 @@ def _moved(chart: Chart, x: Array, trend: Array, shock: Array) -> Array:
     return chart.outer(w + first + second / 2)
 
 
-def _flowed(tangle: Tangle, chart: Chart, h: Array, x: Array, local: Dynamics, noise: Array, stream: Stream) -> Array:
-    """Where all the paths go, if the drift's linear part is integrated exactly."""
-    root, shock = local.diffusion, jax.vmap(times)(local.diffusion, noise)
-    covariance = jnp.diag(jnp.sum(root**2, axis=0)) if root.ndim == 2 else jnp.tensordot(root, root, ((0, 2), (0, 2)))
-    flow = tangle.flow(h, covariance / len(x))
-    trend, shock = jnp.stack([h * local.drift, shock]) @ flow.gain.T
-    shock += flow.scattered(stream.normal(x.dtype, *x.shape))
-    return jax.vmap(_moved, (None, 0, 0, 0))(chart, x, trend + flow.ageing[None], shock)
+def _flowed(flow: Flow, euler: tuple[Array, Array], stream: Stream) -> tuple[Array, Array]:
+    """The paths' trends and shocks, if the drift's linear part is integrated exactly."""
+    trend, shock = jnp.stack(euler) @ flow.gain.T
+    return trend + flow.ageing[None], shock + flow.scattered(stream.normal(shock.dtype, *shock.shape))
 
 
 class _State(NamedTuple):
@@ -302,11 +298,12 @@ def _simulate(
             wanted, reward = by_rows(partial(exercised, t), equation, k, x, jets, others, rates)
             payoff, y, stops = jnp.where(stops, payoff, reward), jnp.maximum(y, reward), stops | wanted
         running = h * local.reward * (1 - h * local.discount / 2) - jnp.sum(z * noise, axis=1)
-        new = jax.vmap(_moved, (None, 0, 0, 0))(chart, x, h * local.drift, jax.vmap(times)(local.diffusion, noise))
+        move = euler = h * local.drift, jax.vmap(times)(local.diffusion, noise)
         if Tangle.possible(equation, least=1):
             tangle = Tangle.at(equation, t, x, jets)
             stiff = steps * (span / steps * tangle.rate) ** 2 > _EULER
-            new = only_if(stiff, lambda: _flowed(tangle, chart, h, x, local, noise, draws.child(4)), new)
+            move = only_if(stiff, lambda: _flowed(tangle.flow(h, local.diffusion), euler, draws.child(4)), euler)
+        new = jax.vmap(_moved, (None, 0, 0, 0))(chart, x, *move)
         state = state.paid(jnp.where(stops, payoff, running), stops, t)
         state = state._replace(x=new, discount=state.discount * jnp.exp(-h * local.discount))
         if equation.domain is not None:

@@ -35,7 +35,7 @@ def linear(matrix, terminal):
 @pytest.mark.parametrize("matrix", [RELAXING, SWINGING])
 def test_one_step_has_the_true_law(matrix):
     h, noise, trend = 0.1, np.diag([0, 0, 0, 2.0]), np.arange(4.0)
-    flow = quick_jit(Tangle.flow)(Tangle(jnp.asarray(matrix), jnp.asarray(trend)), jnp.asarray(h), jnp.asarray(noise))
+    flow = quick_jit(Tangle.flow)(Tangle(jnp.asarray(matrix), jnp.asarray(trend)), jnp.asarray(h), np.sqrt(noise)[None])
     mean, covariance = law(matrix, noise, h)
     forced = linalg.expm(h * np.block([[matrix, trend[:, None], np.zeros((4, 1))], [np.eye(2, 6, 5)]]))[:4, 5]
     pairs = [(X0 + h * flow.gain @ matrix @ X0, mean), (flow.ageing, forced)]

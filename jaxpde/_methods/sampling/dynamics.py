@@ -85,7 +85,7 @@ def moved(
         tangle, usual = tangle.fitted(x, held.drift + dt * tangle.trend, twins), jax.tree.map(lambda a: a.mean(0), held)
         root = jax.vmap(partial(usual.shock, equation, jnp.ones((), x.dtype)))(jnp.eye(equation.d, dtype=x.dtype))
         lengths = jnp.stack([dt[0, 0], dt[-1, 0]][: 1 + bool(twins)])
-        flows, noise = jax.lax.map(lambda h: tangle.flow(h, root.T @ root), lengths), more_noise()
+        flows, noise = jax.lax.map(lambda h: tangle.flow(h, root.T[None]), lengths), more_noise()
 
         def block(k: int, rows: slice) -> Any:
             flow = pick(flows, k)
