@@ -65,6 +65,20 @@ def test_the_least_of_three_cones():
     assert abs(solution.value - np.min(costs + slopes * lengths - slopes**2)) < solution.error < 1e-4
 
 
+def test_a_bowl_is_told_from_a_cone():
+    goals = goals_of(steered(lambda x: jnp.minimum(bowls(x)[0], 3 * jnp.linalg.norm(x - centres(6)[1]) - 0.5), 6))
+    np.testing.assert_allclose(goals.places[:2], centres(6)[[1, 0]], atol=1e-3)
+    assert goals.rounded[:2].tolist() == [False, True]
+
+
+@pytest.mark.slow
+def test_smooth_goals_whose_descents_stall_leave_no_doubt():
+    """They lie behind barriers, so they promise more than they give."""
+    case = draw("tilted", 5, 4)
+    solution = jp.solve(jp.Problem(case.generator, case.terminal, x0=case.x0, horizon=case.horizon), key=KEY)
+    assert abs(solution.value - case.exact(case.x0, case.horizon)) < solution.error < 1e-3
+
+
 @pytest.mark.slow
 def test_a_better_path_that_ends_on_a_tip_is_in_error():
     """No expansion holds there, so that course cannot settle. The path costs 4² / 2T, and the tip -0.5."""
@@ -130,7 +144,7 @@ def test_a_better_goal_that_no_path_tried_is_in_error():
     equation, goals = Equation(problem), goals_of(problem)
     home, there = (np.tile(centres(40)[k], (100, 1)) for k in (0, 1))
     values = jnp.full(8, jnp.inf).at[0].set(3.0)
-    rivals = Rivals(0, 0, 0, 0, goals.places, values, jnp.isfinite(values), jnp.isfinite(values))
+    rivals = Rivals(0, 0, 0, 0, goals.places, values, *[jnp.isfinite(values)] * 3)
     goals = goals._replace(gains=goals.gains.at[1:].set(-jnp.inf))
     assert 1 <= forgone(equation, goals, rivals, 4.0, home) < 3
     assert forgone(equation, goals, None, 4.0, home) > 1, "with no course to go by"
@@ -143,7 +157,9 @@ def test_and_so_is_one_that_has_no_course_of_its_own():
     first, second, none, every = np.arange(8) == 0, np.arange(8) == 1, np.zeros(8, bool), np.ones(8, bool)
 
     def doubt(own, best, beaten=0.0):
-        return Rivals(jnp.array(jnp.inf), 0.0, beaten, 0.0, goals.places, jnp.zeros(8), own, best).doubt(goals, 0.0)
+        return Rivals(jnp.array(jnp.inf), 0.0, beaten, 0.0, goals.places, jnp.zeros(8), own, own, best).doubt(
+            goals, 0.0
+        )
 
     assert doubt(every, first) == 0
     assert doubt(~first, none) >= 3 - 4**2 / 10, "the deepest bump, less the way there"

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpde._methods.learned.goals import GOALS, Goals, gains_of, level_point
+from jaxpde._methods.learned.goals import GOALS, SHORT, Goals, gains_of, level_point
 from jaxpde._methods.learned.history import node_times, recalled
 from jaxpde._methods.learned.quadratic import Quadratic, Tether, shifted, solve_quadratic
 from jaxpde._methods.learned.rivals import Rivals
@@ -42,8 +42,6 @@ _CONTRACTION = 0.5
 _LEAST_STARTS, _MOST_STARTS, _CONFIRMED, _FAILURES = 8, 24, 4, 4
 # It goes on while more than this share of the starts have each led to a course of their own.
 _UNEXPLORED = 0.25
-# A start falls this share of the way short of its goal, which may be the tip of a cone and have no expansion.
-_SHORT = 1 / 64
 # A random control is a sum of so many waves.
 _WAVES = 4
 # An unstable plant cannot follow one for long. So where the horizon only stands in for none, it acts under a share of
@@ -107,12 +105,14 @@ class _Search(NamedTuple):
     """Where each start led, and its value as a cost, which is infinite unless it settled; and the best of them.
 
     The first places are kept for the goals. `starts` counts the others. `cheapest` is the least cost of any path.
+    A start's floor is the least that as many steps again could have made of its cost, or minus infinity if it gave up.
     """
 
     goals: Array
     starts: Array
     ends: Tether
     values: Float[Array, " starts"]
+    floors: Float[Array, " starts"]
     cheapest: Float[Array, ""]
     best: _Descent
 
@@ -150,7 +150,7 @@ def find_course(
     still, gains = Tether(points, jnp.zeros_like(points), one, _WARP * one), gains_of(equation)
     level = level_point(equation)
     places, count = (level[None], 0) if goals is None else (goals.places, jnp.maximum(goals.number, goals.far))
-    places += _SHORT * (equation.at_rest(0, equation.x0) - places)
+    places += SHORT * (equation.at_rest(0, equation.x0) - places)
     sense = -jnp.sign(gains.sum())  # 1 if the control minimises, and 0 if there is none. In a game, the stronger's.
 
     def promised(quadratic: Quadratic, points: Array) -> Array:
@@ -186,7 +186,9 @@ def find_course(
         place = jnp.where(aimed, search.goals, GOALS + k)
         ends = jax.tree.map(lambda stack, own: stack.at[place].set(own), search.ends, end.tether)
         values, cheapest = search.values.at[place].set(value), jnp.minimum(search.cheapest, end.cost)
-        return _Search(search.goals + aimed, k + ~aimed, ends, values, cheapest, best)
+        floor = jnp.where(end.tether.slack > _LEAST_SLACK, end.cost - _MOST_STEPS * end.change, -jnp.inf)
+        floors = search.floors.at[place].set(floor)
+        return _Search(search.goals + aimed, k + ~aimed, ends, values, floors, cheapest, best)
 
     def more(search: _Search) -> Array:
         unconfirmed = (search.same(size).sum() < _CONFIRMED) | (search.starts < _LEAST_STARTS) | search.unexplored(size)
@@ -198,7 +200,8 @@ def find_course(
     empty = Quadratic(history, equation.x0, scale, warp=still.warp)
     unstarted = _Descent(still, unknown, jnp.zeros_like(unknown), empty, jnp.int32(0), jnp.array(False))
     ends, values = jax.tree.map(lambda a: jnp.broadcast_to(a, (GOALS + _MOST_STARTS, *a.shape)), (still, unknown))
-    search = jax.lax.while_loop(more, attempt, _Search(jnp.int32(0), jnp.int32(0), ends, values, unknown, unstarted))
+    first = _Search(jnp.int32(0), jnp.int32(0), ends, values, -values, unknown, unstarted)
+    search = jax.lax.while_loop(more, attempt, first)
     best = search.best
     shortfall = _tolerance(dtype) * _unit(best.cost, size) + best.change
     # If G shows no bend, as for a control that only switches, there was no cost to descend and no way to restart.
@@ -302,12 +305,14 @@ def _rivals(search: _Search, goals: Goals | None, size: Array, noise: Array, bea
     lucky = (same.sum() <= 1) & ~same[: GOALS + 2].any()
     unseen = jnp.maximum(lucky * finite(gap), search.unexplored(size) * finite(median - least))
     ends, values = search.ends.points[:GOALS, 0], search.values[:GOALS]
-    own = jnp.isfinite(values)
+    own = tried = jnp.isfinite(values)
     if goals is not None:  # A course that several led to is that of the one nearest its end.
         distances = jnp.sum(((ends[:, None] - goals.places[None]) / goals.reach) ** 2, axis=2)
         owners = jnp.argmin(jnp.where(search.alike(size)[:GOALS, :GOALS], distances, jnp.inf), axis=1)
         own &= owners == jnp.arange(GOALS)
-    return Rivals(gap, unseen, beaten, noise, ends, values, own, own & same[:GOALS])
+        floors = search.floors[:GOALS]
+        tried = own | (goals.rounded & (tried | (jnp.isfinite(floors) & (floors > search.best.cost))))
+    return Rivals(gap, unseen, beaten, noise, ends, values, own, tried, own & same[:GOALS])
 
 
 def _ripple(end: _Descent) -> Float[Array, ""]:

@@ -41,6 +41,10 @@ _STRAIGHT = 1e-4
 _RANKED, _TRIED = 0.5, 0.25
 # No path gets so many standard deviations away by chance.
 _FAR = 4.0
+# A start falls this share of the way short of its goal, which may be the tip of a cone and have no expansion.
+SHORT = 1 / 64
+# At twice the distance a bowl's side is four times as high, and a cone's twice. This tells them apart.
+_ROUNDED = 3.0
 
 
 class Goals(NamedTuple):
@@ -52,6 +56,7 @@ class Goals(NamedTuple):
         weighed: Whether g is a mixture's logarithm, whose terms a `Blend` weighs. Only far ones are then rivals.
         home: The one that the nearest slope leads to.
         gains: Roughly how much better each is than that. It is `rivalled` if any is.
+        rounded: Whether each is still a bowl where its start falls `SHORT`, and neither a cone nor a needle.
         reach: Along each axis, a move that takes as much effort as the solution's size.
         sense: 1 if the control minimises, -1 if it maximises, and 0 in a game, which has no goals.
         temperature: If the noise enters as the control does, paths weigh as the exponentials of their costs over this.
@@ -65,6 +70,7 @@ class Goals(NamedTuple):
     weighed: Bool[Array, ""]
     home: Float[Array, " d"]
     gains: Float[Array, " goals"]
+    rounded: Bool[Array, " goals"]
     reach: Float[Array, " d"]
     sense: Float[Array, ""]
     temperature: Float[Array, ""]
@@ -141,7 +147,10 @@ def find_goals(equation: Equation, size: Array, cost: Traced, distances: Distanc
     better = jnp.where(away, size * (heights[0] + _RANKED * efforts[0] - scores), -jnp.inf)
     temperature = finite(jnp.where(variances > 0, variances / abs(gains), 0).max())
     home, flags = start + reach * ends[0], (far.any(), better.max() > 0, jnp.array(mixture))
-    return Goals(start + moves, count, *flags, home, better, reach, sense, temperature)
+    nearer = 1 - SHORT * np.array([0.5, 1], start.dtype)[:, None, None]
+    half, whole = jax.vmap(jax.vmap(height))(nearer * ends[chosen][None]) - heights[chosen][None]
+    rounded = (half > 0) & (whole > _ROUNDED * half)
+    return Goals(start + moves, count, *flags, home, better, rounded, reach, sense, temperature)
 
 
 def _at_start(equation: Equation) -> tuple[Array, Jet, Callable[[Array, Array], Array]]:

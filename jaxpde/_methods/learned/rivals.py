@@ -28,7 +28,8 @@ class Rivals(NamedTuple):
         noise: What the noise adds to the best course's cost.
         ends: Where the start at each goal led, with the `values` of those courses.
         own: Whether that is a course to that goal. If the best path there ends on a kink, the start fails or strays.
-        best: Whether it is the best course too.
+        tried: Whether the goal has had a fair trial: it has that, or from its bowl the descent left or stalled.
+        best: Whether its own is the best course too.
     """
 
     gap: Float[Array, ""]
@@ -38,6 +39,7 @@ class Rivals(NamedTuple):
     ends: Float[Array, "goals d"]
     values: Float[Array, " goals"]
     own: Bool[Array, " goals"]
+    tried: Bool[Array, " goals"]
     best: Bool[Array, " goals"]
 
     def doubt(self, goals: Goals | None, misfit: Float[Array, ""]) -> Float[Array, ""]:
@@ -46,8 +48,8 @@ class Rivals(NamedTuple):
         if goals is None:
             return rough + unseen
         sharp = _MARGIN * _saving(_MISFITS * misfit - self.gap, goals.temperature)
-        # A goal that has no course of its own is worth what it promised, beyond what the best course's goal did.
-        promised = jnp.where(self.own, -jnp.inf, goals.gains).max() - jnp.where(self.best, goals.gains, 0).max()
+        # A goal that has not been tried is worth what it promised, beyond what the best course's goal did.
+        promised = jnp.where(self.tried, -jnp.inf, goals.gains).max() - jnp.where(self.best, goals.gains, 0).max()
         unseen = jnp.maximum(unseen, _MARGIN * promised)
         return jnp.where(goals.temperature > 0, jnp.minimum(rough, sharp), rough) + unseen
 
