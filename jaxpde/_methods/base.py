@@ -175,6 +175,11 @@ class Method(eqx.Module):
         return "state and value"
 
     @property
+    def resolves_layers(self) -> bool:
+        """Whether a `Layer` at the horizon gets a clock of its own, unless the user gives a scheme."""
+        return False
+
+    @property
     def samples_hessians(self) -> bool:
         """Whether its model is built from sampled Hessians, whose noise can blow up unless the step shrinks."""
         return self.random

@@ -1,7 +1,7 @@
 """Ordinary differential equations, by Bogacki and Shampine's pair with steps that adapt."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Array
 _STAGES = np.array([[0, 0, 0, 0], [1 / 2, 0, 0, 0], [0, 3 / 4, 0, 0], [2 / 9, 1 / 3, 4 / 9, 0]])
 _ERROR = np.array([-5 / 72, 1 / 12, 1 / 9, -1 / 8])
 # The relative error of one step.
-_TOLERANCE = 1e-6
+TOLERANCE = 1e-6
 # The most steps between two nodes, which only a blow-up needs; or a stiff equation, whose solution grows by less than
 # this factor meanwhile.
 _MOST_STEPS, _MOST_STIFF_STEPS, _GROWTH = 200, 5000, 2.0
@@ -33,10 +33,10 @@ class _March(NamedTuple):
     wanted: Array
 
 
-def integrate(rate: Callable[..., Array], first: Array, nodes: Array, tolerance: float = _TOLERANCE) -> Array:
+def integrate(rate: Callable[..., Array], first: Array, nodes: Array, tolerance: Any = TOLERANCE) -> Array:
     """The solution at each node, from `first` at zero, for `rate(t, value)`. NaN from any time that it blows up."""
     dtype = first.dtype
-    stages, tolerance = jnp.asarray(_STAGES, dtype), max(tolerance, 100 * float(jnp.finfo(dtype).eps))
+    stages, tolerance = jnp.asarray(_STAGES, dtype), jnp.maximum(tolerance, 100 * float(jnp.finfo(dtype).eps))
 
     def attempt(end: Array, last: _March, count: Array) -> _March:
         value, t, slope, tried, wanted = last

@@ -18,6 +18,7 @@ from jaxpde._problem.coordinates import Chart
 from jaxpde._problem.diffusion import times, variances, volatility
 from jaxpde._problem.domain import Domain
 from jaxpde._problem.jumps import Source
+from jaxpde._problem.layer import Layer
 from jaxpde._problem.lifetime import balanced, time_scale
 from jaxpde._problem.pattern import Argument, Jet, Pattern
 from jaxpde._problem.problem import Problem
@@ -57,7 +58,7 @@ class Equation(eqx.Module):
         crossed: Whether some component of it reads another's Hessian.
         forms: The user's G as `lean` needs it.
         edges: They bound the state, at rest, if a method has looked for them.
-        clock: That of frames.py, if its time is not the user's.
+        layer, clock: Those of frames.py, if its time is not the user's.
         payoff_regularity: That of `terminal`, with the seam of a period.
         regularity: The worst of that, the updates', and the jump from g to a wall's value.
         reads_x: Whether G may, as the user wrote it. A chart that is chosen under `jit` hides that from `generator`.
@@ -75,6 +76,7 @@ class Equation(eqx.Module):
     edges: Bounds | None
     domain: Domain | None
     calendar: Calendar | None
+    layer: Layer | None
     clock: Clock | None
     jumps: tuple[Source, ...]
     x0: Float[Array, " d"]
@@ -93,7 +95,7 @@ class Equation(eqx.Module):
         d, dtype, chart = problem.dimension, problem.x0.dtype, frozen(read.coordinates or Chart())
         pattern = self.pattern = chart.inner_pattern(read.generator.packed)
         self.reads_x = bool(read.generator.depends_on([Argument.X]))
-        self.chart, self.velocity, self.edges, self.clock = chart, None, None, None
+        self.chart, self.velocity, self.edges, self.layer, self.clock = chart, None, None, None, None
         self.forms = None if chart.inner_pattern(Pattern(d)).cross else read.generator.forms
         m, self.crossed = problem.components, None if problem._crossed is None else problem._crossed.any()
         self.components, self.stationary, self.ergodic = m, problem.horizon is None, getattr(problem, "ergodic", False)
@@ -240,6 +242,18 @@ class Equation(eqx.Module):
 
     def _continued(self, inside: Callable[[Array], Array], t: Array) -> Callable[[Array], Array]:
         return inside if self.domain is None else functools.partial(self.domain.continued, inside, t)
+
+    def user_time(self, s: Array) -> tuple[Array, Any]:
+        """And its derivative."""
+        s, speed = (s, 1) if self.clock is None else self.clock.to_user(s)
+        t, more = (s, 1) if self.layer is None else self.layer.to_user(s)
+        return t, speed * more
+
+    def own_time(self, t: Array) -> tuple[Array, Any]:
+        """The inverse of that."""
+        t, speed = (t, 1) if self.layer is None else self.layer.from_user(t)
+        s, more = (t, 1) if self.clock is None else self.clock.from_user(t)
+        return s, speed * more
 
     def at_rest(self, t: Array | int, w: Array) -> Array:
         """A point of the moving frame, in the chart's inner coordinates."""

@@ -8,8 +8,21 @@ from jaxtyping import Array, Float
 
 from jaxpde._problem.clock import Clock
 from jaxpde._problem.equation import Equation
+from jaxpde._problem.layer import Layer
 from jaxpde._support import replaced
 from jaxpde._tracing import Traced, frozen, total
+
+
+def layered(equation: Equation, layer: Layer | None) -> Equation:
+    """The equation on that layer's clock."""
+    if layer is None:
+        return equation
+    sign, calendar = getattr(equation.chart, "value", None), equation.calendar
+    layer = replaced(
+        frozen(layer), sign=jnp.asarray(0 if sign is None else sign, equation.dtype), horizon=equation.horizon
+    )
+    calendar = calendar and replaced(calendar, times=layer.from_user(calendar.times)[0])
+    return _paced(equation, layer.to_user, calendar=calendar, layer=layer)
 
 
 def retimed(equation: Equation, shares: Float[Array, " dates+1"]) -> Equation:

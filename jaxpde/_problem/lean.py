@@ -61,7 +61,7 @@ class _WithForms(_Variant):
         assert read is not None
 
         def generator(t: Array, w: Array, y: Array, z: Array, entries: Array) -> Array:
-            (t, speed), w = _user_time(equation, t), _at_home(equation, t, w)
+            (t, speed), w = equation.user_time(t), _at_home(equation, t, w)
             x, jet = chart.outer(w), chart.outer_jet(w, Jet(y, z, entries[:d]), pattern)
 
             def form(pair: Array, inner: Array) -> Array:
@@ -81,7 +81,7 @@ class _WithForms(_Variant):
 
     def pairs(self, t: Array, w: Array) -> Float[Array, "forms 2 d"]:
         assert self.forms is not None
-        t, x = _user_time(self, t)[0], self.chart.outer(_at_home(self, t, w))
+        t, x = self.user_time(t)[0], self.chart.outer(_at_home(self, t, w))
         return jax.vmap(jax.vmap(lambda a: jax.jvp(self.chart.inner, (x,), (a,))[1]))(_pairs(self.forms, t, x))
 
     def variance(self, diffusion: Array, pairs: Array) -> Float[Array, " d"]:
@@ -105,10 +105,6 @@ class _WithForms(_Variant):
         for beta, _, v in reversed(factors):
             noise += beta * (v @ noise) * v
         return root * noise
-
-
-def _user_time(equation: Equation, t: Array) -> tuple[Array, Any]:
-    return (t, 1) if equation.clock is None else equation.clock.to_user(t)
 
 
 def _at_home(equation: Equation, t: Array, w: Array) -> Array:

@@ -3,6 +3,7 @@
 from jaxpde._scheme.analysis import Analysis, Witness, assess
 from jaxpde._scheme.edges import find_edges
 from jaxpde._scheme.guesses import all_finite, diffusions, largest_diffusion, terminal_jet
+from jaxpde._scheme.layers import bequest_hint, find_layer, may_have_layer
 from jaxpde._scheme.logarithms import find_exponential, find_logarithms
 from jaxpde._scheme.margin import Whitened, whiten
 from jaxpde._scheme.pacing import paced

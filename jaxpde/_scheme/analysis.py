@@ -33,7 +33,7 @@ class Witness(eqx.Module):
         """In the user's variables."""
         w = equation.at_rest(t, w)
         y, z, gamma = equation.chart.outer_jet(w, jet, equation.pattern)
-        return cls(t, equation.chart.outer(w), y, z, equation.pattern.matrix(gamma))
+        return cls(equation.user_time(t)[0], equation.chart.outer(w), y, z, equation.pattern.matrix(gamma))
 
     def describe(self) -> str:
         return ", ".join(f"{name}={brief(value)}" for name, value in vars(self).items())

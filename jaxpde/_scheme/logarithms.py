@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._problem import Argument, Equation, Exponential, Jet, LogCoordinates, exponents
 from jaxpde._scheme.guesses import largest_diffusion, terminal_jet
+from jaxpde._scheme.layers import THICKEST
 from jaxpde._support import Stream
 from jaxpde._tracing import finite
 
@@ -41,8 +42,9 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
     reads, free = equation.generator.slopes_read, ends and of_value
     of_potentials = widely and free and Argument.X in reads([Argument.X, Argument.Y])[1]
     flat = free and not equation.terminal.depends_on([0]) and bool(equation.generator.depends_on([Argument.X]))
+    of_layers = widely and free and equation.reads_x and Argument.Y in reads([Argument.Y])[0]
     powers = flat or equation.diffusion_varies("x", "z")
-    if not (powers or of_bells or of_potentials):
+    if not (powers or of_bells or of_potentials or of_layers):
         return None
     t, x0, d = equation.horizon / 2, equation.x0, equation.d
 
@@ -67,6 +69,9 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
         suits |= _shaped_by_potential(equation, jax.vmap(chart.outer)(points), y, log_bends)
     if widely:
         comparable |= straighter & (jnp.log(feed).std() <= jnp.log(jnp.abs(y)).std() / 2)
+    if of_layers:
+        falls = _falls_steeply(equation, jax.vmap(chart.outer)(points))
+        suits, comparable = suits | falls, comparable | falls
     signs = jnp.sign(y)
     return LogCoordinates(state, value=jnp.where(suits & (comparable & (signs == signs[0])).all(), signs[0], 0))
 
@@ -102,6 +107,19 @@ def _shaped_by_potential(
     t, levels = equation.horizon / 2, jnp.log(jnp.abs(y))
     potential = jax.vmap(lambda x: equation.linearise(t, x, terminal_jet(equation, x))[1].y)(x)
     return (equation.horizon * potential.std() > levels.std()) & (-log_bends.sum(axis=1) < _NEAR_ZERO).all()
+
+
+def _falls_steeply(equation: Equation, x: Float[Array, "n d"]) -> Array:
+    """Whether a discount that grows with `u` makes a layer, through which `u` falls by decades and keeps its sign."""
+    t = equation.horizon
+
+    def falls(x: Array) -> Array:
+        jet = terminal_jet(equation, x)
+        scaled = jax.vmap(lambda k: jax.tree.map(lambda a: k * a, jet))(jnp.array([1, 0.5, 0], x.dtype))
+        values, slopes = jax.vmap(equation.linearise, (None, None, 0))(t, x, scaled)
+        return (THICKEST * t * (slopes.y[1] - slopes.y[0]) > 1) & (jet.y * values[2] >= 0)
+
+    return jax.vmap(falls)(x).all()
 
 
 def _inspect(

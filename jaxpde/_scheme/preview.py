@@ -9,9 +9,12 @@ from jaxtyping import Array, Float
 from jaxpde._problem import Argument, Bounds, Equation, Region, fill, moving
 from jaxpde._scheme.analysis import Witness
 from jaxpde._scheme.edges import parabolic
+from jaxpde._scheme.guesses import terminal_jet
+from jaxpde._scheme.layers import THICKEST, bequest_hint
 from jaxpde._scheme.parameters import AnyScheme
 from jaxpde._scheme.probes import Probes, Survey, survey
 from jaxpde._scheme.recommend import recommend
+from jaxpde._scheme.stand_in import StandIn
 from jaxpde._scheme.wandering import Cloud
 from jaxpde._support import Stream, brief, only_if, pick
 from jaxpde._support.results import RESULTS, BadInputError, first_failure, known_failure, known_to_be, message_of
@@ -113,13 +116,16 @@ def look_ahead(
         lambda: jnp.maximum(seen, _DISTANT * payoff_further_out(equation, found.cloud, stream.child(-9))),
         seen,
     )
+    size = payoff + equation.horizon * jnp.abs(source).max()
+    if equation.layer is not None:
+        size = jnp.where(equation.layer.present, jnp.minimum(size, _size_past_layer(equation)), size)
     preview = Preview(
         scheme=scheme,
         probes=found.probes,
         cloud=found.cloud,
         starts=box,
         asked=asked,
-        size=payoff + equation.horizon * jnp.abs(source).max() + _other_data(equation, base),
+        size=size + _other_data(equation, base),
         result=first_failure(*(check[:2] for check in checks)),
         fault=Witness.of(equation, *pick(base, blamed)[:3]),
         reversion=pull,
@@ -143,6 +149,16 @@ def payoff_further_out(equation: Equation, cloud: Cloud, stream: Stream) -> Floa
     return nearest.sum() / jnp.maximum(jnp.count_nonzero(nearest), 1)
 
 
+def _size_past_layer(equation: Equation) -> Float[Array, ""]:
+    """The probes' own is that of g, which may be a billion times the solution's. This counts g as a milder layer's."""
+    assert equation.layer is not None
+    layer, jet, zero = equation.layer, terminal_jet(equation, equation.x0), 0 * equation.horizon
+    early, late = (
+        StandIn(*layer.ageing(layer.from_user(t)[0])).of(jet) for t in (zero, (1 - THICKEST) * layer.horizon)
+    )
+    return jnp.maximum(abs(early.y), abs(late.y)) + equation.horizon * finite(abs(equation(zero, equation.x0, early)))
+
+
 def _other_data(equation: Equation, probes: Probes) -> Any:
     """The magnitude that walls and updates give to `u`."""
     sizes = [jax.vmap(update)(probes.x) for update in equation.updates_of_g()]
@@ -155,7 +171,8 @@ def frame_velocity(equation: Equation, found: Survey) -> Float[Array, " d"] | No
     """None if G does not read `z`, or the equation cannot move."""
     if equation.pinned or not equation.generator.depends_on([Argument.Z]):
         return None
-    return found.cloud.carried / equation.horizon
+    steady = equation.layer is None or ~equation.layer.present  # A layer's target must stay where it is.
+    return steady * found.cloud.carried / equation.horizon
 
 
 def _reversion(equation: Equation, found: Survey) -> Float[Array, ""]:
@@ -166,11 +183,13 @@ def _reversion(equation: Equation, found: Survey) -> Float[Array, ""]:
     return jnp.maximum(finite(-jnp.sum(gaps * pulls, axis=0) / jnp.sum(gaps**2, axis=0)).max(), 0) * equation.horizon
 
 
-def raise_bad_input(preview: Preview) -> None:
+def raise_bad_input(preview: Preview, equation: Equation | None = None) -> None:
     if known_failure(preview.result):
         only_x = known_to_be(preview.result, RESULTS.terminal_not_finite)
         where = f"x={brief(preview.fault.x)}" if only_x else preview.fault.describe()
-        raise BadInputError(f"{message_of(preview.result)} Seen at {where}.", preview.result)
+        undefined = equation is not None and known_to_be(preview.result, RESULTS.generator_not_finite)
+        hint = bequest_hint(frozen(equation)) if undefined else ""
+        raise BadInputError(f"{message_of(preview.result)}{hint} Seen at {where}.", preview.result)
 
 
 def checked(preview: Preview, result: Any) -> Any:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._problem import Equation, Jet
 from jaxpde._scheme.guesses import terminal_jet
+from jaxpde._support import either
 
 # Euler's steps. The time left grows as this power of their count, which resolves a layer of almost any thinness.
 _STEPS, _GRADING = 256, 6
@@ -30,7 +31,7 @@ class StandIn(NamedTuple):
 
     @classmethod
     def aged(cls, equation: Equation, times: int, direction: Float[Array, " d"]) -> "StandIn":
-        """NaN from any time at which it blows up. g's third derivative is left out."""
+        """NaN from any time at which it blows up. g's third derivative is left out. A layer knows its own ageing."""
         x0, horizon, jet = equation.x0, equation.horizon, terminal_jet(equation, equation.x0)
         dy, dz = jax.jvp(jax.value_and_grad(equation.terminal), (x0,), (direction,))[1]
         change = Jet(dy, dz, 0 * jet.gamma)
@@ -44,7 +45,12 @@ class StandIn(NamedTuple):
 
         found = jax.lax.scan(advance, cls(0 * horizon, 1 + 0 * horizon), jnp.arange(_STEPS))[1]
         wanted = jnp.ones(times, left.dtype) if equation.stationary else jnp.linspace(1, 0, times, dtype=left.dtype)
-        return cls(*(jnp.interp(wanted, left[:-1], a) for a in found))
+        aged = cls(*(jnp.interp(wanted, left[:-1], a) for a in found))
+        if equation.layer is None:
+            return aged
+        s = horizon * (1 - wanted)
+        s = s if equation.clock is None else equation.clock.to_user(s)[0]
+        return either(equation.layer.present, cls(*equation.layer.ageing(s)), aged)
 
     def at(self, fraction: Array) -> "StandIn":
         """At the nearest time to this fraction of the horizon."""

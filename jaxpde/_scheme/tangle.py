@@ -61,7 +61,8 @@ class Tangle(NamedTuple):
     def at(cls, equation: Equation, t: Array, x: Float[Array, "n d"], jets: Jet) -> "Tangle":
         centre, jet = jax.tree.map(lambda a: finite(a).mean(axis=0), (x, jets))
         slopes = finite(jax.jacfwd(lambda w: equation.linearise(w[0], w[1:], jet)[1].z)(jnp.append(t, centre)))
-        return cls(slopes[:, 1:], slopes[:, 0])
+        # A layer's clock changes pace only as fast as the jets undo that.
+        return cls(slopes[:, 1:], slopes[:, 0] * (equation.layer is None or ~equation.layer.present))
 
     @property
     def across(self) -> Float[Array, "d d"]:

@@ -202,6 +202,7 @@ def wander_widely(equation: Equation, starts: Bounds, stream: Stream) -> Wanderi
     t = equation.horizon / 2
     steered = jnp.not_equal(*jax.vmap(lambda z: equation.linearise(t, equation.x0, jet._replace(z=z))[1].z)(pushes))
     controlled = bool(equation.generator.slopes_read([Argument.Z])[0])
+    layered = equation.layer is not None and equation.layer.present
     slope = jax.tree.map(lambda a: equation.horizon * finite(jnp.abs(a)), equation.linearise(t, equation.x0, jet)[1])
     far = _RUNAWAY * (1 + jnp.abs(jnp.stack([low, high])).max() + slope.z.max() + jnp.sqrt(slope.gamma.max()))
 
@@ -216,6 +217,11 @@ def wander_widely(equation: Equation, starts: Bounds, stream: Stream) -> Wanderi
         leash = jnp.where(steered.any(), leash, jnp.inf)
         found = wander(equation, (low - width, high + width), stream, stand_in, leash if controlled else None)
         calmer = (jnp.abs(found.cloud.travel) < _CALMER * jnp.abs(steered * kept.cloud.carried)).any()
+        if (
+            equation.layer is not None
+        ):  # There g's own control is too stiff to follow, and serves only as a last resort.
+            aged_reach, reach = (own.cloud.reach(equation.x0, _NARROW).max() for own in (found, kept))
+            calmer |= layered & (_CALMER * aged_reach < reach)
         better = (stage == 0) | ((found.lost <= kept.lost) & ((stage > 1) | calmer | (found.lost < kept.lost)))
         kept = either(better, found, kept)
         width = jnp.where(stage > 1, width / 2, fan(kept.cloud))
@@ -228,7 +234,7 @@ def wander_widely(equation: Equation, starts: Bounds, stream: Stream) -> Wanderi
         def aged() -> _Search:
             return _Search(stage + 1, more | True, StandIn.aged(equation, STEPS + 1, away), 0 * width, kept)
 
-        return only_if((stage == 0) & away.any(), aged, search)
+        return only_if((stage == 0) & (away.any() | layered), aged, search)
 
     line = jnp.zeros((STEPS + 1, equation.d), equation.dtype)
     nothing = Wandering(line[:, None].repeat(PATHS, axis=1), Cloud(line, line), line[0, 0], plain)

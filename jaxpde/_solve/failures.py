@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpde._methods import Outcome
-from jaxpde._problem import Equation
-from jaxpde._scheme import Analysis, Cloud, Witness, terminal_jet
+from jaxpde._problem import Equation, Layer
+from jaxpde._scheme import Analysis, Cloud, Witness, bequest_hint, terminal_jet
 from jaxpde._solve.conclude import Attempt
 from jaxpde._solve.plan import Plan
 from jaxpde._solve.refine import over_tolerance
@@ -30,6 +30,7 @@ from jaxpde._tracing import frozen
 _POOR_FIT = 0.2
 # A payoff that no path reached is worth a warning if it could be this share of the value.
 _UNSEEN = 0.01
+_BLOWN_UP = RESULTS.diverged, RESULTS.drift_too_strong, RESULTS.grid_diverged, RESULTS.grid_too_narrow
 # Frames from a warning up to the user's call of `solve`.
 _CALLER = 5
 # The search for a NaN covers this many standard deviations, about as far as the widest default lattice.
@@ -54,18 +55,26 @@ def _exception(plan: Plan, outcome: Outcome, solution: Solution) -> SolveError:
     result, message, equation = solution.result, message_of(solution.result), frozen(plan.task.equation)
     if known_to_be(result, RESULTS.tolerance_not_met):
         return SolveError(f"{message} It reached {brief(solution.estimate, 8)} ± {brief(solution.error, 2)}.", result)
+    if equation.layer is not None and known_to_be(result, *_BLOWN_UP):
+        message += _of_a_layer(equation.layer, plan.preview is None)
     if plan.preview is not None:
         suspected = known_to_be(result, plan.preview.suspect)
         return SolveError(message + (_nearest_nan(equation, plan.preview.cloud) if suspected else ""), result)
-    t, x = outcome.fault[0], equation.chart.outer(outcome.fault[1])
+    t, x = equation.user_time(outcome.fault[0])[0], equation.chart.outer(outcome.fault[1])
     if known_to_be(result, RESULTS.terminal_not_finite):
         return BadInputError(f"{message} Seen at x={brief(x)}.", result)
     if known_to_be(result, RESULTS.generator_not_finite, RESULTS.not_parabolic):
         hint = " If it is undefined at zero, give `Stationary` a `guess`." * equation.stationary
-        hint *= known_to_be(result, RESULTS.generator_not_finite)
+        hint = (hint + bequest_hint(equation)) * known_to_be(result, RESULTS.generator_not_finite)
         return BadInputError(f"{message}{hint} Seen at {frozen(solution)._witness(t, x).describe()}.", result)
     when = f" It does so at about t={brief(t, 3)}." if known_to_be(result, RESULTS.blows_up) else ""
     return SolveError(message + when, result)
+
+
+def _of_a_layer(layer: Layer, on_grid: bool) -> str:
+    remedy = "Try `Learned()`, which bears a thinner one, or a milder g." if on_grid else "Try a milder g."
+    when = brief(layer.thickness * layer.horizon, 1)
+    return f" A likelier cause is a layer: `u` leaves g behind within {when} of the horizon. {remedy}"
 
 
 def _nearest_nan(equation: Equation, cloud: Cloud) -> str:

@@ -10,7 +10,7 @@ from jaxpde._problem import Chart, Equation, Jet, LogCoordinates, Problem, movin
 from jaxpde._scheme import Analysis, AnyScheme, Cloud, Survey, assess, examine, frame_velocity, recommend
 from jaxpde._solve.solution import LazyAnalysis
 from jaxpde._solve.surface import UserSurface
-from jaxpde._support import Stream
+from jaxpde._support import Stream, replaced
 from jaxpde._tracing import frozen
 
 # Points of each of the pilot's steps at which the scheme is analysed.
@@ -66,4 +66,4 @@ def _in_logarithms(equation: Equation, surface: GridSurface) -> tuple[Equation, 
         obstacle=equation.obstacle,
         coordinates=chart,
     )
-    return Equation(problem), chart
+    return replaced(Equation(problem), layer=equation.layer), chart

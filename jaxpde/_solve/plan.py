@@ -3,14 +3,16 @@
 from typing import Any, NamedTuple
 
 from jaxpde._methods import Grid, GridTask, Task
-from jaxpde._problem import Bounds, Equation, Problem, Region
+from jaxpde._problem import Bounds, Equation, Layer, Problem, Region, layered
 from jaxpde._scheme import (
     STRONG_REVERSION,
     AnyScheme,
     Preview,
     box_of_starts,
     find_edges,
+    find_layer,
     look_ahead,
+    may_have_layer,
     paced,
     raise_bad_input,
 )
@@ -29,14 +31,15 @@ class Plan(NamedTuple):
 
 def make_plan(request: Request) -> Plan:
     problem, method, scheme = request.problem, request.method, request.scheme
+    layer = _layer_of(problem) if scheme is None and method.resolves_layers else None
     if isinstance(method, Grid):
-        return Plan(request, GridTask(*_pose(problem, request.starts), request.steps, request.progress), None)
+        return Plan(request, GridTask(*_pose(problem, layer, request.starts), request.steps, request.progress), None)
     steps, devices = request.steps or method.default_steps(problem), Devices(getattr(method, "mesh", None))
     preview, equation, stream = _probe(
-        problem, scheme, steps, request.starts, request.probed, request.key, method.confines, method.slots(steps)
+        problem, layer, scheme, steps, request.starts, request.probed, request.key, method.confines, method.slots(steps)
     )
     if request.throw:
-        raise_bad_input(preview)
+        raise_bad_input(preview, equation)
     found = scheme or preview.scheme, preview.cloud, preview.starts, preview.asked, preview.size
     task = Task(equation, *found, stream, steps, request.progress, devices)
     if checks.concrete(preview.reversion > STRONG_REVERSION):
@@ -46,15 +49,28 @@ def make_plan(request: Request) -> Plan:
     return Plan(request._replace(method=method, steps=steps), replaced(task, traits=method.inspect(task)), preview)
 
 
+def _layer_of(problem: Problem) -> Layer | None:
+    """Under `jit` it may turn out not to be `present`."""
+    layer = _layer(problem._in(None))
+    return layer if layer and (checks.concrete(layer.present) is None or layer.present) else None
+
+
 @compiled(optimise=False)
-def _pose(problem: Problem, starts: Region) -> tuple[Equation, Bounds]:
-    equation = Equation(problem)
+def _layer(problem: Problem) -> Layer | None:
+    equation = frozen(Equation(problem))
+    return find_layer(equation) if may_have_layer(equation) else None
+
+
+@compiled(optimise=False)
+def _pose(problem: Problem, layer: Layer | None, starts: Region) -> tuple[Equation, Bounds]:
+    equation = layered(Equation(problem), layer)
     return equation, box_of_starts(frozen(equation), frozen(starts), Stream.from_key(None))
 
 
 @compiled(optimise=False)
 def _probe(
     problem: Problem,
+    layer: Layer | None,
     scheme: AnyScheme | None,
     steps: int,
     starts: Region,
@@ -64,7 +80,7 @@ def _probe(
     slots: int | None,
 ) -> tuple[Preview, Equation, Stream]:
     """The probes have a fixed key, so that the scheme does not vary with the user's."""
-    equation = paced(Equation(problem), slots, by_diffusion=scheme is None)
+    equation = paced(layered(Equation(problem), layer), slots, by_diffusion=scheme is None)
     if confines:
         equation = replaced(equation, edges=find_edges(frozen(equation)))
     return *look_ahead(equation, scheme, steps, starts, probed, None, key is not None, confines), Stream.from_key(key)

@@ -25,7 +25,7 @@ class UserSurface(Surface):
         """The equation's own, and its derivative."""
         if self.equation.stationary:
             return jnp.zeros_like(t), 0
-        return (t, 1) if self.equation.clock is None else self.equation.clock.from_user(t)
+        return self.equation.own_time(t)
 
     def _level(self) -> Any:
         """What an ergodic problem's surface has, where `u` is zero."""

@@ -82,6 +82,10 @@ class Grid(Method):
     def logarithms(self) -> None:
         """It takes its own."""
 
+    @property
+    def resolves_layers(self) -> bool:
+        return True
+
     @staticmethod
     def suits(problem: Problem) -> bool:
         return problem.dimension <= LARGEST_DIMENSION and all(source.marks <= MOST_MARKS for source in problem.jumps)
@@ -218,7 +222,9 @@ def _judge(
     errors = ErrorParts(*(frozen(form.stretch(value)) * part for part in parts))
     if functions.resting is not None:
         doubts = doubts._replace(solvable=doubts.solvable & ~(lost & functions.resting))
-    result, fault = verdict(doubts, frozen(levels.explosion), lost, frozen(horizon))
+    # The steep side of a layer can blow up in every run alike.
+    explosion = levels.explosion * (functions.layer is None or ~functions.layer.present)
+    result, fault = verdict(doubts, frozen(explosion), lost, frozen(horizon))
 
     last_pilot = frozen(horizon) * (1 - found.times), found.nodes, found.trusted, found.marginals
     variables, cycles = (functions.velocity, land.warp, form), functions.domain.cycles if functions.domain else ()

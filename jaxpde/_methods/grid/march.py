@@ -19,10 +19,13 @@ from jaxpde._methods.grid.events import updated
 from jaxpde._methods.grid.mixing import mixed
 from jaxpde._methods.grid.operator import Operator
 from jaxpde._problem import Calendar, slack
+from jaxpde._support import only_if
 from jaxpde._tracing import frozen
 
 # The factors see a curved Neumann wall as a staircase, beside which plain iterations diverge. So those are mixed.
 _ITERATIONS, _MIXED_ITERATIONS = 2, 6
+# In a layer, what they leave undone is a share of a huge g, and stays in the level of `u`.
+_IN_A_LAYER = 4
 # Where they cannot overshoot a shock, they start this share of the last change ahead. That leaves less for the factors
 # to get wrong. At 1, the stiffest modes would no longer decay.
 _LEAD = 2 / 3
@@ -101,7 +104,7 @@ def _step(operator: Operator, row: Course, factor: Array, i: Array, state: _Stat
     t, ratio = row.time(s + ds), where(i > 0, (after - now) / (now - before), 0)
     h, memory = length * (after - now) * (1 + ratio) / (1 + 2 * ratio), ratio**2 / (1 + 2 * ratio) * state.change
 
-    def iterate(guess: tuple, _: None) -> tuple[tuple, None]:
+    def iterate(guess: tuple) -> tuple:
         change, push, excess = guess
         if operator.walls:
             change = where(
@@ -112,18 +115,25 @@ def _step(operator: Operator, row: Course, factor: Array, i: Array, state: _Stat
             linear, h, memory - change + h * (linear.rate if push is None else linear.rate + push)
         )
         if push is None:
-            return (change + correction, None, linear.excess), None
+            return change + correction, None, linear.excess
         free = change + correction - h * push
         held = jnp.maximum(free, operator.obstacle(t) - state.u)
-        return (held, (held - free) / h, linear.excess), None
+        return held, (held - free) / h, linear.excess
 
     lead = 0 if any(operator.functions.nonlinear) else _LEAD * jnp.minimum(ratio, 1)
     guess = lead * state.change, state.push, state.excess
-    if operator.walls is None or operator.walls.behind is None:
-        (change, *rest), _ = jax.lax.scan(iterate, guess, length=_ITERATIONS)
-    else:
-        change, *rest = mixed(lambda guess: iterate(guess, None)[0], guess, ~operator.fixed, _MIXED_ITERATIONS)
+    change, *rest = _iterated(operator, iterate, guess, differentiated)
     return _State(operator.closed(state.u + change), change, *rest)
+
+
+def _iterated(operator: Operator, iterate: Callable[[tuple], tuple], guess: tuple, differentiated: bool) -> tuple:
+    if operator.walls is not None and operator.walls.behind is not None:
+        return mixed(iterate, guess, ~operator.fixed, _MIXED_ITERATIONS)
+    layer = operator.functions.layer
+    count = _ITERATIONS if layer is None else where(layer.present, _IN_A_LAYER, _ITERATIONS)
+    if layer is None or not differentiated:
+        return jax.lax.fori_loop(0, count, lambda _, guess: iterate(guess), guess)
+    return jax.lax.fori_loop(0, _IN_A_LAYER, lambda k, guess: only_if(k < count, lambda: iterate(guess), guess), guess)
 
 
 def _entered(operator: Operator, row: Course, state: _State) -> _State:

@@ -10,13 +10,14 @@ from jaxtyping import Array
 
 from jaxpde._methods.grid.arrays import stored, weighted, where
 from jaxpde._methods.grid.axes import Axis
-from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, damping, steepness
+from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, damping, in_proportion, steepness
 from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.jumps import Expectation
 from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid, over_nodes
 from jaxpde._methods.grid.reaction import Reaction
 from jaxpde._methods.grid.walls import Walls
 from jaxpde._methods.tridiagonal import Bands, Cycle
+from jaxpde._support import either
 from jaxpde._tracing import frozen, gathered
 
 # A conservation law's G is not in conservation form, so its shocks move at the right speed only if they span several
@@ -86,6 +87,10 @@ class Operator(eqx.Module):
         self.axes = self.walls.axes if self.walls else axes
         self.g = self.closed(g)
         self.beyond = [Beyond.of(g, k, axis, form.curved) for k, axis in enumerate(axes)]
+        if (layer := functions.layer) is not None:
+            linear = layer.ageing(0 * layer.horizon, form.sign)[0] == 0  # A logarithm's slopes do not age.
+            scaled = layer.present & linear & ((layer.power > 0) | (not self._fenced))
+            self.beyond = either(scaled, [in_proportion(g, k, axis) for k, axis in enumerate(axes)], self.beyond)
         zero = jnp.zeros((), g.dtype)
         self.expectations = [None if own.timed else Expectation(functions, own, axes, zero) for own in functions.jumps]
 
@@ -101,6 +106,13 @@ class Operator(eqx.Module):
     @property
     def fixed(self) -> Any:
         return self.walls.fixed if self.walls else False
+
+    def stand_in(self, t: Array) -> Array:
+        """g, or about what a layer has made of it."""
+        if self.functions.layer is None:
+            return self.g
+        level, gain = self.functions.layer.ageing(frozen(t), self.form.sign)
+        return level + gain * self.g
 
     def closed(self, u: Array) -> Array:
         """With the node that ends each period equal to the first."""
@@ -148,7 +160,7 @@ class Operator(eqx.Module):
         imposed = [walls.slope(t, k) if walls else None for k in range(len(axes))]
         rests = [functions.stationary and steered for steered in functions.steered]
         lines = [
-            along_axis(seen[k], k, axis, self.beyond[k], self._tolerance(k), one, imposed[k], rests[k])
+            along_axis(seen[k], k, axis, self._beyond(t, k), self._tolerance(k), one, imposed[k], rests[k])
             for k, axis in enumerate(axes)
         ]
         crosses = [
@@ -223,7 +235,7 @@ class Operator(eqx.Module):
             gain, total = self.jumps(t, h, u)
             rate, growth = rate + gain, growth if functions.stationary else growth - jnp.maximum(total - 1 / h, 0)
         growth = where(walls.fixed, 0, growth) if walls else growth
-        rate = where(idle, 0, rate - lost * (u - self.g))
+        rate = where(idle, 0, rate - lost * (u - self.stand_in(t)))
         return Linearised(rate, slopes, downs, ups, growth, defined, excess, coupling)
 
     def solved(self, linear: Linearised, h: Array, right: Array) -> Array:
@@ -270,6 +282,23 @@ class Operator(eqx.Module):
             bands = lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper
             factors.append(Bands(*bands) if axis.period is None else Cycle(*bands, axis.period))
         return factors if linear.coupling is None else [*factors, Reaction.of(linear.growth, linear.coupling, h)]
+
+    @property
+    def _fenced(self) -> bool:
+        """Whether a penalty's own steep slopes must keep the paths in.
+
+        Slopes `in_proportion` are unstable where a control heads out of the grid, as an `indirect` one does from some
+        ends, and a pilot's rough one may.
+        """
+        return self.functions.indirect or self.axes[0].first is None
+
+    def _beyond(self, t: Array, k: int) -> Beyond:
+        """A fence fades with the layer only where diffusion feels it."""
+        functions, (follow, low, high) = self.functions, self.beyond[k]
+        if functions.layer is None or not (self._fenced and functions.diffused[k]):
+            return self.beyond[k]
+        gain = functions.layer.ageing(frozen(t), self.form.sign)[1]
+        return Beyond(follow, gain * low, gain * high)
 
     def _tolerance(self, k: int) -> Array | float | None:
         """A linear equation has one weak solution, and needs no guard. Nor does one in which diffusion dominates."""

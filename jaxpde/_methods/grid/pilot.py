@@ -21,11 +21,13 @@ from jaxpde._methods.grid.operator import Linearised, Operator
 from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid, over_nodes
 from jaxpde._methods.grid.scout import DIFFUSION, GENERATOR, OPEN, RATE, TERMINAL, Territory
 from jaxpde._methods.grid.walls import walled_axes
-from jaxpde._support import pick, unstacked
+from jaxpde._support import pick, unstacked, zeros_of
 from jaxpde._tracing import each, finite
 
 # Implicit Euler steps. So few give the law heavier tails than the truth has, which is on the safe side.
 _STEPS = 24
+# In a layer `u` changes several times over in one of them, which takes so many of Newton's iterations.
+_IN_A_LAYER = 6
 # A row that only passes a date takes a step of this share of the horizon.
 _INSTANT = 1e-7
 # A path that reaches the tail of a Gaussian overshoots by about this share of its distance from the start.
@@ -169,9 +171,9 @@ class Pilot(NamedTuple):
         nodes, starts = self.stacked.w, self.land.starts
         return self.stacked.gap + _OVERSHOOT * jnp.maximum(jnp.maximum(starts[:, :1] - nodes, nodes - starts[:, 1:]), 0)
 
-    def stake(self, u: Array) -> Array:
+    def stake(self, t: Array, u: Array) -> Array:
         sign = self.land.form.sign
-        return (abs(u) if sign is None else where(sign == 0, abs(u), 1)) + abs(u - self.operator.g)
+        return (abs(u) if sign is None else where(sign == 0, abs(u), 1)) + abs(u - self.operator.stand_in(t))
 
     def at_start(self, starts: Array | None = None) -> Array:
         """The law at time zero, from the territory's `starts` unless given others."""
@@ -184,7 +186,7 @@ class Pilot(NamedTuple):
         hats /= hats.sum(axis=1, keepdims=True)
         return functools.reduce(jnp.multiply, [along(hat, k, len(hats)) for k, hat in enumerate(hats)])
 
-    def moves(self, linear: Linearised, h: Array, u: Array, leaps: Any) -> list[Array]:
+    def moves(self, linear: Linearised, t: Array, h: Array, u: Array, leaps: Any) -> list[Array]:
         """In the time `h`. At an end only those outwards count. `leaps` is the rate of the jumps."""
         found, limits = [], self.land.limits
         for k, (axis, down, up) in enumerate(zip(self.operator.axes, linear.down, linear.up, strict=True)):
@@ -192,7 +194,7 @@ class Pilot(NamedTuple):
             if self.operator.functions.jumps:  # A natural edge that they land on decides as much as `u` varies there.
                 on_edge = (axis.w == limits[k, 0]) | (axis.w == limits[k, 1])
                 change = abs(where(axis.high_end, *axis.neighbours(u, k, (-1, 1))) - u)
-                moves = where(on_edge, moves * jnp.minimum(finite(change / self.stake(u)), 1), moves + h * leaps)
+                moves = where(on_edge, moves * jnp.minimum(finite(change / self.stake(t, u)), 1), moves + h * leaps)
             found.append(moves if axis.walled is None else where(axis.walled, 0, moves))
         return found
 
@@ -232,7 +234,7 @@ class Pilot(NamedTuple):
         operator, stacked, functions = self.operator, self.stacked, self.operator.functions
         nodes, gap, axes, steps = stacked.w, stacked.gap, operator.axes, len(times)
         (d, n), dtype = nodes.shape, nodes.dtype
-        stakes = jax.vmap(self.stake)(values)
+        stakes = jax.vmap(self.stake)(times * (functions.layer.horizon if functions.layer else 0), values)
         plain = laws / (laws.sum(axis=range(1, d + 1), keepdims=True) + jnp.finfo(dtype).tiny)
         weighted = laws * stakes
         fields = []
@@ -277,7 +279,7 @@ class Pilot(NamedTuple):
             times=times,
             lengths=lengths,
             marginals=marginals[0],
-            size=size,
+            size=where(functions.layer.present, jnp.minimum(size, data), size) if functions.layer else size,
             data=data,
             extremes=jnp.stack([seen.min(), (self.at_start() * values[-1]).sum(), seen.max()]),
             travel=travel,
@@ -309,8 +311,8 @@ def _evolved(pilot: Pilot, horizon: Array) -> Survey:
         if functions.jumps:
             (_, leaps), (carried, _) = jax.jvp(lambda u: operator.jumps(t, h, u), (u,), (before[1],))
             before = before.at[1].add(h * carried)
-        factors, moves = operator.factors(linear, h), pilot.moves(linear, h, u, leaps)
-        solved = before + jnp.stack([h * linear.rate - u, pilot.exits(moves) * pilot.stake(u)])
+        factors, moves = operator.factors(linear, h), pilot.moves(linear, t, h, u, leaps)
+        solved = before + jnp.stack([h * linear.rate - u, pilot.exits(moves) * pilot.stake(t, u)])
         solved = where(operator.fixed, 0, solved) if operator.walls else solved
         for k, factor in enumerate(factors):
             solved = jax.tree.map(lambda band: band[None], factor).solve(solved, k + 1)
@@ -327,14 +329,17 @@ def _evolved(pilot: Pilot, horizon: Array) -> Survey:
                 lambda u: updated_roughly(operator, span[2], u, nowhere, limits), (before[0],), (before[1],)
             )
             before = jnp.stack([u, finite(abs(influence))])
-        if not any(functions.nonlinear):
+        # A shock gains about one node in each of Newton's iterations, and must be able to cross the grid.
+        count: Any = math.ceil(2 * n / _STEPS) if any(functions.nonlinear) else 1
+        if functions.layer is not None:
+            count = where(functions.layer.present, max(count, _IN_A_LAYER), count)
+        elif count == 1:
             state, found = iterate(before, t, h, before)
             return state, (state, *found)
-        # A shock gains about one node in each of Newton's iterations, and must be able to cross the grid.
-        state, found = jax.lax.scan(
-            lambda state, _: iterate(state, t, h, before), before, length=math.ceil(2 * n / _STEPS)
-        )
-        return state, (state, *jax.tree.map(lambda a: a[-1], found))
+        newton = jax.jit(lambda last: iterate(last[0], t, h, before))  # Traced once, for its shapes and for the loop.
+        first = before, zeros_of(jax.eval_shape(newton, (before,))[1])
+        state, found = jax.lax.fori_loop(0, count, lambda _, last: newton(last[:1]), first)
+        return state, (state, *found)
 
     start = jnp.stack([operator.g, jnp.zeros_like(operator.g)])
     _, (states, rates, factors, moves, causes, slopes) = jax.lax.scan(step, start, (times, lengths, dates))
@@ -360,6 +365,8 @@ def _evolved(pilot: Pilot, horizon: Array) -> Survey:
     rows: Any = factors, dates, laters, (horizon * times, horizon * lengths)
     _, (laws, leaps) = jax.lax.scan(carry_law, pilot.at_start(), rows, reverse=True)
     data = abs(operator.g) + horizon * abs(rates[0])
+    if functions.layer:
+        data = where(functions.layer.present, abs(operator.stand_in(0 * horizon)) + horizon * abs(rates[-1]), data)
     coefficients = pilot.coefficients(slopes, data)
     return pilot.summary(Record(times, lengths, values, influences, laws, moves, causes, data, coefficients, leaps))
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpde._methods.grid.arrays import where
-from jaxpde._problem import Calendar, Domain, Equation, Pattern, Source
+from jaxpde._problem import Calendar, Domain, Equation, Layer, Pattern, Source
 from jaxpde._tracing import Regularity, Traced, finite, frozen, unrolled
 
 # Steps of the path that sets the frame's velocity. Any velocity is right, and one near the drift's is quicker.
@@ -48,13 +48,15 @@ class Pointwise(eqx.Module):
     """The equation's functions, each taking its vectors entry by entry.
 
     Attributes:
-        coupled, components, stationary, ergodic: As in `Equation`.
+        coupled, layer, components, stationary, ergodic: As in `Equation`.
         regularity: That of g.
         nonlinear: For each axis, whether its drift or its diffusion depends on `u`.
         steered: For each axis, whether its drift does.
         conservative: For each axis, whether its drift depends on `u` but not on its derivatives, as in a
             conservation law.
         switching: For each axis, whether its diffusion depends on `D²u`.
+        diffused: For each axis, whether G reads the curvature along it.
+        indirect: Whether a control moves some axis only through another, as a force moves a position.
         scaling: Whether the diffusion depends on `Du`, as it does where a control scales the noise.
         straightens: As in `Equation`.
         uniform: For each axis, whether it has a drift that is free of `u`, and the equation is the same all along it.
@@ -70,6 +72,7 @@ class Pointwise(eqx.Module):
     obstacle: Traced | None
     domain: Domain | None
     calendar: Calendar | None
+    layer: Layer | None
     jumps: tuple[Leaps, ...]
     pattern: Pattern = eqx.field(static=True)
     regularity: Regularity = eqx.field(static=True)
@@ -77,6 +80,8 @@ class Pointwise(eqx.Module):
     steered: tuple[bool, ...] = eqx.field(static=True)
     conservative: tuple[bool, ...] = eqx.field(static=True)
     switching: tuple[bool, ...] = eqx.field(static=True)
+    diffused: tuple[bool, ...] = eqx.field(static=True)
+    indirect: bool = eqx.field(static=True)
     scaling: bool = eqx.field(static=True)
     straightens: bool = eqx.field(static=True)
     uniform: tuple[bool, ...] = eqx.field(static=True)
@@ -116,6 +121,7 @@ class Pointwise(eqx.Module):
         self.pattern, self.at_rest = equation.pattern, by_entries(equation.generator, 0, d, 0, d, size)
         self.terminal, self.regularity = by_entries(equation.final, d), equation.final_regularity
         self.domain, self.calendar = equation.domain, equation.calendar
+        self.layer = frozen(equation.layer)
         self.obstacle = equation.obstacle and by_entries(equation.obstacle, 0, d)
         y, z = d + 1, range(d + 2, 2 * d + 2)
         reads = frozen(self.at_rest).slopes_read(range(1, 2 * d + 2 + size))[d:]
@@ -126,9 +132,12 @@ class Pointwise(eqx.Module):
         drifts, diffusions = reads[1 : d + 1], reads[d + 1 : 2 * d + 1]
         self.nonlinear = tuple(bool(b | a) for b, a in zip(drifts, diffusions, strict=True))
         self.steered = tuple(map(bool, drifts))
+        self.indirect = bool(feeds[~np.array(self.steered)][:, np.array(self.steered)].any())
         self.conservative = tuple(b == {y} for b in drifts)
         self.switching = tuple(max(a, default=y) > z[-1] for a in diffusions)
         self.scaling, self.straightens = any(a.intersection(z) for a in diffusions), equation.straightens
+        curvatures = range(z.stop, z.stop + d)
+        self.diffused = tuple(map(self.at_rest.depends_on(curvatures).__contains__, curvatures))
         read = self.at_rest.depends_on([*range(1, y), *z])
         read |= set() if self.obstacle is None else self.obstacle.depends_on(range(1, y))
         free = [not (equation.pinned or nonlinear) for nonlinear in self.nonlinear]
@@ -154,14 +163,18 @@ class Pointwise(eqx.Module):
         return value
 
     def terminal_jet(self, x: Array) -> tuple[Array, Array, Array]:
-        """g and its two derivatives, with zero for any of those that is not finite."""
+        """g and its two derivatives, with zero for any of those that is not finite.
+
+        If a layer makes it grow, it is taken as it is halfway through time. Its own control would run away.
+        """
 
         def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
             y, z = jax.value_and_grad(lambda x: self.terminal(*x))(x)
             return z, (y, z)
 
         gamma, (y, z) = jax.jacfwd(slope, has_aux=True)(x)
-        return y, finite(z), finite(self.pattern.take(gamma))
+        level, gain = (0, 1) if self.layer is None else self.layer.ageing(self.layer.horizon / 2, least=0)
+        return level + gain * y, gain * finite(z), gain * finite(self.pattern.take(gamma))
 
     def _mean_drift(self, generator: Traced, x0: Array, horizon: Array) -> Array | None:
         """That of the uniform axes, along the path that the drift alone would take. Other drifts that read `u` rest."""

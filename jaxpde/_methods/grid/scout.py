@@ -243,7 +243,7 @@ def _warp(close: _Sight, x0: Array, edges: Array, exists: Array) -> Warp:
     diffusion, y = close.diffusion[_OWN][..., 1:][..., _CLOSER], close.y[..., 1:][..., _CLOSER]
     vanishes = diffusion[..., 2] < (_APPROACH[-1] / _APPROACH[_CLOSER[1]]).item() ** _UNREACHABLE * diffusion[..., 1]
     diverges = jnp.abs(y[..., 2] - y[..., 1]) > 0.9 * jnp.abs(y[..., 1] - y[..., 0]) + 1e-4 * jnp.abs(y[..., 1])
-    diverges &= jnp.abs(y[..., 2]) < jnp.finfo(y.dtype).max / 1e3  # An exponential that overflows does not.
+    diverges &= jnp.abs(y[..., 2]) < jnp.finfo(y.dtype).max ** 0.75  # An exponential that overflows does not.
     distances = jnp.abs(edges - x0[:, None])
     distances = where(exists & (vanishes | diverges) & (distances > 0), distances, jnp.inf)
     low = distances[:, 0] <= distances[:, 1]

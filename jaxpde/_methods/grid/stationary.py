@@ -84,12 +84,12 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
     life = law.sum()
 
     def ends(own: Pilot, u: Array, linear: Any, leaps: Any) -> tuple[Any, ...]:
-        moves = own.moves(linear, life, u, 0 if leaps is None else leaps)
+        moves = own.moves(linear, t, life, u, 0 if leaps is None else leaps)
         # A path that leaves undiscounted would have gone on gathering what G gives.
         lasting = (linear.slopes.y + linear.total_growth - linear.growth >= 0) & jnp.logical_not(functions.endless)
         source = own.operator.linearise(t, own.operator.g, horizon).rate
         data = abs(own.operator.g) + horizon * abs(source)
-        return moves, own.exits(moves) * own.stake(u) / life, where(lasting, life * abs(source), 0), data
+        return moves, own.exits(moves) * own.stake(t, u) / life, where(lasting, life * abs(source), 0), data
 
     moves, exits, *stakes = mapped(ends, u, rows.linear, leaps)
     influence = krylov.solved(lambda v: solve(apply(v)), solve(where(rows.free, exits, 0)), 1 / scale, 1e-3, _LAW[1])

@@ -120,6 +120,10 @@ class Learned(Method):
         return "all" if self.model is None else "state"
 
     @property
+    def resolves_layers(self) -> bool:
+        return self.model is None
+
+    @property
     def samples_hessians(self) -> bool:
         return self.model is not None
 

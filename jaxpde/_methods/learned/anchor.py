@@ -4,7 +4,7 @@ At each time the scheme's values at points on the paths are regressed on 1 and o
 functions cannot feed on their own noise, as a rich basis does, and the result has the scheme's own error in the step.
 
 Each component of a system is run with the others as far from it as they are in the model. A stationary problem is run
-for one horizon, starting from the model.
+for one horizon, starting from the model. So is the time before a layer, which no explicit steps could cross.
 """
 
 import dataclasses
@@ -43,6 +43,8 @@ _SAFETY, _FACTORS = 0.8, (0.2, 4.0)
 # A step that would cover this share of what is left of a whole one takes the rest too. It is above `_SAFETY`, or a step
 # that has failed would be tried again at the same length for ever.
 _NEARLY = 0.85
+# The share of the horizon, at its end, that is left to the model if there is a layer.
+_SPARED = 1 / 16
 
 
 class _State(NamedTuple):
@@ -155,7 +157,9 @@ def _sweep(task: Task, model: Model | Periods, design: Design) -> tuple[Float[Ar
         return (state, value), visited
 
     zero, shapes = jnp.zeros_like(whole), [(), (equation.d,), (equation.pattern.size,)]
-    t, x, gamma = (jnp.zeros((VISITS, *shape), equation.dtype) for shape in shapes)
-    unvisited, start = (t, x, Jet(t, x, gamma)), _State(equation.horizon, zero, zero + 1, whole, jnp.int32(0))
+    t, x, gamma = (jnp.full((VISITS, *shape), jnp.nan, equation.dtype) for shape in shapes)
+    end, layer = equation.horizon, equation.layer
+    end = end if layer is None else jnp.where(layer.present, equation.own_time((1 - _SPARED) * end)[0], end)
+    unvisited, start = (t, x, Jet(t, x, gamma)), _State(end, zero, zero + 1, whole, jnp.int32(0))
     (_, value), visited = jax.lax.scan(advance, (start, zero), jnp.arange(task.steps), reverse=True)
     return value, merged(visited)

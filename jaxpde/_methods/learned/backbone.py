@@ -54,9 +54,14 @@ def solve_backbone(task: Task, design: Design, few: Bool[Array, ""]) -> Model:
     if course is not None:  # It has passed a trial of its own, and only another part can do better.
         misfits[0], bar = jnp.where(course.suffices, -1, misfits[0]), jnp.where(course.found, jnp.inf, bar)
     best = jnp.argmin(jnp.stack([*misfits, bar]))
+    guides = []  # In a layer the control outruns any step.
+    if equation.layer is not None and isinstance(parts[0], Quadratic):
+        guides.append(equation.layer.present & (best == 0))
     if course is not None:  # A drift that nobody steers is the same for any guide, even an empty one.
-        guides = (course.found & (best == 0)) | (course.part.guides & (not steered(equation)))
-        parts[0] = replaced(parts[0], guides=guides, scale=jnp.where(solvers[0][0], parts[0].scale, task.cloud.scale))
+        guides += [course.found & (best == 0), course.part.guides & (not steered(equation))]
+    if guides:
+        scale = jnp.where(solvers[0][0], parts[0].scale, task.cloud.scale)
+        parts[0] = replaced(parts[0], guides=jnp.stack(guides).any(), scale=scale)
     for k, part in enumerate(parts):  # What is not used is emptied, lest a NaN in it reach a derivative.
         model = model.plus(replaced(part, history=jnp.where(best == k, part.history, 0)), best == k)
     return model
@@ -72,7 +77,9 @@ def _either_quadratic(task: Task) -> Quadratic:
     def fixed() -> Quadratic:
         """As if no course had been sought, but in the shapes of one."""
         found, nodes, warp = _quadratic(task), len(course.points), 0 * course.part.warp
-        return replaced(found, history=resampled(found.history, nodes), warp=warp, guides=course.found)
+        return replaced(
+            found, history=resampled(found.history, nodes, found.steep), warp=warp, guides=course.found, steep=None
+        )
 
     return only_if(~course.found, fixed, course.part)
 

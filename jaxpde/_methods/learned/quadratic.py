@@ -16,12 +16,14 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._methods import krylov
 from jaxpde._methods.learned.history import node_times, recalled, unchanging
 from jaxpde._methods.learned.powers import bent, unbent, unbent_jet
-from jaxpde._methods.ode import integrate
+from jaxpde._methods.ode import TOLERANCE, integrate
 from jaxpde._problem import Equation, Jet, Others, Pattern
 from jaxpde._support import replaced
 from jaxpde._tracing import FIRST, each, mine
 
 _NODES = 64
+# The ODE's error is relative to the largest coefficient. In a layer the others are far smaller, so it is held to this.
+_IN_A_LAYER = 1e-8
 # A stationary problem evolves for so many horizons, which leads it towards its stable solution. Implicit steps of
 # these many horizons follow, the last of which are Newton's. Each is solved to this share, in so many iterations.
 _EVOLVED, _IMPLICIT, _LINEAR = 4.0, (1.0, 4.0, 16.0, 64.0, 1e3, 1e5, 1e9, 1e9, 1e9, 1e9), (1e-4, 200)
@@ -35,7 +37,7 @@ class Quadratic(eqx.Module):
     """`φ = v · M v / 2`, where `v` is 1 followed by `(x - centre) / scale`. A system has an M for each component.
 
     With `exponents`, those coordinates are first bent: see powers.py. If it `guides`, paths follow its drift
-    within each of their steps. `warp` is that of the history.
+    within each of their steps. `warp` and `steep` are those of the history.
     """
 
     history: Float[Array, "nodes d+1 d+1"]
@@ -45,6 +47,7 @@ class Quadratic(eqx.Module):
     exponents: Float[Array, " d"] | None = None
     warp: Float[Array, ""] | None = None
     guides: Bool[Array, ""] | None = None
+    steep: Bool[Array, ""] | None = None
 
     def lowered(self, level: Array) -> "Quadratic":
         return replaced(self, history=self.history.at[..., 0, 0].add(-2 * level))
@@ -56,7 +59,7 @@ class Quadratic(eqx.Module):
         return self.jets(tau, x, Pattern(x.shape[1]))[0].y
 
     def jets(self, tau: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
-        matrix, rate = (mine(a, self.choice) for a in recalled(self.history, tau, self.warp))
+        matrix, rate = (mine(a, self.choice) for a in recalled(self.history, tau, self.warp, self.steep))
         w, exponents = self.standard(x), self.exponents
         v = jnp.pad(bent(w, exponents), ((0, 0), (1, 0)), constant_values=1)
         pushed, slopes = v @ matrix, jnp.ones((), w.dtype) if exponents is None else jnp.exp(exponents * w)
@@ -158,11 +161,13 @@ def solve_quadratic(
 
     zero, ends = jnp.zeros((), dtype), node_times(nodes, dtype, warp)
     first = each(lambda g: expansion(lambda w: g(point(w)), zero), equation.terminal, m)
-    history = integrate(rate, first, ends * (_EVOLVED if equation.stationary else 1))
+    steep = None if equation.layer is None or tether is not None else equation.layer.present
+    tolerance = TOLERANCE if steep is None else jnp.where(steep, _IN_A_LAYER, TOLERANCE)
+    history = integrate(rate, first, ends * (_EVOLVED if equation.stationary else 1), tolerance)
     if equation.stationary:
         rest = jax.lax.scan(implicit, _calmest(history, ends), jnp.array(_IMPLICIT, dtype))[0]
         history = unchanging(jnp.where(_approaches(history, rest), rest, jnp.nan))
-    return Quadratic(history, centre, scale, None if m is None else jnp.asarray(FIRST), exponents, warp)
+    return Quadratic(history, centre, scale, None if m is None else jnp.asarray(FIRST), exponents, warp, steep=steep)
 
 
 def _calmest(history: Array, times: Array) -> Array:

@@ -99,6 +99,8 @@ class Design(eqx.Module):
         if m is not None:
             paths = at_rows(paths.swapaxes(1, 2), jnp.arange(count) // _EXPLORER_EVERY % m).swapaxes(0, 1)
         reach = _ASTRAY * (task.cloud.scale + jnp.ptp(self.paths.mean(axis=1), axis=0))
+        if guide is not None:  # It was solved for, and may well lead further than the probes went.
+            reach = jnp.where(guide.wanted, jnp.inf, reach)
         sane = (jnp.abs(paths - self.paths) < reach).all(axis=(0, 2), keepdims=True)
         paths, scale = jnp.where(sane, paths, self.paths), task.cloud.scale
         if task.equation.stationary:  # The probes followed a guess, under which nothing may have held the state in.

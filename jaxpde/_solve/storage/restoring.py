@@ -1,5 +1,6 @@
 """A file holds no function. This takes them out of a solution, and puts them back from what the user passes again."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxpde._methods.learned.curved import Sum, Whole
 from jaxpde._methods.learned.features import sums_of
 from jaxpde._methods.learned.network import NetworkSlice
 from jaxpde._methods.regression.bases import AtTime
-from jaxpde._problem import Bounds, Chart, Clock, Coordinates, Equation, Problem, moving, on_clock
+from jaxpde._problem import Bounds, Chart, Clock, Coordinates, Equation, Layer, Problem, layered, moving, on_clock
 from jaxpde._scheme import GaussianScheme, Scheme
 from jaxpde._solve.solution import Solution
 from jaxpde._support import replaced
@@ -26,14 +27,16 @@ class Setting(eqx.Module):
     velocity: Float[Array, " d"] | None
     edges: Bounds | None
     clock: Clock | None
+    layer: Layer | None
 
     def applied(self, problem: Problem) -> Equation:
         """The chart has its functions."""
         equation = Equation(replaced(problem, coordinates=None if type(self.chart) is Chart else self.chart))
         if equation.stationary:
             equation = replaced(equation, horizon=self.horizon)
+        equation = layered(equation, self.layer)
         if self.clock is not None and equation.calendar is not None:
-            equation = on_clock(equation, self.clock, jax.vmap(self.clock.from_user)(equation.calendar.told)[0])
+            equation = on_clock(equation, self.clock, jax.vmap(self.clock.from_user)(equation.calendar.times)[0])
         return replaced(moving(equation, self.velocity), x0=self.x0, edges=self.edges)
 
 
@@ -56,7 +59,7 @@ def _holders(tree: Any, kinds: Any = _HOLDERS) -> list[Any]:
 def stripped(solution: Solution) -> Solution:
     """With a `Setting` in place of its equation."""
     equation = solution._surface.equation
-    setting = Setting(equation.chart, equation.x0, equation.horizon, equation.velocity, equation.edges, equation.clock)
+    setting = Setting(*(getattr(equation, field.name) for field in dataclasses.fields(Setting)))
     return replaced(solution, _surface=replaced(solution._surface, equation=setting))
 
 

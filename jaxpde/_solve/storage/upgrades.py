@@ -24,6 +24,11 @@ def upgrade(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     if header["version"] < 6:
         for fields in _records(header["solution"], "Tables"):
             fields["axes"] = None
+    if header["version"] < 7:
+        for fields in _records(header["solution"], "Setting"):
+            fields["layer"] = None
+        for fields in _records(header["solution"], "Quadratic"):
+            fields["steep"] = None
 
 
 def _records(node: Any, kind: str) -> Iterator[dict[str, Any]]:

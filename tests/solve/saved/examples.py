@@ -130,7 +130,13 @@ def factors():
     )
 
 
-_LEARNED = own_model, learned, learned_periods, learned_system, perpetuity, course, regulator, factors
+def layer():
+    """It has a clock for its penalty, and a steep quadratic."""
+    problem = jp.Problem(lambda t, x, y, z, gamma: x @ x - z @ z / 4, lambda x: 1e5 * x @ x, x0=[1.0, 0.5], horizon=1)
+    return problem, TINY, {"steps": 4}, {}
+
+
+_LEARNED = own_model, learned, learned_periods, learned_system, perpetuity, course, regulator, factors, layer
 EXAMPLES = {build.__name__: build for build in (grid, tree, regression, local_regression, *_LEARNED)}
 
 
