@@ -274,12 +274,19 @@ class Operator(eqx.Module):
     def factors(self, linear: Linearised, h: Array) -> list[Bands | Cycle | Reaction]:
         """One for each axis, and a last one in a system. Their product is `I - h · Jacobian`, to first order."""
         linear = frozen(linear) if self.functions.domain else linear
+        whole: Any = 1
+        if (layer := self.functions.layer) is not None:
+            # Shared among the axes, a layer's discount would be squared, and `u` would hardly move. So it acts first.
+            discount = layer.present * jnp.maximum(-linear.growth, 0)
+            whole, linear = 1 + h * discount, linear._replace(growth=linear.growth + discount)
+            h = h / whole
         speeds = [h * (down + up) + 1 for down, up in zip(linear.down, linear.up, strict=True)]
         share = h * linear.growth / sum(speeds[1:], speeds[0]) if linear.coupling is None else 0
         factors: list[Bands | Cycle | Reaction] = []
         for axis, (lower, upper), speed in zip(self.axes, self.links(linear), speeds, strict=True):
             lower, upper = h * lower, h * upper
-            bands = lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper
+            bands: Any = lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper
+            bands = bands if factors or layer is None else tuple(whole * band for band in bands)
             factors.append(Bands(*bands) if axis.period is None else Cycle(*bands, axis.period))
         return factors if linear.coupling is None else [*factors, Reaction.of(linear.growth, linear.coupling, h)]
 
