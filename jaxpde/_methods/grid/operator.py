@@ -285,8 +285,9 @@ class Operator(eqx.Module):
         factors: list[Bands | Cycle | Reaction] = []
         for axis, (lower, upper), speed in zip(self.axes, self.links(linear), speeds, strict=True):
             lower, upper = h * lower, h * upper
-            bands: Any = lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper
-            bands = bands if factors or layer is None else tuple(whole * band for band in bands)
+            bands = lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper
+            if layer is not None and not factors:
+                bands = jax.tree.map(lambda band: whole * band, bands)
             factors.append(Bands(*bands) if axis.period is None else Cycle(*bands, axis.period))
         return factors if linear.coupling is None else [*factors, Reaction.of(linear.growth, linear.coupling, h)]
 
