@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxpde._methods.grid.arrays import REACH, stored, weighted, where
 from jaxpde._methods.grid.axes import Axis
-from jaxpde._tracing import finite, frozen
+from jaxpde._methods.grid.ends import Beyond
 
 # The guard starts where the two second differences are this far apart, as a share of the change across two cells,
 # over the number of nodes. A kink gives 0.1 to 0.4 whatever that number, and a smooth function its inverse square.
@@ -26,38 +25,6 @@ _GUARD = 5.0
 _SURROUNDINGS = 16
 # Differences of this many roundings are noise.
 _NOISE = 64
-# Slopes on either side of an end differ by at most this factor. g's own may be nearly zero there.
-_STEEPEST = 2.0
-
-
-class Beyond(NamedTuple):
-    """What stands in for the slope past each end of an axis: `follow · (the slope just inside) + low or high`.
-
-    With `follow` at 0 it is g's slope, and the end reflects. With `follow` at 1 the end keeps g's curvature.
-    """
-
-    follow: Array
-    low: Array
-    high: Array
-
-    @classmethod
-    def of(cls, g: Array, k: int, axis: Axis, curved: Array) -> "Beyond":
-        """From the parabola through g's three outermost values."""
-        last = axis.last
-        index = where(np.array([True, False]), np.arange(3)[:, None], last - np.arange(3)[:, None])
-        w = axis.w.ravel().at[index].get(mode="promise_in_bounds")
-        values = jnp.moveaxis(g, k, 0).at[index].get(mode="promise_in_bounds")
-        w = jax.lax.expand_dims(w, range(2, values.ndim))
-        outer, inner = ((values[i] - values[i + 1]) / (w[i] - w[i + 1]) for i in (0, 1))
-        offsets = 2 * (outer - inner) * (w[0] - w[1]) / (w[0] - w[2]) + where(curved, 0, outer)
-        return cls(curved.astype(g.dtype), *(jax.lax.expand_dims(offsets[side], [k]) for side in (0, 1)))
-
-
-def in_proportion(g: Array, k: int, axis: Axis) -> Beyond:
-    """For a `u` that differs from g by a large factor: the slopes past and inside an end keep their ratio in g."""
-    bends, slopes = (Beyond.of(g, k, axis, jnp.array(curved))[1:] for curved in (True, False))
-    ratios = (1 + finite(frozen(bend / (slope - bend))) for bend, slope in zip(bends, slopes, strict=True))
-    return Beyond(jnp.clip(where(axis.low_end, *ratios), 1 / _STEEPEST, _STEEPEST), *map(jnp.zeros_like, slopes))
 
 
 class Line(NamedTuple):

@@ -10,14 +10,14 @@ from jaxtyping import Array
 
 from jaxpde._methods.grid.arrays import stored, weighted, where
 from jaxpde._methods.grid.axes import Axis
-from jaxpde._methods.grid.derivatives import Beyond, Line, across, along_axis, damping, in_proportion, steepness
+from jaxpde._methods.grid.derivatives import Line, across, along_axis, damping, steepness
+from jaxpde._methods.grid.ends import Beyond, beyond_at, first_beyond
 from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.jumps import Expectation
 from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid, over_nodes
 from jaxpde._methods.grid.reaction import Reaction
 from jaxpde._methods.grid.walls import Walls
 from jaxpde._methods.tridiagonal import Bands, Cycle
-from jaxpde._support import either
 from jaxpde._tracing import frozen, gathered
 
 # A conservation law's G is not in conservation form, so its shocks move at the right speed only if they span several
@@ -86,11 +86,7 @@ class Operator(eqx.Module):
         self.walls = Walls(form.walled(functions.domain), axes) if functions.domain and functions.domain.data else None
         self.axes = self.walls.axes if self.walls else axes
         self.g = self.closed(g)
-        self.beyond = [Beyond.of(g, k, axis, form.curved) for k, axis in enumerate(axes)]
-        if (layer := functions.layer) is not None:
-            linear = layer.ageing(0 * layer.horizon, form.sign)[0] == 0  # A logarithm's slopes do not age.
-            scaled = layer.present & linear & ((layer.power > 0) | (not self._fenced))
-            self.beyond = either(scaled, [in_proportion(g, k, axis) for k, axis in enumerate(axes)], self.beyond)
+        self.beyond = [first_beyond(functions, form, g, k, axis) for k, axis in enumerate(axes)]
         zero = jnp.zeros((), g.dtype)
         self.expectations = [None if own.timed else Expectation(functions, own, axes, zero) for own in functions.jumps]
 
@@ -159,8 +155,9 @@ class Operator(eqx.Module):
         seen = [walls.seen(t, u, k) if walls else u for k in range(len(axes))]
         imposed = [walls.slope(t, k) if walls else None for k in range(len(axes))]
         rests = [functions.stationary and steered for steered in functions.steered]
+        beyond = [beyond_at(functions, self.form, t, k, axes[k], first) for k, first in enumerate(self.beyond)]
         lines = [
-            along_axis(seen[k], k, axis, self._beyond(t, k), self._tolerance(k), one, imposed[k], rests[k])
+            along_axis(seen[k], k, axis, beyond[k], self._tolerance(k), one, imposed[k], rests[k])
             for k, axis in enumerate(axes)
         ]
         crosses = [
@@ -290,23 +287,6 @@ class Operator(eqx.Module):
                 bands = jax.tree.map(lambda band: whole * band, bands)
             factors.append(Bands(*bands) if axis.period is None else Cycle(*bands, axis.period))
         return factors if linear.coupling is None else [*factors, Reaction.of(linear.growth, linear.coupling, h)]
-
-    @property
-    def _fenced(self) -> bool:
-        """Whether a penalty's own steep slopes must keep the paths in.
-
-        Slopes `in_proportion` are unstable where a control heads out of the grid, as an `indirect` one does from some
-        ends, and a pilot's rough one may.
-        """
-        return self.functions.indirect or self.axes[0].first is None
-
-    def _beyond(self, t: Array, k: int) -> Beyond:
-        """A fence fades with the layer only where diffusion feels it."""
-        functions, (follow, low, high) = self.functions, self.beyond[k]
-        if functions.layer is None or not (self._fenced and functions.diffused[k]):
-            return self.beyond[k]
-        gain = functions.layer.ageing(frozen(t), self.form.sign)[1]
-        return Beyond(follow, gain * low, gain * high)
 
     def _tolerance(self, k: int) -> Array | float | None:
         """A linear equation has one weak solution, and needs no guard. Nor does one in which diffusion dominates."""

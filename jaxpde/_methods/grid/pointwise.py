@@ -136,8 +136,8 @@ class Pointwise(eqx.Module):
         self.conservative = tuple(b == {y} for b in drifts)
         self.switching = tuple(max(a, default=y) > z[-1] for a in diffusions)
         self.scaling, self.straightens = any(a.intersection(z) for a in diffusions), equation.straightens
-        curvatures = range(z.stop, z.stop + d)
-        self.diffused = tuple(map(self.at_rest.depends_on(curvatures).__contains__, curvatures))
+        curvatures = self.at_rest.depends_on(range(z.stop, z.stop + d))
+        self.diffused = tuple(z.stop + k in curvatures for k in range(d))
         read = self.at_rest.depends_on([*range(1, y), *z])
         read |= set() if self.obstacle is None else self.obstacle.depends_on(range(1, y))
         free = [not (equation.pinned or nonlinear) for nonlinear in self.nonlinear]
