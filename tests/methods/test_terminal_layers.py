@@ -10,6 +10,7 @@ import jaxpde as jp
 from jaxpde._problem import Equation, Layer
 from jaxpde._scheme import find_layer
 from scripts.accuracy.families import draw
+from scripts.accuracy.families.ending import pinned
 from scripts.accuracy.sweep import posed
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
@@ -123,6 +124,12 @@ def test_other_kinds(name, d):
     case = draw(name, d, 2)
     truth = case.exact(case.x0, case.horizon)
     assert_solves(posed(case, case.x0), truth, 1e-4 * abs(truth))
+
+
+def test_a_mass_that_is_brought_to_rest_and_is_written_with_matrices():
+    zero = np.zeros((2, 2))
+    case = pinned(np.eye(2, k=1), np.eye(2, 1, -1), zero, 200 * np.eye(2), zero[0], np.array([1.0, 0]), 2.0)
+    assert_solves(posed(case, case.x0), case.exact(case.x0, case.horizon), 1e-4)
 
 
 @pytest.mark.slow

@@ -56,7 +56,8 @@ class Pointwise(eqx.Module):
             conservation law.
         switching: For each axis, whether its diffusion depends on `D²u`.
         diffused: For each axis, whether G reads the curvature along it.
-        indirect: Whether a control moves some axis only through another, as a force moves a position.
+        indirect: Whether a control may move some axis through another, as a force moves a position. That axis can
+            look steered too, since the trace does not see a matrix's zeros.
         scaling: Whether the diffusion depends on `Du`, as it does where a control scales the noise.
         straightens: As in `Equation`.
         uniform: For each axis, whether it has a drift that is free of `u`, and the equation is the same all along it.
@@ -132,7 +133,7 @@ class Pointwise(eqx.Module):
         drifts, diffusions = reads[1 : d + 1], reads[d + 1 : 2 * d + 1]
         self.nonlinear = tuple(bool(b | a) for b, a in zip(drifts, diffusions, strict=True))
         self.steered = tuple(map(bool, drifts))
-        self.indirect = bool(feeds[~np.array(self.steered)][:, np.array(self.steered)].any())
+        self.indirect = bool(feeds[:, np.array(self.steered)].any())
         self.conservative = tuple(b == {y} for b in drifts)
         self.switching = tuple(max(a, default=y) > z[-1] for a in diffusions)
         self.scaling, self.straightens = any(a.intersection(z) for a in diffusions), equation.straightens
