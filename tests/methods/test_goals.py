@@ -134,6 +134,9 @@ def test_the_cheaper_of_two_rests(x0, discount):
 def test_with_no_discount_the_grid_does_not_choose_between_close_rivals():
     with pytest.raises(jp.SolveError, match="several goals"):
         jp.solve(wells(-0.1, 0.0))
+    for x0 in np.linspace(-0.4, 0.4, 33):
+        solution = jp.solve(wells(x0, 0.0), throw=False)
+        assert np.isnan(solution.value) or abs(solution.value - wells_value(x0, 0.0)) < 1e-5
     assert (
         abs(jp.solve(wells(2.0, 0.0)).value - integrate.quad(lambda x: (x**2 - 1) * (8.09**0.5 - 0.3), 1, 2)[0]) < 1e-6
     )

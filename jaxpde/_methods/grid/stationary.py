@@ -15,7 +15,7 @@ from jaxpde._methods.grid.chain import transposed
 from jaxpde._methods.grid.levels import Levels, Sizes, Target, grids, in_space, operator_on
 from jaxpde._methods.grid.pilot import Pilot, Record, Survey, shared
 from jaxpde._methods.grid.pointwise import Pointwise
-from jaxpde._methods.grid.scout import Territory
+from jaxpde._methods.grid.scout import Goals, Territory
 from jaxpde._methods.grid.steady import (
     FIRST_STEP,
     LONGEST_STEP,
@@ -43,8 +43,8 @@ _STABLE = 1e3
 _RARER = 10.0
 # Over a life of so many horizons, what a pilot's diffusion costs at a goal can outweigh the way to another.
 _LASTING = 200.0
-# A value is slight if it is under this share of the largest on the grid.
-_SLIGHT = 1e-2
+# A value is slight if it is under this share of the grid's median. Its largest may be any size, at a far end.
+_SLIGHT = 0.05
 # The tolerance, and the most iterations, for the law.
 _LAW = 1e-11, 120
 
@@ -139,7 +139,11 @@ def _torn(u: Array, law: Array, start: Array, goals: Array) -> Array:
     """Whether `u` at some goal is far from `u` where the paths stay. That diffusion may then have chosen for them."""
     u = abs(u - (law * u).sum())
     at_goals = (goals * u[None]).reshape(len(goals), -1).sum(axis=1)
-    return at_goals.max() > (start * u).sum() / 4 + 3 * (law * u).sum() + _SLIGHT * u.max()
+    return _apart(at_goals - 3 * (law * u).sum(), (start * u).sum(), u)
+
+
+def _apart(at_goals: Array, at_start: Array, everywhere: Array) -> Array:
+    return at_goals.max() > at_start / 4 + _SLIGHT * jnp.nanmedian(everywhere)
 
 
 def _carried(values: Array, nodes: Float[Array, "d n"], onto: list[Array]) -> Array:
@@ -161,11 +165,19 @@ def _shaped(system: Steady, u: Array) -> tuple[Array, Array]:
     return (u[:, None], u) if system.operator.functions.components else (u, u[0])
 
 
-def _at_rest(system: Steady, settled: Settled) -> Settled:
-    """With `u` zero at rest. What paths gather there in a horizon is an error, and an infinite one unless slight."""
+def _at_rest(system: Steady, settled: Settled, goals: Goals | None) -> Settled:
+    """With `u` zero at rest. What paths gather there in a horizon is an error, and an infinite one unless slight.
+
+    So it is if `u` is far from zero at another goal. The pilot may have had too few nodes there to tell.
+    """
     u = settled.u - settled.mean[0]
     doubt = settled.change + abs(system.at_start(settled.u))
     doubt = where(doubt <= AT_REST * system.at_start(system.scale(u)), doubt, jnp.inf)
+    if goals is not None and all(system.operator.functions.steered):
+        readings = jax.vmap(lambda w: Steady.of(system.operator, system.horizon, w).reading)(goals.places)
+        own = where(system.operator.idle, jnp.nan, abs(u[0]))
+        there = finite((readings * finite(own)[None]).reshape(len(readings), -1).sum(axis=1))
+        doubt = where(goals.agile & _apart(there, abs(system.at_start(u)[0]), own), jnp.inf, doubt)
     return settled._replace(u=u, change=where(system.operator.functions.resting, doubt, settled.change))
 
 
@@ -184,7 +196,7 @@ def settle_levels(
         most = where(target.hopeless | ~found.solvable, 0, sizes.largest_factor)
         settled = settle(system, first, horizon * LONGEST_STEP[horizon.dtype.itemsize], most)
         if functions.resting is not None:
-            settled = _at_rest(system, settled)
+            settled = _at_rest(system, settled, land.goals)
         shaped = _shaped(system, settled.u)
         values = system.at_start(shaped[1] if functions.components else shaped[1][None])
         lost = 0 * values if functions.obstacle is None else lost_between_nodes(system, settled.u)
