@@ -104,6 +104,10 @@ class Traced(eqx.Module):
         def union(*values: Any) -> set[int]:
             return set().union(*(value for value in values if isinstance(value, set)))
 
+        def rule(step: Operation, *values: Any) -> list[set[int]]:
+            constant = step.name == "integer_pow" and step.params["y"] == 0  # Older versions of JAX leave these in.
+            return [set() if constant else union(*values)] * len(step.outputs)
+
         count = len(self.shapes)
         inputs = [{i}.intersection(arguments) for i in range(count - len(inputs_of(jaxpr)), count)]
-        return list(map(union, walk(jaxpr, inputs, lambda step, *values: [union(*values)] * len(step.outputs))))
+        return list(map(union, walk(jaxpr, inputs, rule)))

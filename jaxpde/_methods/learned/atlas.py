@@ -15,6 +15,7 @@ from jaxpde._methods.learned.quadratic import Quadratic, shifted
 from jaxpde._methods.sampling import open_clock, within_reach
 from jaxpde._problem import Equation, Jet, Pattern, balanced
 from jaxpde._support import pick
+from jaxpde._tracing import frozen
 
 # It spans this share of a course's nodes, which is two fifths of the time.
 _FIRST = 3 / 8
@@ -82,7 +83,7 @@ class Atlas(eqx.Module):
         lengths = jnp.maximum((links[1:] + links[:-1]) / 2, jnp.maximum(_SHORTEST, _OF_NOISE * jnp.sqrt(noise)))
         v, points, bends = jnp.pad(w, ((0, 0), (1, 0)), constant_values=1), self.points, self.history[:, 1:, 1:]
         squares = jnp.sum((w[:, None] - points) ** 2, axis=2) + (_SOFTNESS * lengths) ** 2 + noise
-        weights = lengths * (squares.min(axis=1, keepdims=True) / squares) ** _POWER
+        weights = lengths * (frozen(squares).min(axis=1, keepdims=True) / squares) ** _POWER
         weights /= weights.sum(axis=1, keepdims=True)
 
         def slopes(shares: Float[Array, "n nodes"], rows: Array = self.history[:, 1:]) -> Float[Array, "n d"]:
