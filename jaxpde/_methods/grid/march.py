@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxpde._methods.grid.arrays import where
 from jaxpde._methods.grid.events import updated
+from jaxpde._methods.grid.factors import solved
 from jaxpde._methods.grid.mixing import mixed
 from jaxpde._methods.grid.operator import Operator
 from jaxpde._problem import Calendar, slack
@@ -111,8 +112,8 @@ def _step(operator: Operator, row: Course, factor: Array, i: Array, state: _Stat
                 operator.fixed, operator.closed(operator.walls.imposed(t, state.u + change)) - state.u, change
             )
         linear = operator.linearise(t, state.u + change, h, differentiated, excess)
-        correction = operator.solved(
-            linear, h, memory - change + h * (linear.rate if push is None else linear.rate + push)
+        correction = solved(
+            operator, linear, h, memory - change + h * (linear.rate if push is None else linear.rate + push)
         )
         if push is None:
             return change + correction, None, linear.excess

@@ -1,4 +1,4 @@
-"""G at the nodes, and the monotone matrices that stand in for its Jacobian."""
+"""G at the nodes, and the Markov chain that the monotone scheme makes of its derivative."""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,14 +10,12 @@ from jaxtyping import Array
 
 from jaxpde._methods.grid.arrays import stored, weighted, where
 from jaxpde._methods.grid.axes import Axis
-from jaxpde._methods.grid.derivatives import Line, across, along_axis, damping, steepness
+from jaxpde._methods.grid.derivatives import Line, across, along_axis, damping
 from jaxpde._methods.grid.ends import Beyond, beyond_at, first_beyond
 from jaxpde._methods.grid.form import Form
 from jaxpde._methods.grid.jumps import Expectation
 from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid, over_nodes
-from jaxpde._methods.grid.reaction import Reaction
 from jaxpde._methods.grid.walls import Walls
-from jaxpde._methods.tridiagonal import Bands, Cycle
 from jaxpde._tracing import frozen, gathered
 
 # A conservation law's G is not in conservation form, so its shocks move at the right speed only if they span several
@@ -28,8 +26,6 @@ _UNGUARDED = 1e6
 # Factors whose diffusions jump from one line to the next are far from commuting, and their product is unstable. So
 # where the curvature picks the diffusion, a factor's is never less than this share of the largest across the lines.
 _EVENNESS = 1 / 4
-# The four-point curvature beside a curved wall is this many times as stiff as the three-point one.
-_BESIDE_WALL = 3 / 2
 # A discount is none if it is within so many roundings of the rates that it is the sum of.
 _ROUNDINGS = 16
 
@@ -234,59 +230,6 @@ class Operator(eqx.Module):
         growth = where(walls.fixed, 0, growth) if walls else growth
         rate = where(idle, 0, rate - lost * (u - self.stand_in(t)))
         return Linearised(rate, slopes, downs, ups, growth, defined, excess, coupling)
-
-    def solved(self, linear: Linearised, h: Array, right: Array) -> Array:
-        """About `(I - h · Jacobian)⁻¹ right`, and zero at the fixed nodes.
-
-        A node very near a curved wall is stiff along every axis, and a product of such factors would leave it stuck.
-        So what the wall adds to its rates goes into one diagonal factor.
-        """
-        h = jax.lax.stop_gradient(h)
-        if self.walls:
-            right = where(self.walls.fixed, 0, right)
-        if self.walls and self.walls.cuts:
-            pairs = list(zip(frozen(self.axes), frozen(self.plain), linear.down, linear.up, strict=True))
-            downs = [down * jnp.minimum(axis.below / plain.below, 1) for axis, plain, down, _ in pairs]
-            ups = [up * jnp.minimum(axis.above / plain.above, 1) for axis, plain, _, up in pairs]
-            diagonal = 1 + _BESIDE_WALL * h * (sum(linear.down + linear.up) - sum(downs + ups))
-            linear, h, right = linear._replace(down=downs, up=ups), h / diagonal, right / diagonal
-        for k, factor in enumerate(self.factors(linear, h)):
-            right = factor.solve(right, k)
-        return right
-
-    def links(self, linear: Linearised) -> list[tuple[Array, Array]]:
-        """For each axis, how strongly the Jacobian ties a node to those below and above it."""
-        links = []
-        for axis, beyond, down, up in zip(self.axes, self.beyond, linear.down, linear.up, strict=True):
-            # An end that keeps its curvature has no diffusion. Its drift, either way, ties it to its neighbour.
-            follow = beyond.follow if axis.mirror is None else where(axis.mirror, -1, beyond.follow)
-            lower = where(axis.low_end | axis.idle, 0, abs(down - where(axis.high_end, follow * up, 0)))
-            upper = where(axis.high_end | axis.idle, 0, abs(up - where(axis.low_end, follow * down, 0)))
-            if axis.mirror is not None and axis.first is not None:  # The quartic there is stiffer than three points.
-                stiffer = frozen(where(axis.mirror, jnp.maximum(abs(steepness(axis)) * axis.gap, 1), 1))
-                lower, upper = stiffer * lower, stiffer * upper
-            links.append((lower, upper))
-        return links
-
-    def factors(self, linear: Linearised, h: Array) -> list[Bands | Cycle | Reaction]:
-        """One for each axis, and a last one in a system. Their product is `I - h · Jacobian`, to first order."""
-        linear = frozen(linear) if self.functions.domain else linear
-        whole: Any = 1
-        if (layer := self.functions.layer) is not None:
-            # Shared among the axes, a layer's discount would be squared, and `u` would hardly move. So it acts first.
-            discount = layer.present * jnp.maximum(-linear.growth, 0)
-            whole, linear = 1 + h * discount, linear._replace(growth=linear.growth + discount)
-            h = h / whole
-        speeds = [h * (down + up) + 1 for down, up in zip(linear.down, linear.up, strict=True)]
-        share = h * linear.growth / sum(speeds[1:], speeds[0]) if linear.coupling is None else 0
-        factors: list[Bands | Cycle | Reaction] = []
-        for axis, (lower, upper), speed in zip(self.axes, self.links(linear), speeds, strict=True):
-            lower, upper = h * lower, h * upper
-            bands = lower, 1 + lower + upper - where(axis.idle, 0, share * speed), upper
-            if layer is not None and not factors:
-                bands = jax.tree.map(lambda band: whole * band, bands)
-            factors.append(Bands(*bands) if axis.period is None else Cycle(*bands, axis.period))
-        return factors if linear.coupling is None else [*factors, Reaction.of(linear.growth, linear.coupling, h)]
 
     def _tolerance(self, k: int) -> Array | float | None:
         """A linear equation has one weak solution, and needs no guard. Nor does one in which diffusion dominates."""

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._methods.grid.arrays import along, where
 from jaxpde._methods.grid.axes import Axis, make_axis
 from jaxpde._methods.grid.events import updated_roughly
+from jaxpde._methods.grid.factors import factors_of
 from jaxpde._methods.grid.march import EXPLOSION, Course, graded
 from jaxpde._methods.grid.operator import Linearised, Operator
 from jaxpde._methods.grid.pointwise import Jets, Pointwise, on_grid, over_nodes
@@ -311,7 +312,7 @@ def _evolved(pilot: Pilot, horizon: Array) -> Survey:
         if functions.jumps:
             (_, leaps), (carried, _) = jax.jvp(lambda u: operator.jumps(t, h, u), (u,), (before[1],))
             before = before.at[1].add(h * carried)
-        factors, moves = operator.factors(linear, h), pilot.moves(linear, t, h, u, leaps)
+        factors, moves = factors_of(operator, linear, h), pilot.moves(linear, t, h, u, leaps)
         solved = before + jnp.stack([h * linear.rate - u, pilot.exits(moves) * pilot.stake(t, u)])
         solved = where(operator.fixed, 0, solved) if operator.walls else solved
         for k, factor in enumerate(factors):

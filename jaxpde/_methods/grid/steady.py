@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from jaxpde._methods import krylov
 from jaxpde._methods.grid.arrays import along, where
 from jaxpde._methods.grid.chain import Chain, Solver, transposed
+from jaxpde._methods.grid.factors import ties_of
 from jaxpde._methods.grid.operator import Linearised, Operator
 from jaxpde._methods.grid.pointwise import Jets
 from jaxpde._methods.grid.surface import KNOTS, interpolate
@@ -108,7 +109,7 @@ class Steady(NamedTuple):
             if operator.functions.jumps:  # The chain has only the jumps that end at a wall.
                 ending = jax.jvp(lambda u: frozen(operator).jumps(t, horizon, u)[0], (0 * held,), (1 + 0 * held,))[1]
                 linear = linear._replace(growth=linear.growth + frozen(jnp.minimum(ending, 0)))
-            links = frozen(operator.links(linear))
+            links = frozen(ties_of(operator, linear))
             speed = sum((lower + upper for lower, upper in links), abs(linear.growth) + 1 / horizon)
             stopped, waste = jnp.zeros(u.shape, bool), -frozen(rate) / speed
             if operator.functions.obstacle is not None:
