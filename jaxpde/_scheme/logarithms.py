@@ -27,6 +27,8 @@ _FAINT = 1e-6
 # An exponential must take out all but this share of the term in `|Du|²`. Its exponent may rise by at most so much,
 # or a few paths would carry the mean.
 _LEFT, _STEEPEST = 0.1, 4.0
+# A utility that keeps one sign takes one of these.
+_UTILITIES = "exp", "pow", "integer_pow"
 
 
 def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoordinates | None:
@@ -37,7 +39,9 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
     """
     ends = not equation.stationary
     reads_u = equation.obstacle or equation.domain or equation.updated or equation.jumps or equation.components
-    of_value = of_value and (ends or widely) and not (reads_u or equation.kinked or equation.ergodic)
+    # A kinked g is an option's, and is zero somewhere, unless it is an investor's utility.
+    option = equation.kinked and not (widely and any(map(equation.terminal.uses, _UTILITIES)) and _invests(equation))
+    of_value = of_value and (ends or widely) and not (reads_u or option or equation.ergodic)
     of_bells = widely and ends and of_value and equation.terminal.uses("exp")
     reads, free = equation.generator.slopes_read, ends and of_value
     of_potentials = widely and free and Argument.X in reads([Argument.X, Argument.Y])[1]
@@ -74,6 +78,12 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
         suits, comparable = suits | falls, comparable | falls
     signs = jnp.sign(y)
     return LogCoordinates(state, value=jnp.where(suits & (comparable & (signs == signs[0])).all(), signs[0], 0))
+
+
+def _invests(equation: Equation) -> bool:
+    return Argument.Z in equation.generator.slopes_read([Argument.Z, Argument.GAMMA])[1] and equation.diffusion_varies(
+        "z"
+    )
 
 
 def _sign_of_product(equation: Equation, chart: LogCoordinates, points: Float[Array, "n d"]) -> Array:
