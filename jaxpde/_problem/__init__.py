@@ -16,6 +16,7 @@ from jaxpde._problem.lean import lean
 from jaxpde._problem.lifetime import AT_REST, balanced
 from jaxpde._problem.model import Dynamics, Model
 from jaxpde._problem.pattern import Argument, Jet, Pattern
+from jaxpde._problem.pole import FromPole, Pole, height
 from jaxpde._problem.problem import Problem, start
 from jaxpde._problem.region import Bounds, Region, as_region, fill
 from jaxpde._problem.stationary import Stationary, posed

@@ -27,6 +27,18 @@ class Chart(eqx.Module):
         """The same change with nothing but arrays for leaves. `u` does not depend on it, so it has no derivative."""
         return frozen(self)
 
+    def at(self, t: Array | None, horizon: Any) -> "Chart":
+        """The change at the user's time `t`, or for g if that is None. One that moves is otherwise as at time zero."""
+        return self
+
+    def carried(self, rate: Array, x: Array, z: Array) -> Array:
+        """`rate`, plus what the chart's motion adds to `u_t` at a fixed `x`."""
+        return rate
+
+    def in_logarithms(self, logs: "LogCoordinates") -> "Chart":
+        """With these in place of any of its own."""
+        return logs
+
     def inner(self, x: Array) -> Array:
         return x
 

@@ -14,13 +14,14 @@ from jaxtyping import Array, Float
 from jaxpde._problem.calendar import Calendar, Update
 from jaxpde._problem.clock import Clock, undeclared_dates
 from jaxpde._problem.components import Others
-from jaxpde._problem.coordinates import Chart
+from jaxpde._problem.coordinates import Chart, Coordinates
 from jaxpde._problem.diffusion import times, variances, volatility
 from jaxpde._problem.domain import Domain
 from jaxpde._problem.jumps import Source
 from jaxpde._problem.layer import Layer
 from jaxpde._problem.lifetime import balanced, time_scale
 from jaxpde._problem.pattern import Argument, Jet, Pattern
+from jaxpde._problem.pole import FromPole
 from jaxpde._problem.problem import Problem
 from jaxpde._problem.region import Bounds
 from jaxpde._support import replaced
@@ -96,23 +97,28 @@ class Equation(eqx.Module):
         pattern = self.pattern = chart.inner_pattern(read.generator.packed)
         self.reads_x = bool(read.generator.depends_on([Argument.X]))
         self.chart, self.velocity, self.edges, self.layer, self.clock = chart, None, None, None, None
-        self.forms = None if chart.inner_pattern(Pattern(d)).cross else read.generator.forms
+        self.forms = None if isinstance(chart, Coordinates | FromPole) else read.generator.forms
         m, self.crossed = problem.components, None if problem._crossed is None else problem._crossed.any()
         self.components, self.stationary, self.ergodic = m, problem.horizon is None, getattr(problem, "ergodic", False)
         self.x0, self.horizon = chart.inner(problem.x0), jnp.asarray(0 if self.stationary else problem.horizon, dtype)
         g, floor, end = _guarded(read.terminal), read.obstacle and _guarded(read.obstacle), self.horizon
-        stated = read.boundary, read.events, read.jumps
+        stated, span = (read.boundary, read.events, read.jumps), 1 if self.stationary else end
         walls, dates, jumps = jax.tree.map(_guarded, stated, is_leaf=lambda f: isinstance(f, Reading))
         domain = self.domain = Domain(walls, chart, problem.x0, floor) if walls else None
 
-        def outer(w: Array) -> Array:
-            return chart.outer(w if domain is None else domain.wrapped(w))
+        def outer(w: Array, t: Array | None = None) -> Array:
+            return chart.at(t, span).outer(w if domain is None else domain.wrapped(w))
+
+        def stated_generator(t: Array, x: Array, jet: Jet, *others: Array) -> Array:
+            gamma = pattern.select(jet.gamma, read.generator.packed)
+            return read.generator.rewritten(with_own_reductions, t, x, jet.y, jet.z, *others, gamma)
 
         def generator(t: Array, w: Array, *jet: Array) -> Array:
-            y, z, gamma = chart.outer_jet(w, Jet(*jet[:3]), pattern)
+            if isinstance(chart, FromPole):
+                return chart.at(t, span).generator(functools.partial(stated_generator, t), w, Jet(*jet), pattern)
+            own = chart.outer_jet(w, Jet(*jet[:3]), pattern)
             others = jax.vmap(lambda y, z: chart.outer_jet(w, Jet(y, z, jet[2]), pattern)[:2])(*jet[3:]) if m else ()
-            point = t, outer(w), y, z, *others, pattern.select(gamma, read.generator.packed)
-            return read.generator.rewritten(with_own_reductions, *point) / chart.stretch(jet[0])
+            return stated_generator(t, outer(w), own, *others) / chart.stretch(jet[0])
 
         if floor is not None and floor.regularities[0] == Regularity.JUMPS:
             end = refuse_derivative(end, _MOVING_JUMP)
@@ -123,12 +129,12 @@ class Equation(eqx.Module):
             level = frozen(balanced(lambda y: generator(zero, self.x0, y, *flat), zero))
 
         def payoff(w: Array) -> Array:
-            value = chart.inner_value(g(outer(w)))
+            value = chart.payoff(g, w) if isinstance(chart, FromPole) else chart.inner_value(g(outer(w)))
             value = value if level is None else jnp.where(jnp.isinf(value), level, value)
             return value if floor is None else jnp.maximum(value, floor(end, outer(w)))
 
         shapes = (), (d,), (), (d,), (pattern.size,)
-        self.obstacle = floor and Traced.of(lambda t, w: floor(t, outer(w)), dtype, (), (d,))
+        self.obstacle = floor and Traced.of(lambda t, w: floor(t, outer(w, t)), dtype, (), (d,))
         self.terminal = Traced.of(payoff, dtype, (d,))
         self.coupled = None if m is None else Traced.of(generator, dtype, *shapes, (m,), (m, d))
         self.generator = Traced.of(
@@ -254,6 +260,10 @@ class Equation(eqx.Module):
         t, speed = (t, 1) if self.layer is None else self.layer.from_user(t)
         s, more = (t, 1) if self.clock is None else self.clock.from_user(t)
         return s, speed * more
+
+    def chart_at(self, s: Array) -> Chart:
+        """At its own time `s`."""
+        return self.chart.at(self.user_time(s)[0], self.horizon) if isinstance(self.chart, FromPole) else self.chart
 
     def at_rest(self, t: Array | int, w: Array) -> Array:
         """A point of the moving frame, in the chart's inner coordinates."""

@@ -30,8 +30,8 @@ class Problem(eqx.Module):
         x0: Where `u(0, ·)` is wanted. A scalar means `d = 1`. Its dtype is the working precision.
         horizon: The terminal time.
         obstacle: `ψ(t, x)`, a lower bound on `u`: what stopping early pays. It should be continuous in `t`.
-        coordinates: `LogCoordinates` or `Coordinates`, the variables to solve in. By default `solve` takes
-            logarithms where the diffusion calls for them. Results are in `x` either way.
+        coordinates: `LogCoordinates` or `Coordinates`, the variables to solve in. By default `solve` follows a
+            utility's pole, and takes logarithms where the diffusion calls for them. Results are in `x` either way.
         boundary: A `Dirichlet`, `Neumann` or `Periodic` wall, or a tuple of them. The domain is inside them all.
         events: An `Event` or an `Exercise`, or a tuple of them.
         jumps: A `Jumps`, or a tuple of independent ones.

@@ -8,6 +8,7 @@ from jaxpde._scheme.logarithms import find_exponential, find_logarithms
 from jaxpde._scheme.margin import Whitened, whiten
 from jaxpde._scheme.pacing import paced
 from jaxpde._scheme.parameters import AnyScheme, GaussianScheme, Scheme, read_scheme
+from jaxpde._scheme.poles import Followed, Utility, find_utility, follow_pole
 from jaxpde._scheme.preview import (
     STRONG_REVERSION,
     Preview,

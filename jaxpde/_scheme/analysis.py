@@ -31,9 +31,9 @@ class Witness(eqx.Module):
     @classmethod
     def of(cls, equation: Equation, t: Array, w: Array, jet: Jet) -> "Witness":
         """In the user's variables."""
-        w = equation.at_rest(t, w)
-        y, z, gamma = equation.chart.outer_jet(w, jet, equation.pattern)
-        return cls(equation.user_time(t)[0], equation.chart.outer(w), y, z, equation.pattern.matrix(gamma))
+        w, chart = equation.at_rest(t, w), equation.chart_at(t)
+        y, z, gamma = chart.outer_jet(w, jet, equation.pattern)
+        return cls(equation.user_time(t)[0], chart.outer(w), y, z, equation.pattern.matrix(gamma))
 
     def describe(self) -> str:
         return ", ".join(f"{name}={brief(value)}" for name, value in vars(self).items())

@@ -60,7 +60,7 @@ def _exception(plan: Plan, outcome: Outcome, solution: Solution) -> SolveError:
     if plan.preview is not None:
         suspected = known_to_be(result, plan.preview.suspect)
         return SolveError(message + (_nearest_nan(equation, plan.preview.cloud) if suspected else ""), result)
-    t, x = equation.user_time(outcome.fault[0])[0], equation.chart.outer(outcome.fault[1])
+    t, x = equation.user_time(outcome.fault[0])[0], equation.chart_at(outcome.fault[0]).outer(outcome.fault[1])
     if known_to_be(result, RESULTS.terminal_not_finite):
         return BadInputError(f"{message} Seen at x={brief(x)}.", result)
     if known_to_be(result, RESULTS.generator_not_finite, RESULTS.not_parabolic):
@@ -85,7 +85,7 @@ def _nearest_nan(equation: Equation, cloud: Cloud) -> str:
     t, x = t.astype(equation.dtype), x.astype(equation.dtype)
     jets = jax.jit(jax.vmap(lambda x: terminal_jet(equation, x)))(x)
     if not jnp.isfinite(jets.y).all():
-        where = equation.chart.outer(x[jnp.argmin(jnp.isfinite(jets.y))])
+        where = equation.chart_at(equation.horizon).outer(x[jnp.argmin(jnp.isfinite(jets.y))])
         return f" The terminal function is NaN or infinite at x={brief(where)}."
     finite = jnp.isfinite(jax.jit(jax.vmap(lambda *point: equation(*point)))(t, x, jets))
     if finite.all():

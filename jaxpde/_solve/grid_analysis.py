@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpde._methods import GridSurface, Tree, in_frame
-from jaxpde._problem import Chart, Equation, Jet, LogCoordinates, Problem, moving
+from jaxpde._problem import Chart, Equation, FromPole, Jet, LogCoordinates, Problem, moving
 from jaxpde._scheme import Analysis, AnyScheme, Cloud, Survey, assess, examine, frame_velocity, recommend
 from jaxpde._solve.solution import LazyAnalysis
 from jaxpde._solve.surface import UserSurface
@@ -54,7 +54,8 @@ class GridAnalysis(LazyAnalysis):
 
 def _in_logarithms(equation: Equation, surface: GridSurface) -> tuple[Equation, Chart]:
     """The equation in the logarithms that the grid took, unless it has coordinates already; and that change."""
-    if type(equation.chart) is not Chart or not equation.diffusion_varies("x", "z"):
+    unlogged = type(equation.chart) is Chart or (isinstance(equation.chart, FromPole) and not equation.chart.state.ndim)
+    if not unlogged or not equation.diffusion_varies("x", "z"):
         return equation, Chart()
     warp, sign = surface.warp, surface.form.sign
     chart = LogCoordinates((warp.side == 1) & (warp.edge == 0), value=0 if sign is None else sign)
@@ -66,4 +67,4 @@ def _in_logarithms(equation: Equation, surface: GridSurface) -> tuple[Equation, 
         obstacle=equation.obstacle,
         coordinates=chart,
     )
-    return replaced(Equation(problem), layer=equation.layer), chart
+    return replaced(Equation(problem), layer=equation.layer, chart=equation.chart.in_logarithms(chart)), chart

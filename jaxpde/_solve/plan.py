@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxpde._methods import Grid, GridTask, Task
-from jaxpde._problem import Bounds, Equation, Layer, Problem, Region, layered
+from jaxpde._problem import Bounds, Equation, FromPole, Layer, LogCoordinates, Problem, Region, layered
 from jaxpde._scheme import (
     STRONG_REVERSION,
     AnyScheme,
@@ -51,7 +51,8 @@ def make_plan(request: Request) -> Plan:
 
 def _layer_of(problem: Problem) -> Layer | None:
     """Under `jit` it may turn out not to be `present`."""
-    layer = _layer(problem._in(None))
+    chart = problem.coordinates
+    layer = _layer(problem._in(chart.in_logarithms(LogCoordinates(False)) if isinstance(chart, FromPole) else None))
     return layer if layer and (checks.concrete(layer.present) is None or layer.present) else None
 
 

@@ -3,13 +3,35 @@
 import time
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array
 
 from jaxpde._methods import LARGEST_DIMENSION, Grid, Learned, Logarithms, Method, Tree
-from jaxpde._problem import Argument, Equation, Exponential, InExponential, LogCoordinates, Problem, Region, as_region
-from jaxpde._scheme import AnyScheme, Scheme, find_exponential, find_logarithms, read_scheme
+from jaxpde._problem import (
+    Argument,
+    Chart,
+    Equation,
+    Exponential,
+    FromPole,
+    InExponential,
+    LogCoordinates,
+    Problem,
+    Region,
+    as_region,
+)
+from jaxpde._scheme import (
+    AnyScheme,
+    Followed,
+    Scheme,
+    Utility,
+    find_exponential,
+    find_logarithms,
+    find_utility,
+    follow_pole,
+    read_scheme,
+)
 from jaxpde._support import Progress, checks, concrete, replaced
-from jaxpde._tracing import compiled, frozen
+from jaxpde._tracing import at_once, compiled, frozen
 
 
 class Request(NamedTuple):
@@ -46,7 +68,7 @@ def check(
         raise ValueError("The `region` of a solve may bound only `x`. The other bounds are for `analyse`.")
     tol, budget = (None, 0) if tol is None else map(checks.positive_number, ("tol", "budget"), (tol, budget))
     method.check(problem, scheme, steps or method.default_steps(problem))
-    problem, scheme = read_functions(problem, scheme, starts, method.logarithms)
+    problem, scheme = read_functions(problem, scheme, starts, method.logarithms, flags["throw"])
     now, progress = time.monotonic(), Progress(bool(flags["progress"]))
     return Request(problem, method, steps, scheme, starts, key, flags["throw"], progress, tol, now, now + budget)
 
@@ -87,22 +109,25 @@ def default_method(problem: Problem, scheme: AnyScheme | None) -> Method:
 
 
 def read_functions(
-    problem: Problem, scheme: AnyScheme | None, region: Region, logs: Logarithms = "state and value"
+    problem: Problem, scheme: AnyScheme | None, region: Region, logs: Logarithms = "state and value", throw: bool = True
 ) -> tuple[Problem, AnyScheme | None]:
     """The problem and the scheme with their functions read, and the first in the coordinates to solve it in.
 
-    They are the scheme's, or else the problem's. Failing both, and with no scheme, `logs` are looked for.
+    They are the scheme's, or else the problem's. Failing both, and with no scheme, a pole and `logs` are looked for.
     """
     if isinstance(scheme, Scheme) and scheme.coordinates is not None:
         problem = problem._in(scheme.coordinates)
     problem = problem._read()
     chosen = scheme is None and problem.coordinates is None
+    if chosen and (shifted := _from_pole(problem, region, logs == "all", throw)):
+        problem = problem._in(shifted)
     if logs and chosen and (found := _logarithms(problem, logs)):
         state, value = concrete(found.state), 0 if found.value is None else concrete(found.value)
+        chart = problem.coordinates or Chart()
         if state is None or value is None:  # Under `jit` the choice is traced.
-            problem = problem._in(found)
+            problem = problem._in(chart.in_logarithms(found))
         elif state.any() or value:
-            problem = problem._in(LogCoordinates(state, value=value))
+            problem = problem._in(chart.in_logarithms(LogCoordinates(state, value=value)))
     if logs not in (None, "state") and chosen and problem.boundary and (exponential := _exponential(problem)):
         logged = getattr(problem.coordinates, "state", False)
         if (kappa := concrete(exponential.kappa)) is None or kappa:
@@ -111,6 +136,43 @@ def read_functions(
         for corner in region.box("x", problem.x0.shape, problem.x0.dtype) or ():
             problem.coordinates.check("region", corner)
     return problem, read_scheme(scheme, problem.x0)
+
+
+def _from_pole(problem: Problem, region: Region, squares: bool, throw: bool) -> FromPole | None:
+    """Under `jit` it may turn out to be at zero throughout, which costs as much to compile as if it moved.
+
+    So if only `x0` is traced, a start of ones first says whether it can move at all.
+    """
+    stand_in = replaced(problem, x0=np.ones(problem.dimension, problem.x0.dtype))
+    if concrete(problem.x0) is None and _at_rest(at_once(_utility, stand_in, squares)):
+        return None
+    if _at_rest(utility := _utility(problem, squares)):
+        return None
+    found = _followed(problem, utility, region)
+    if _known_not(found.present):
+        return None
+    if throw:
+        found.raise_if_beyond(problem.x0)
+    return found.chart.level() if _known_not(found.tilts) else found.chart
+
+
+def _at_rest(utility: Utility | None) -> bool:
+    return utility is None or (_known_not(utility.shifted) and _known_not(utility.clipped))
+
+
+def _known_not(flag: Array) -> bool:
+    return (known := concrete(flag)) is not None and not known
+
+
+@compiled(optimise=False)
+def _utility(problem: Problem, squares: bool) -> Utility | None:
+    return find_utility(frozen(problem), squares)
+
+
+@compiled(optimise=False)
+def _followed(problem: Problem, utility: Utility, region: Region) -> Followed:
+    x0 = problem.x0
+    return follow_pole(*frozen((problem, utility, region.box("x", x0.shape, x0.dtype) or (x0, x0))))
 
 
 @compiled(optimise=False)

@@ -166,11 +166,11 @@ def _dynamics(known: Reading | None, t: Array, equation: Equation, x: Array, jet
     return Dynamics(slope.z, volatility(equation.pattern, slope.gamma), reward, -rate)
 
 
-def _moved(chart: Chart, x: Array, trend: Array, shock: Array) -> Array:
+def _moved(charts: Callable[[Array], Chart], t: Array, h: Array, x: Array, trend: Array, shock: Array) -> Array:
     """`x + trend + shock`, by Itô's formula in the inner coordinates, so that a price stays positive."""
-    w, first = jax.jvp(chart.inner, (x,), (trend + shock,))
-    _, second = jax.jvp(lambda x: jax.jvp(chart.inner, (x,), (shock,))[1], (x,), (shock,))
-    return chart.outer(w + first + second / 2)
+    w, first = jax.jvp(lambda t, x: charts(t).inner(x), (t, x), (h, trend + shock))
+    _, second = jax.jvp(lambda x: jax.jvp(charts(t).inner, (x,), (shock,))[1], (x,), (shock,))
+    return charts(t + h).outer(w + first + second / 2)
 
 
 def _flowed(flow: Flow, euler: tuple[Array, Array], stream: Stream) -> tuple[Array, Array]:
@@ -276,7 +276,7 @@ def _simulate(
     )
     span = equation.horizon if span is None else span
     stream, dtype, m, chart = Stream.from_key(key), equation.dtype, equation.components, surface.chart
-    moments, dates = _times(equation, span, steps)
+    (moments, dates), charts = _times(equation, span, steps), partial(chart.at, horizon=equation.horizon)
     lengths = jnp.diff(moments, append=span) if dates is not None else None
 
     def own(function: Callable[[Equation, UserSurface], Any], state: _State) -> Any:
@@ -303,7 +303,7 @@ def _simulate(
             tangle = Tangle.at(equation, t, x, jets)
             stiff = steps * (span / steps * tangle.rate) ** 2 > _EULER
             move = only_if(stiff, lambda: _flowed(tangle.flow(h, local.diffusion), euler, draws.child(4)), euler)
-        new = jax.vmap(_moved, (None, 0, 0, 0))(chart, x, *move)
+        new = jax.vmap(partial(_moved, charts, t, h))(x, *move)
         state = state.paid(jnp.where(stops, payoff, running), stops, t)
         state = state._replace(x=new, discount=state.discount * jnp.exp(-h * local.discount))
         if equation.domain is not None:
@@ -314,8 +314,9 @@ def _simulate(
             switch, coupling = jax.vmap(Coupling.switched, (0, 0, None, 0)), Coupling.at(equation, t, x, everyone)
             component, weight = switch(coupling, k, h, draws.child(3).uniform(dtype, paths))
             state = state._replace(component=component, discount=state.discount * weight)
+        later = charts(t + h)
         # It stops at a natural edge, such as a variance of zero, if the solve found one.
-        state = state._replace(x=jax.vmap(lambda x: chart.outer(surface.surface.confine(chart.inner(x))))(state.x))
+        state = state._replace(x=jax.vmap(lambda x: later.outer(surface.surface.confine(later.inner(x))))(state.x))
         return state, (k, x, y, z, noise, jets.z, local.drift, local.diffusion, local.control)
 
     one = jnp.ones(paths, dtype)

@@ -35,7 +35,7 @@ class UserSurface(Surface):
         """The equation's own time and state."""
         equation = self.equation
         s = self._time(t)[0]
-        return s, self._at_home(equation.in_motion(s, self.chart.inner(x)))
+        return s, self._at_home(equation.in_motion(s, self.chart.at(t, equation.horizon).inner(x)))
 
     def _at_home(self, w: Array) -> Array:
         domain = self.equation.domain
@@ -68,11 +68,12 @@ class UserSurface(Surface):
 
     def jets(self, t: Array, x: Float[Array, "n d"], pattern: Pattern) -> tuple[Jet, Float[Array, " n"]]:
         """On a date, those of `u` just after it."""
-        w, needed = jax.vmap(self.chart.inner)(x), self.chart.inner_pattern(pattern)
+        chart = self.chart.at(t, self.equation.horizon)
+        w, needed = jax.vmap(chart.inner)(x), chart.inner_pattern(pattern)
         s, speed = self._time(t)
         inner, rates = self.surface.jets(s, jax.vmap(self._at_home)(self.equation.in_motion(s, w)), needed)
         if self.equation.velocity is not None:
             rates -= inner.z @ self.equation.velocity
-        y, z, gamma = jax.vmap(lambda w, jet: self.chart.outer_jet(w, jet, needed))(w, inner)
+        y, z, gamma = jax.vmap(lambda w, jet: chart.outer_jet(w, jet, needed))(w, inner)
         gamma = jax.vmap(lambda gamma: needed.select(gamma, pattern))(gamma)
-        return Jet(y - self._level(), z, gamma), rates * speed * self.chart.stretch(inner.y)
+        return Jet(y - self._level(), z, gamma), jax.vmap(chart.carried)(rates * speed * chart.stretch(inner.y), x, z)

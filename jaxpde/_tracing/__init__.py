@@ -15,13 +15,13 @@ from jaxpde._tracing.choice import (
     selected,
     side_by_side,
 )
-from jaxpde._tracing.compiling import compiled, core_count, join_arrays, overlapped, split_arrays, usual_rules
+from jaxpde._tracing.compiling import at_once, compiled, core_count, join_arrays, overlapped, split_arrays, usual_rules
 from jaxpde._tracing.derivatives import finite, frozen, refuse_derivative, refuse_second_derivative
 from jaxpde._tracing.distances import Distances
 from jaxpde._tracing.images import image_in
 from jaxpde._tracing.links import links_of
 from jaxpde._tracing.pools import Pool, pools_of
-from jaxpde._tracing.reading import Reading, read
+from jaxpde._tracing.reading import Reading, entries_read, read
 from jaxpde._tracing.reductions import total, with_own_reductions
 from jaxpde._tracing.regularity import Regularity
 from jaxpde._tracing.storing import stored

@@ -58,6 +58,13 @@ def _outside_all_transformations() -> bool:
         return here == state()
 
 
+def at_once(stage: Callable[..., Any], *arguments: Any) -> Any:
+    """Even under `jit`, it is run now if no argument is traced."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+    with contextlib.nullcontext() if traced else jax.core.eval_context():
+        return stage(*arguments)
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Rest:

@@ -118,7 +118,12 @@ def _plainly(operation: Operation, *values: Any) -> Sequence[Any]:
     return [] if _talks(operation) else with_forward_mode(operation, *values)
 
 
-def _packed(closed: ClosedJaxpr, packing: Packing) -> tuple[ClosedJaxpr, Any]:
+def entries_read(function: Traced) -> tuple[int, ...]:
+    """Those of its last argument, which may be too many."""
+    return tuple(map(int, np.flatnonzero(_seen(jax.make_jaxpr(function)(*function.shapes)))))
+
+
+def _seen(closed: ClosedJaxpr) -> np.ndarray:
     *others, matrix = closed.in_avals
     seen = np.zeros(matrix.shape, bool)
 
@@ -129,11 +134,16 @@ def _packed(closed: ClosedJaxpr, packing: Packing) -> tuple[ClosedJaxpr, Any]:
 
         with_entries(closed.jaxpr, [*closed.consts, *inputs[:-1]], record)
 
+    jax.make_jaxpr(survey)(*others, jax.ShapeDtypeStruct((), matrix.dtype))
+    return seen
+
+
+def _packed(closed: ClosedJaxpr, packing: Packing) -> tuple[ClosedJaxpr, Any]:
     def run(*inputs: Any) -> list[Any]:
         return with_entries(closed.jaxpr, [*closed.consts, *inputs[:-1]], functools.partial(fetch, inputs[-1]))
 
-    jax.make_jaxpr(survey)(*others, jax.ShapeDtypeStruct((), matrix.dtype))
-    packed, shape, fetch = packing(seen, matrix.dtype)
+    *others, matrix = closed.in_avals
+    packed, shape, fetch = packing(_seen(closed), matrix.dtype)
     return jax.make_jaxpr(run)(*others, shape), packed
 
 

@@ -8,11 +8,11 @@ from helpers import KEY, assert_solves, quick_jit
 from scipy import linalg
 
 import jaxpde as jp
-from jaxpde._methods.ode import integrate
 from jaxpde._problem import Equation
 from jaxpde._scheme import Tangle
 from jaxpde._scheme.wandering import wander
 from jaxpde._support import Stream
+from jaxpde._support.ode import integrate
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 SMALL = jp.Learned(units=8, points=256, paths=4096, iterations=1)

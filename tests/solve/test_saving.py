@@ -57,7 +57,7 @@ def test_the_command_line_saves_for_another_process(tmp_path):
     assert (solution.value, solution.error, solution.steps) == (printed["value"], printed["error"], 16)
     assert np.isfinite(jp.models.feedback(problem, solution)).all()
     with np.load(tmp_path / "m.npz", allow_pickle=False) as plain:
-        assert json.loads(plain["header"].tobytes())["version"] == 7 and all(plain[k].dtype != object for k in plain)
+        assert json.loads(plain["header"].tobytes())["version"] == 8 and all(plain[k].dtype != object for k in plain)
 
 
 def test_a_batch(tmp_path):

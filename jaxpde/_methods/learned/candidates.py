@@ -133,6 +133,9 @@ def _inspect(task: Task, may_bend: bool, may_wind: bool, may_turn: bool, roams: 
             goals = find_goals(equation, local_size(task), cost, distances, mixture)
     if goals is not None:  # `_winds` has looked at the way to a lone one.
         winds = goals.far if winds is None else winds | (goals.far & (goals.number > 0))
+    if winds is not None and equation.diffusion_varies("z"):
+        # An investor's control acts through its noise. In `log u`, paths that leave that out can gain without bound.
+        winds &= equation.chart.stretch(jnp.ones_like(t)) == 1
     if not (may_bend and equation.stationary):
         return quadratic, a_sum, separable, winds, axes, None, goals
     quadratic |= equation.chart.stretch(jnp.ones_like(t)) != 1  # `log u` was chosen for being nearly straight.

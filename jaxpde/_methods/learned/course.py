@@ -20,9 +20,9 @@ from jaxpde._methods.learned.goals import GOALS, SHORT, Goals, gains_of, level_p
 from jaxpde._methods.learned.history import node_times, recalled
 from jaxpde._methods.learned.quadratic import Quadratic, Tether, shifted, solve_quadratic
 from jaxpde._methods.learned.rivals import Rivals
-from jaxpde._methods.ode import integrate
 from jaxpde._problem import Argument, Equation
 from jaxpde._support import Stream, either, pick, replaced
+from jaxpde._support.ode import integrate
 from jaxpde._tracing import finite
 
 # The quadratic changes as fast as the state moves, which is often fastest as it sets off. So it has many nodes, and

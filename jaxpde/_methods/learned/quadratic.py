@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float
 from jaxpde._methods import krylov
 from jaxpde._methods.learned.history import node_times, recalled, unchanging
 from jaxpde._methods.learned.powers import bent, unbent, unbent_jet
-from jaxpde._methods.ode import TOLERANCE, integrate
 from jaxpde._problem import Equation, Jet, Others, Pattern
 from jaxpde._support import replaced
+from jaxpde._support.ode import TOLERANCE, integrate
 from jaxpde._tracing import FIRST, each, mine
 
 _NODES = 64

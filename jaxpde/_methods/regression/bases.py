@@ -181,7 +181,7 @@ class FunctionBasis(Basis):
 
     def seen_from(self, equation: Equation) -> "FunctionBasis":
         def inner(t: Array, w: Array) -> Array:
-            return self.function(t, equation.chart.outer(equation.at_rest(t, w)))
+            return self.function(t, equation.chart_at(t).outer(equation.at_rest(t, w)))
 
         return FunctionBasis(frozen(Traced.of(inner, equation.dtype, (), (equation.d,))), self.regularity)
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpde._methods.base import Guide
-from jaxpde._methods.ode import integrate
 from jaxpde._methods.sampling.jumps import jumped
 from jaxpde._problem import Equation, Jet, Pattern
 from jaxpde._scheme import Tangle, pull
 from jaxpde._support import Stream, only_if, pick
+from jaxpde._support.ode import integrate
 from jaxpde._tracing import finite
 
 # κ · horizon. It weighs a gap from the obstacle as it would weigh over about one step of the forward pass.

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-FORMAT, VERSION = "jaxpde solution", 7
+FORMAT, VERSION = "jaxpde solution", 8
 _HEADER = "header"
 # No header of ours comes near this many bytes.
 _LARGEST_HEADER = 2**24

@@ -34,7 +34,7 @@ from jaxpde._methods.sampling import Coverage, Sampler, Slices
 from jaxpde._methods.tree.extrapolation import Extrapolated
 from jaxpde._methods.tree.lattice import Lattice
 from jaxpde._methods.tree.snapshots import Snapshots
-from jaxpde._problem import Chart, Clock, Coordinates, Exponential, InExponential, Layer, LogCoordinates
+from jaxpde._problem import Chart, Clock, Coordinates, Exponential, FromPole, InExponential, Layer, LogCoordinates, Pole
 from jaxpde._scheme import Analysis, Cloud, GaussianScheme, Local, Scheme, Witness
 from jaxpde._solve.grid_analysis import GridAnalysis
 from jaxpde._solve.solution import Solution
@@ -44,7 +44,7 @@ from jaxpde._support import RESULTS, Stream
 from jaxpde._tracing import Pool, Traced
 
 _OF_ALL = Solution, ErrorParts, FixedSteps, UserSurface, Setting, Clock, Layer, Chart, LogCoordinates, Coordinates
-_OF_SCHEMES = Analysis, Witness, Scheme, GaussianScheme, Exponential, InExponential
+_OF_SCHEMES = Analysis, Witness, Scheme, GaussianScheme, Exponential, InExponential, Pole, FromPole
 _OF_GRID_AND_TREE = GridSurface, GridAnalysis, Rivals, Warp, Extrapolated, Snapshots, Lattice, Local
 _OF_SAMPLING = Sampler, Stream, Coverage, Cloud, Slices, NetworkSlice, Fitted, Expansion, Monomials, Cells, AtTime
 _OF_LEARNED = Model, Periods, Quadratic, Atlas, Tables, Links, Graph, Ridges, Shape, Motion, Features

@@ -136,8 +136,17 @@ def layer():
     return problem, TINY, {"steps": 4}, {}
 
 
+def pole():
+    """A wage moves it."""
+
+    def generator(t, x, y, z, gamma):
+        return (0.02 * x[0] + 1) * z[0] - (0.3 * z[0]) ** 2 / (2 * gamma[0, 0])
+
+    return jp.Problem(generator, lambda x: -1 / x[0], x0=-1.0, horizon=5), jp.Grid(nodes=32), {"steps": 8}, {}
+
+
 _LEARNED = own_model, learned, learned_periods, learned_system, perpetuity, course, regulator, factors, layer
-EXAMPLES = {build.__name__: build for build in (grid, tree, regression, local_regression, *_LEARNED)}
+EXAMPLES = {build.__name__: build for build in (grid, pole, tree, regression, local_regression, *_LEARNED)}
 
 
 def figures(problem, solution):
