@@ -10,6 +10,8 @@ from helpers import KEY, assert_solves, heat, quick_jit
 from scipy import linalg
 
 import jaxpde as jp
+from scripts.accuracy.families import draw
+from scripts.accuracy.sweep import posed
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpde.MonotonicityWarning")
 TINY = jp.Learned(units=8, points=256, paths=4096, iterations=2)
@@ -145,3 +147,10 @@ def test_a_method_that_cannot_names_one_that_can(method):
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.slow
+def test_an_overflow_in_a_linear_solve_is_not_taken_for_convergence(dtype):
+    """In float32, this G's derivative overflows at the far nodes."""
+    case = draw("lasting_habit", 2, 3)
+    assert_solves(posed(case, case.x0), case.exact(case.x0, None), 1e-3)

@@ -218,6 +218,7 @@ def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
         weights = 1 / system.scale(abs(u) + abs(finite(first)))
         effort = where(last, _exactly(u.dtype), _ROUGHLY[0]).astype(u.dtype), _ROUGHLY[1]
         step = krylov.solved(lambda v: solve(where(rows.free, v / h + drag * v, 0) - push(v)), first, weights, *effort)
+        step = where(step.any(), step, first)  # If G's derivative overflows anywhere, that makes no headway.
 
         # A step that outlasts the growth of some mode would turn it round, and lead to an unstable solution.
         linear = rows.linear
