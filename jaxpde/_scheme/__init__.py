@@ -8,7 +8,7 @@ from jaxpde._scheme.logarithms import find_exponential, find_logarithms
 from jaxpde._scheme.margin import Whitened, whiten
 from jaxpde._scheme.pacing import paced
 from jaxpde._scheme.parameters import AnyScheme, GaussianScheme, Scheme, read_scheme
-from jaxpde._scheme.poles import Followed, Utility, find_utility, follow_pole
+from jaxpde._scheme.poles import Followed, follow_pole
 from jaxpde._scheme.preview import (
     STRONG_REVERSION,
     Preview,
@@ -23,4 +23,5 @@ from jaxpde._scheme.probes import Probes, Survey, examine, probes_at, survey
 from jaxpde._scheme.recommend import DEGENERATE, FEWEST_MOVES, recommend
 from jaxpde._scheme.step import Local, Moments
 from jaxpde._scheme.tangle import Flow, Tangle, pull
+from jaxpde._scheme.utilities import Utility, find_utility
 from jaxpde._scheme.wandering import Cloud

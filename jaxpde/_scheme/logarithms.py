@@ -81,9 +81,9 @@ def find_logarithms(equation: Equation, of_value: bool, widely: bool) -> LogCoor
 
 
 def _invests(equation: Equation) -> bool:
-    return Argument.Z in equation.generator.slopes_read([Argument.Z, Argument.GAMMA])[1] and equation.diffusion_varies(
-        "z"
-    )
+    """By the trace. An optimiser inside G would pass the second test alone."""
+    diffusion_reads = equation.generator.slopes_read([Argument.Z, Argument.GAMMA])[1]
+    return Argument.Z in diffusion_reads and equation.diffusion_varies("z")
 
 
 def _sign_of_product(equation: Equation, chart: LogCoordinates, points: Float[Array, "n d"]) -> Array:

@@ -146,7 +146,7 @@ def _from_pole(problem: Problem, region: Region, squares: bool, throw: bool) -> 
     stand_in = replaced(problem, x0=np.ones(problem.dimension, problem.x0.dtype))
     if concrete(problem.x0) is None and _at_rest(at_once(_utility, stand_in, squares)):
         return None
-    if _at_rest(utility := _utility(problem, squares)):
+    if (utility := _utility(problem, squares)) is None or _at_rest(utility):
         return None
     found = _followed(problem, utility, region)
     if _known_not(found.present):
