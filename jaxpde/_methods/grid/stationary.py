@@ -22,6 +22,7 @@ from jaxpde._methods.grid.steady import (
     Rows,
     Settled,
     Steady,
+    exactly,
     lost_between_nodes,
     moved_from_rest,
     settle,
@@ -172,7 +173,8 @@ def _at_rest(system: Steady, settled: Settled, goals: Goals | None) -> Settled:
     """
     u = settled.u - settled.mean[0]
     doubt = settled.change + abs(system.at_start(settled.u))
-    doubt = where(doubt <= AT_REST * system.at_start(system.scale(u)), doubt, jnp.inf)
+    size = system.at_start(system.scale(u))
+    doubt = where(doubt <= AT_REST * size, doubt + exactly(u.dtype) * size, jnp.inf)
     if goals is not None and all(system.operator.functions.steered):
         readings = jax.vmap(lambda w: Steady.of(system.operator, system.horizon, w).reading)(goals.places)
         own = where(system.operator.idle, jnp.nan, abs(u[0]))

@@ -216,7 +216,7 @@ def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
         solve, lives = system.solver(rows, h, drag)
         first = solve(where(last, u / system.horizon, misses))
         weights = 1 / system.scale(abs(u) + abs(finite(first)))
-        effort = where(last, _exactly(u.dtype), _ROUGHLY[0]).astype(u.dtype), _ROUGHLY[1]
+        effort = where(last, exactly(u.dtype), _ROUGHLY[0]).astype(u.dtype), _ROUGHLY[1]
         step = krylov.solved(lambda v: solve(where(rows.free, v / h + drag * v, 0) - push(v)), first, weights, *effort)
         step = where(step.any(), step, first)  # If G's derivative overflows anywhere, that makes no headway.
 
@@ -253,7 +253,8 @@ def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
     return jax.lax.while_loop(lambda state: unsettled(state) | state.due, advance, start).found
 
 
-def _exactly(dtype: Any) -> float:
+def exactly(dtype: Any) -> float:
+    """The relative error that is left in a derivative, or in the mean at rest."""
     return max(_EXACTLY[0], 100 * float(jnp.finfo(dtype).eps))
 
 
@@ -275,7 +276,7 @@ def moved(system: Steady, u: Array, misses: Array) -> Array:
     _, push, rows = jax.linearize(system.misses, u, has_aux=True)
     h = system.horizon * LONGEST_STEP[u.dtype.itemsize]
     solve, scale = system.solver(rows, h)[0], system.scale(u)
-    tolerance = _exactly(u.dtype)
+    tolerance = exactly(u.dtype)
 
     def forwards(apply: Solver, right: Array) -> Array:
         return krylov.solved(lambda v: solve(apply(v)), solve(right), 1 / scale, tolerance, _EXACTLY[1])
