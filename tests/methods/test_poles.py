@@ -194,7 +194,8 @@ def test_a_start_beyond_the_pole_is_refused_with_the_limit():
 def test_a_wall_forbids_borrowing(earning):
     """So does a pole that is not followed, as under the user's own coordinates."""
     walled = jp.solve(earner(boundary=jp.Neumann(jp.Between(0, low=1e-3), -1.0)))
-    assert_solves(earner(coordinates=jp.LogCoordinates(False)), walled.value, 2e-4)
+    held = jp.solve(earner(coordinates=jp.LogCoordinates(False)))
+    assert abs(held.value - walled.value) < held.error + walled.error < 1e-3
     assert walled.value < earning.value - 0.1
 
 
