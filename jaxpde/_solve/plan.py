@@ -53,7 +53,7 @@ def _layer_of(problem: Problem) -> Layer | None:
     """Under `jit` it may turn out not to be `present`."""
     chart = problem.coordinates
     layer = _layer(problem._in(chart.in_logarithms(LogCoordinates(False)) if isinstance(chart, FromPole) else None))
-    return layer if layer and (checks.concrete(layer.present) is None or layer.present) else None
+    return layer if layer and checks.may_be(layer.present) else None
 
 
 @compiled(optimise=False)

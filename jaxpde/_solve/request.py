@@ -30,7 +30,7 @@ from jaxpde._scheme import (
     follow_pole,
     read_scheme,
 )
-from jaxpde._support import Progress, checks, concrete, replaced
+from jaxpde._support import Progress, checks, concrete, may_be, replaced
 from jaxpde._tracing import at_once, compiled, frozen
 
 
@@ -130,7 +130,7 @@ def read_functions(
             problem = problem._in(chart.in_logarithms(LogCoordinates(state, value=value)))
     if logs not in (None, "state") and chosen and problem.boundary and (exponential := _exponential(problem)):
         logged = getattr(problem.coordinates, "state", False)
-        if (kappa := concrete(exponential.kappa)) is None or kappa:
+        if may_be(exponential.kappa):
             problem = replaced(problem, coordinates=InExponential(logged, exponential))
     if problem.coordinates is not None:
         for corner in region.box("x", problem.x0.shape, problem.x0.dtype) or ():
@@ -149,19 +149,15 @@ def _from_pole(problem: Problem, region: Region, squares: bool, throw: bool) -> 
     if (utility := _utility(problem, squares)) is None or _at_rest(utility):
         return None
     found = _followed(problem, utility, region)
-    if _known_not(found.present):
+    if not may_be(found.present):
         return None
     if throw:
         found.raise_if_beyond(problem.x0)
-    return found.chart.level() if _known_not(found.tilts) else found.chart
+    return found.chart if may_be(found.tilts) else found.chart.level()
 
 
 def _at_rest(utility: Utility | None) -> bool:
-    return utility is None or (_known_not(utility.shifted) and _known_not(utility.clipped))
-
-
-def _known_not(flag: Array) -> bool:
-    return (known := concrete(flag)) is not None and not known
+    return utility is None or not (may_be(utility.shifted) or may_be(utility.clipped))
 
 
 @compiled(optimise=False)

@@ -2,7 +2,7 @@
 
 from jaxpde._support.blas import one_blas_thread
 from jaxpde._support.branches import only_if
-from jaxpde._support.checks import concrete, point_shapes
+from jaxpde._support.checks import concrete, may_be, point_shapes
 from jaxpde._support.devices import Devices, Shard, as_mesh, on_every_device
 from jaxpde._support.linalg import normalised
 from jaxpde._support.progress import Progress

@@ -24,6 +24,11 @@ def concrete(value: Any) -> np.ndarray | None:
         return None
 
 
+def may_be(flag: Any) -> bool:
+    """Whether it is true, or is not known, as under `jit`."""
+    return (known := concrete(flag)) is None or bool(known)
+
+
 def real_array(name: str, value: Any) -> Array:
     """Numbers of any kind as a floating array, kept concrete under `jit` if they are."""
     try:

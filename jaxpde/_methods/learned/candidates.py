@@ -17,7 +17,7 @@ from jaxpde._methods.learned.tables import NODES
 from jaxpde._methods.sampling import centre_of
 from jaxpde._problem import Argument, Equation, Jet
 from jaxpde._scheme import terminal_jet
-from jaxpde._support import concrete, either, linalg
+from jaxpde._support import concrete, either, linalg, may_be
 from jaxpde._tracing import Distances, Regularity, compiled, each, finite, pools_of
 
 # A quadratic's history takes 500 d² bytes, and one step of the tables evaluates so many numbers at the most.
@@ -79,9 +79,9 @@ def candidates(task: Task) -> Candidates:
         axes = None
     if graph is not None and graph.in_g:
         found[2] = np.True_
-    known = [possible[k] and (concrete(flag) is None or bool(concrete(flag))) for k, flag in enumerate(found)]
+    known = [possible[k] and may_be(flag) for k, flag in enumerate(found)]
     if possible[3] and goals is not None:  # A course is then sought for what it tells of them, though it is not kept.
-        known[3] |= concrete(goals.rivalled) is None or bool(concrete(goals.rivalled))
+        known[3] |= may_be(goals.rivalled)
     quadratic, tables, links, winds = (flag if kept else None for flag, kept in zip(found, known, strict=True))
     return Candidates(quadratic, tables, links, None if links is None else graph, exponents, winds, goals, axes)
 
