@@ -5,13 +5,11 @@ In each, markets are complete where it matters, so the investor acts as one who 
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import quad, solve_ivp
+from scipy.integrate import quad
 
 from scripts.accuracy.families.case import Case, family, log_uniform
-
-
-def integrated(rate, first, tau):
-    return solve_ivp(lambda _, y: rate(y), (0, tau), first, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+from scripts.accuracy.families.finance import reverting_premia
+from scripts.accuracy.families.references import integrate
 
 
 def annuity(rate, tau):
@@ -110,7 +108,7 @@ def _habit(rng, d, horizon):
             costs = np.linalg.solve(matrix, np.ones(d - 1))
             years = (1 + forming @ costs) ** (1 - 1 / own.R) / own.nu
         else:
-            years, *costs = integrated(rate, np.append(1, np.zeros(d - 1)), tau)
+            years, *costs = integrate(rate, np.append(1, np.zeros(d - 1)), tau)
         return years**own.R * own.utility(x[0] - costs @ x[1:])
 
     start = np.append(rng.uniform(20, 40), rng.uniform(0.5, 1, d - 1) / (d - 1))
@@ -192,10 +190,7 @@ def mean_variance(rng, d):
     speed, rho = rng.uniform(0.2, 1, k), rng.uniform(-0.8, 0, k)
     mean, start, nu = rng.uniform(0.1, 0.3, (3, k)) / k**0.5
     r, target = rng.uniform(0.01, 0.04), rng.uniform(1.4, 2)
-
-    def generator(t, x, y, z, gamma):
-        factors = (speed * (mean - x[1:])) @ z[1:] + nu**2 @ jnp.diag(gamma)[1:] / 2
-        return factors + r * x[0] * z[0] - jnp.sum((x[1:] * z[0] + rho * nu * gamma[0, 1:]) ** 2) / (2 * gamma[0, 0])
+    generator = reverting_premia(speed, mean, nu, rho, r)
 
     def rate(w):
         _, B, C = w.reshape(3, k)
@@ -205,7 +200,7 @@ def mean_variance(rng, d):
         return np.concatenate([level, slope, (nu * C) ** 2 - 2 * speed * C - 2 * hedge**2])
 
     def exact(x, tau):
-        A, B, C = integrated(rate, np.zeros(3 * k), tau).reshape(3, k)
+        A, B, C = integrate(rate, np.zeros(3 * k), tau).reshape(3, k)
         return (x[0] * np.exp(r * tau) - target) ** 2 * np.exp(np.sum(A + B * x[1:] + C * x[1:] ** 2 / 2))
 
     return Case(generator, lambda x: (x[0] - target) ** 2, np.append(1.0, start), rng.uniform(1, 5), exact)

@@ -211,6 +211,16 @@ def consumption(rng, d):
     return Case(generator, lambda x: x[0] ** (1 - R) / (1 - R), log_uniform(rng, 1, 100, 1), rng.uniform(5, 30), exact)
 
 
+def reverting_premia(kappa, theta, nu, rho, r):
+    """G for an investor in Kim and Omberg's market. Wealth comes first, and then the Sharpe ratios."""
+
+    def generator(t, x, y, z, gamma):
+        factors = (kappa * (theta - x[1:])) @ z[1:] + nu**2 @ jnp.diag(gamma)[1:] / 2
+        return factors + r * x[0] * z[0] - jnp.sum((x[1:] * z[0] + rho * nu * gamma[0, 1:]) ** 2) / (2 * gamma[0, 0])
+
+    return generator
+
+
 @family(low=(2, 3), high=(5, 10, 20))
 def portfolio(rng, d):
     """Kim and Omberg's investor, with d - 1 assets whose Sharpe ratios revert and move against their prices."""
@@ -218,10 +228,7 @@ def portfolio(rng, d):
     kappa, rho = rng.uniform(0.2, 1.5, k), rng.uniform(-0.9, 0, k)
     theta, start, nu = rng.uniform(0.15, 0.4, (3, k)) / k**0.5
     R, r = rng.uniform(2, 6), rng.uniform(0, 0.04)
-
-    def generator(t, x, y, z, gamma):
-        factors = (kappa * (theta - x[1:])) @ z[1:] + nu**2 @ jnp.diag(gamma)[1:] / 2
-        return factors + r * x[0] * z[0] - jnp.sum((x[1:] * z[0] + rho * nu * gamma[0, 1:]) ** 2) / (2 * gamma[0, 0])
+    generator = reverting_premia(kappa, theta, nu, rho, r)
 
     def slope(w):
         (C, B, _), q = w.reshape(3, k), (1 - R) / R
