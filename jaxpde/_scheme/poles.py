@@ -17,8 +17,9 @@ from jaxpde._tracing import finite
 
 # The two estimates of its speed may differ by this share of its distance from zero, over the horizon.
 _AGREEMENT = 0.02
-# The pieces of its path, besides those that dates cut off. They are shorter near the horizon.
-_PIECES = 48
+# The pieces of its path by itemsize, besides those that dates cut off. They are shorter near the horizon. `error` does
+# not count their slip, so there are as many as bring it down to about the rounding in their slopes.
+_PIECES = {4: 48, 8: 192}
 # A cubic's coefficients, from its values at 0, 1/3, 2/3 and 1.
 _CUBIC = np.linalg.inv(np.vander(np.linspace(0, 1, 4), increasing=True))
 # With no horizon, the pole has so many of the equation's own to come to rest in.
@@ -46,7 +47,7 @@ def follow_pole(problem: Problem, utility: Utility, starts: Bounds) -> Followed:
     """Where the speed is not affine in the other coordinates, the plane is its tangent at those of `x0`."""
     equation, x0 = utility.equation(problem), problem.x0
     dtype, horizon, axis = equation.dtype, equation.horizon, utility.axes[0]
-    knots = jnp.linspace(0, 1, _PIECES + 1, dtype=dtype) ** 2
+    knots = jnp.linspace(0, 1, _PIECES[dtype.itemsize] + 1, dtype=dtype) ** 2
     if equation.calendar is not None:
         knots = jnp.sort(jnp.concatenate([knots, 1 - equation.calendar.times / horizon]))
     nodes = knots[:-1, None] + jnp.diff(knots)[:, None] * jnp.linspace(0, 1, 4, dtype=dtype)
