@@ -1,6 +1,7 @@
 """The paper: its step is in `step.py`, and the rest asks whether that step is monotone and chooses p and σ0."""
 
 from jaxpde._scheme.analysis import Analysis, Witness, assess
+from jaxpde._scheme.concavity import Misshapen, find_misshapen
 from jaxpde._scheme.edges import find_edges
 from jaxpde._scheme.guesses import all_finite, diffusions, largest_diffusion, terminal_jet
 from jaxpde._scheme.layers import bequest_hint, find_layer, may_have_layer

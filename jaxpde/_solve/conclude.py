@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxpde._methods import Outcome
 from jaxpde._problem import Equation
-from jaxpde._scheme import AnyScheme, Preview, all_finite, assess, probes_at
+from jaxpde._scheme import AnyScheme, Misshapen, Preview, all_finite, assess, probes_at
 from jaxpde._solve.grid_analysis import GridAnalysis
 from jaxpde._solve.plan import Plan
 from jaxpde._solve.solution import Solution, once_differentiable, trust_of
@@ -30,13 +30,20 @@ class Attempt(NamedTuple):
 
 def conclude(plan: Plan, outcome: Outcome) -> Attempt:
     method, scheme = plan.request.method, plan.task.scheme if plan.preview else plan.request.scheme
-    solution = _solution(plan.task.equation, scheme, plan.preview, outcome, type(method).__name__, method.random)
+    found = plan.preview, plan.request.misshapen, outcome
+    solution = _solution(plan.task.equation, scheme, *found, type(method).__name__, method.random)
     return Attempt(plan, outcome, solution)
 
 
 @compiled(optimise=False)
 def _solution(
-    equation: Equation, scheme: Any, preview: Preview | None, outcome: Outcome, method: str, random: bool
+    equation: Equation,
+    scheme: Any,
+    preview: Preview | None,
+    misshapen: Misshapen | None,
+    outcome: Outcome,
+    method: str,
+    random: bool,
 ) -> Solution:
     m = equation.components
     outcome = once_differentiable(outcome) if random or not equation.smooth else outcome
@@ -53,6 +60,8 @@ def _solution(
         result = first_failure((~_valid(fixed), RESULTS.invalid_walls_or_dates), (True, result))
     if equation.crossed is not None:
         result = first_failure((equation.crossed, RESULTS.reads_other_hessian), (True, result))
+    if misshapen is not None:
+        result = first_failure((misshapen.seen, RESULTS.not_concave), (True, result))
     # Zero, with the derivative that a random method's forward pass found and its fits do not carry.
     sensitivity = jnp.nan_to_num(value - frozen(value)) if random else jnp.zeros_like(error)
     if equation.obstacle is not None:

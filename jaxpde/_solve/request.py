@@ -22,10 +22,12 @@ from jaxpde._problem import (
 from jaxpde._scheme import (
     AnyScheme,
     Followed,
+    Misshapen,
     Scheme,
     Utility,
     find_exponential,
     find_logarithms,
+    find_misshapen,
     find_utility,
     follow_pole,
     read_scheme,
@@ -48,6 +50,7 @@ class Request(NamedTuple):
     tol: float | None
     began: float
     deadline: float
+    misshapen: Misshapen | None
     probed: Region = Region()
 
 
@@ -69,8 +72,12 @@ def check(
     tol, budget = (None, 0) if tol is None else map(checks.positive_number, ("tol", "budget"), (tol, budget))
     method.check(problem, scheme, steps or method.default_steps(problem))
     problem, scheme = read_functions(problem, scheme, starts, method.logarithms, flags["throw"])
+    if (misshapen := _misshapen(problem)) and flags["throw"]:
+        misshapen.raise_if_seen()
     now, progress = time.monotonic(), Progress(bool(flags["progress"]))
-    return Request(problem, method, steps, scheme, starts, key, flags["throw"], progress, tol, now, now + budget)
+    return Request(
+        problem, method, steps, scheme, starts, key, flags["throw"], progress, tol, now, now + budget, misshapen
+    )
 
 
 def check_arguments(problem: Any, scheme: Any) -> None:
@@ -169,6 +176,11 @@ def _utility(problem: Problem, squares: bool) -> Utility | None:
 def _followed(problem: Problem, utility: Utility, region: Region) -> Followed:
     x0 = problem.x0
     return follow_pole(*frozen((problem, utility, region.box("x", x0.shape, x0.dtype) or (x0, x0))))
+
+
+@compiled(optimise=False)
+def _misshapen(problem: Problem) -> Misshapen | None:
+    return find_misshapen(frozen(problem))
 
 
 @compiled(optimise=False)

@@ -88,6 +88,12 @@ class RESULTS(eqx.Enumeration):
         "A component of the generator reads another component's `gamma`. Each may read all of `y` and `z`, but only "
         "its own `gamma[k]`. Build the same `Problem` outside `jit` to see which."
     )
+    not_concave = (
+        "The generator falls as a curvature rises through zero, as Merton's -(theta * z)**2 / (2 * gamma) does, so it "
+        "holds only for a strictly concave solution (or a strictly convex one). But the terminal function has a kink, "
+        "a jump, a straight part or a bend the other way. Bound the control and maximise over it, as `models.control` "
+        "does; or solve for the convex conjugate of `u`. See 'Utilities that are not concave' in the manual."
+    )
 
 
 # A member of `RESULTS`. Type checkers take the members for the strings that define them.
