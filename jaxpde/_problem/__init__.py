@@ -10,6 +10,7 @@ from jaxpde._problem.equation import Equation
 from jaxpde._problem.events import Event, Exercise, slack
 from jaxpde._problem.exponential import Exponential, InExponential, exponents
 from jaxpde._problem.frames import during, layered, moving, on_clock, retimed
+from jaxpde._problem.inequality import surely_instant
 from jaxpde._problem.jumps import Jumps, Source
 from jaxpde._problem.layer import Layer
 from jaxpde._problem.lean import lean

@@ -13,11 +13,12 @@ from jaxpde._problem.components import Row, View, crossed_hessians
 from jaxpde._problem.coordinates import Chart, LogCoordinates, as_chart
 from jaxpde._problem.events import Dates, Event, Exercise, as_events
 from jaxpde._problem.exponential import InExponential
+from jaxpde._problem.inequality import Payoff, check_beside_jumps, only_stops, read_branches
 from jaxpde._problem.jumps import Jumps, as_jumps
 from jaxpde._problem.pattern import Pattern
 from jaxpde._problem.walls import Neumann, Periodic, Wall, as_walls, read_wall
 from jaxpde._support import brief, checks, replaced
-from jaxpde._tracing import FIRST, Reading
+from jaxpde._tracing import FIRST, Branches, Reading
 
 
 class Problem(eqx.Module):
@@ -56,6 +57,7 @@ class Problem(eqx.Module):
     jumps: tuple[Jumps, ...]
     components: int | None = eqx.field(static=True)
     _crossed: Array | None
+    _branches: Branches | None
 
     def __init__(
         self,
@@ -92,6 +94,7 @@ class Problem(eqx.Module):
         self._check(self.coordinates)
         self.boundary, self.jumps = as_walls(boundary, self.x0, m), as_jumps(jumps, self.x0)
         self._crossed = None if m is None else crossed_hessians(self.generator, self.x0, m)
+        self._branches = None
 
     def _check(self, chart: Chart | None) -> None:
         if chart is not None:
@@ -101,25 +104,40 @@ class Problem(eqx.Module):
 
     def _read(self) -> "Problem":
         """The same problem with its functions as they now stand, in the form that compiled stages take."""
-        d, dtype, m, chart = self.dimension, self.x0.dtype, self.components, self._spared(self.coordinates)
-        point, view, generator = checks.point_shapes(d, dtype), View(m, self.horizon is None), self.generator
-        if not isinstance(generator, Reading) or not generator.packed:
-            others = () if m is None else checks.point_shapes(d, dtype, m)[2:4]
-            generator = generator if m is None else Row(generator, FIRST)
-            generator = view.read(generator, *point[:4], *others, point[4], packing=Pattern.packing)
-            checks.differentiable("generator", generator, tuple(range(2, len(generator.shapes))))
-            if generator.talks:
-                self._call_once()
+        d, dtype, chart = self.dimension, self.x0.dtype, self._spared(self.coordinates)
+        point, view = checks.point_shapes(d, dtype), View(self.components, self.horizon is None)
+        own = self if isinstance(self.generator, Reading) and self.generator.packed else self._with_generator_read(view)
         return replaced(
-            self,
-            generator=generator,
+            own,
             terminal=view.read(self.terminal, point[1], timed=False),
-            obstacle=None if self.obstacle is None else view.read(self.obstacle, *point[:2]),
+            obstacle=None if own.obstacle is None else view.read(own.obstacle, *point[:2]),
             coordinates=chart and chart.traced(d, dtype),
             boundary=tuple(read_wall(wall, d, dtype, view) for wall in self.boundary),
             events=self.events if isinstance(self.events, Dates) else Dates(self.events, d, dtype, view),
             jumps=tuple(source._read(d, dtype, View(None, view.stationary)) for source in self.jumps),
         )
+
+    def _with_generator_read(self, view: View) -> "Problem":
+        """An inequality comes apart into its `_branches`. If its only act is to stop, that becomes the obstacle."""
+        m, (d, dtype) = self.components, (self.dimension, self.x0.dtype)
+        point, stated = checks.point_shapes(d, dtype), checks.point_shapes(d, dtype, m)
+
+        def read(function: Any) -> Reading:
+            function, others = (function, ()) if m is None else (Row(function, FIRST), stated[2:4])
+            return view.read(function, *point[:4], *others, point[4], packing=Pattern.packing)
+
+        generator, branches = read(self.generator), None
+        checks.differentiable("generator", generator, tuple(range(2, len(generator.shapes))))
+        if generator.talks:
+            self._call_once()
+        if view.stationary and not getattr(self, "ergodic", False):
+            branches = read_branches(self.generator, generator, stated, read)
+        if branches and self.jumps:
+            check_beside_jumps(branches)
+        if branches and branches.ceiling is None and not (m or self.obstacle) and only_stops(branches.floor):
+            stopping = replaced(self, generator=branches.main, obstacle=Payoff(branches.floor))
+            return stopping._in(self.coordinates)
+        return replaced(self, generator=generator, _branches=branches)
 
     def _spared(self, chart: Chart | None) -> Chart | None:
         """Walls, updates, jumps, systems and long-run means are stated for `u` itself, and a period for its own axis.

@@ -16,7 +16,8 @@ class Stationary(Problem):
     """The equation `G(0, x, u, Du, D²u) = 0`. Of several solutions, it is the one that long horizons approach.
 
     Args:
-        generator: As in `Problem`. It, and every other function, is called with `t = 0`.
+        generator: As in `Problem`. It, and every other function, is called with `t = 0`. It may be a variational
+            inequality, such as `max(waiting, 1 - z[0])`.
         x0: Where `u` is wanted.
         guess: A rough `u(x)` to start from. It is needed only if G is undefined at zero, or zero is an unstable
             solution. Where paths run off to infinity undiscounted, it is the value there.

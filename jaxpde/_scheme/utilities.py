@@ -79,7 +79,7 @@ def _wealth_axes(problem: Any) -> tuple[int, ...]:
     """By the trace: the one or two coordinates that g reads, if G may be an investor's or a saver's."""
     generator, g = frozen((problem.generator, problem.terminal))
     stated = problem.obstacle or problem.boundary or problem.jumps or problem.components or problem._dates(acting=True)
-    if stated or getattr(problem, "ergodic", False) or not any(map(g.uses, _POWERS)):
+    if stated or problem._branches or getattr(problem, "ergodic", False) or not any(map(g.uses, _POWERS)):
         return ()
     axes = entries_read(g)
     if not 0 < len(axes) <= 2 or (generator.forms is not None and problem.dimension > _LARGEST_WITH_FORMS):

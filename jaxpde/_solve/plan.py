@@ -18,7 +18,7 @@ from jaxpde._scheme import (
 )
 from jaxpde._solve.request import Request
 from jaxpde._support import Devices, Stream, checks, replaced
-from jaxpde._tracing import compiled, frozen
+from jaxpde._tracing import Branches, compiled, frozen
 
 
 class Plan(NamedTuple):
@@ -63,9 +63,12 @@ def _layer(problem: Problem) -> Layer | None:
 
 
 @compiled(optimise=False)
-def _pose(problem: Problem, layer: Layer | None, starts: Region) -> tuple[Equation, Bounds]:
-    equation = layered(Equation(problem), layer)
-    return equation, box_of_starts(frozen(equation), frozen(starts), Stream.from_key(None))
+def _pose(problem: Problem, layer: Layer | None, starts: Region) -> tuple[Equation, Branches | None, Bounds]:
+    equation, branches = layered(Equation(problem), layer), None
+    if problem._branches is not None:
+        branches = Branches(*(own and Equation(replaced(problem, generator=own)) for own in problem._branches))
+        equation = replaced(equation, horizon=branches.main.horizon)
+    return equation, branches, box_of_starts(frozen(equation), frozen(starts), Stream.from_key(None))
 
 
 @compiled(optimise=False)

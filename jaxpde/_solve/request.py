@@ -18,6 +18,7 @@ from jaxpde._problem import (
     Problem,
     Region,
     as_region,
+    surely_instant,
 )
 from jaxpde._scheme import (
     AnyScheme,
@@ -72,6 +73,12 @@ def check(
     tol, budget = (None, 0) if tol is None else map(checks.positive_number, ("tol", "budget"), (tol, budget))
     method.check(problem, scheme, steps or method.default_steps(problem))
     problem, scheme = read_functions(problem, scheme, starts, method.logarithms, flags["throw"])
+    if not isinstance(method, Grid) and surely_instant(problem._branches):
+        raise ValueError(
+            "The generator is an inequality with a push, a switch or a cost of stopping, which only `Grid()` treats, "
+            "in up to three dimensions. In more, state a payoff for stopping as `obstacle=`, or bound the act's speed, "
+            "as in `waiting + 10 * jnp.maximum(1 - z[0], 0)`."
+        )
     if (misshapen := _misshapen(problem)) and flags["throw"]:
         misshapen.raise_if_seen()
     now, progress = time.monotonic(), Progress(bool(flags["progress"]))
@@ -105,7 +112,10 @@ def _is_plant(problem: Problem) -> bool:
     stated = stated or getattr(problem, "ergodic", False)
     if problem.horizon is not None or problem.dimension != LARGEST_DIMENSION or stated:
         return False
-    generator: Any = frozen(problem._read().generator)
+    read = problem._read()
+    if surely_instant(read._branches):
+        return False
+    generator: Any = frozen(read.generator)
     return not generator.depends_on([Argument.GAMMA]) and bool(generator.slopes_read([Argument.Z])[0])
 
 

@@ -1,5 +1,6 @@
 """The only room that knows jaxprs: one walk over them, the analyses that use it, and the cache of programs."""
 
+from jaxpde._tracing.branches import CHOICES, Branches, branches_of
 from jaxpde._tracing.calls import answered, calls_are_plain, placeholder
 from jaxpde._tracing.choice import (
     FIRST,

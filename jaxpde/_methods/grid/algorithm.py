@@ -26,7 +26,7 @@ from jaxpde._methods.grid.verdict import Doubts, verdict
 from jaxpde._methods.grid.walls import pinned_nodes
 from jaxpde._problem import Bounds, Equation, Problem
 from jaxpde._support import Progress, checks, merged, replaced
-from jaxpde._tracing import FIRST, compiled, frozen
+from jaxpde._tracing import FIRST, Branches, compiled, frozen
 
 # By dimension. In float32, rounding in a second difference outweighs what more nodes than the second figure gain.
 _NODES, _FLOAT32_NODES = (640, 128, 48), 256
@@ -43,9 +43,13 @@ _COPIES_OF_SNAPSHOTS, _WORKING_ARRAYS, _COPIES_OF_COUPLING = 12, 64, 16
 
 
 class GridTask(NamedTuple):
-    """As `Task`, with nothing of the scheme. If `steps` is None they are chosen."""
+    """As `Task`, with nothing of the scheme. If `steps` is None they are chosen.
+
+    `branches` are the equations into which an inequality comes apart.
+    """
 
     equation: Equation
+    branches: Branches | None
     starts: Bounds
     steps: int | None
     progress: Progress
@@ -136,14 +140,14 @@ class Grid(Method):
     def run(self, task: GridTask) -> Outcome:
         """The choices of the stages before the levels are never differentiated."""
         equation, sizes = task.equation, self.sizes(task.equation, task.steps)
-        functions, land = _scout(equation, task.starts)
+        functions, land = _scout(equation, task.branches, task.starts)
         if functions.steered != functions.conservative:  # Some drift depends on a derivative of `u`.
             land = _with_goals(functions, land, equation.x0, equation.horizon)
         fineness = math.prod(sizes.nodes) ** (1 / equation.d) / _NODES[equation.d - 1]
         fit_grid = _fit_small if equation.d < 3 else _fit_large
         resting, land, nodes, found = fit_grid(functions, land, equation.horizon, fineness)
         functions = replaced(functions, resting=resting)
-        sizes = sizes if any(functions.nonlinear) else sizes._replace(nodes=sizes.linear_nodes)
+        sizes = sizes if any(functions.nonlinear) or functions.acts else sizes._replace(nodes=sizes.linear_nodes)
         levels = _run_levels(functions, land, nodes, found, equation.x0, equation.horizon, sizes, task.progress)
         outcome = _judge(functions, land, found, levels, equation.x0, equation.horizon, sizes)
         known = task.steps and equation.calendar is None and not equation.stationary
@@ -151,8 +155,8 @@ class Grid(Method):
 
 
 @compiled(optimise=False)
-def _scout(equation: Equation, starts: Bounds) -> tuple[Pointwise, Territory]:
-    functions = Pointwise(equation)
+def _scout(equation: Equation, branches: Branches | None, starts: Bounds) -> tuple[Pointwise, Territory]:
+    functions = Pointwise(equation) if branches is None else Pointwise.with_acts(branches)
     x0, low, high = (in_frame(functions.velocity, x, equation.horizon) for x in (equation.x0, *starts))
     return functions, scout(*frozen((functions, x0, equation.horizon, (low, high))))
 

@@ -110,7 +110,7 @@ def _disagreement(runs: list[Array], value: Array) -> tuple[Array, Array]:
 
 
 def operator_on(functions: Pointwise, land: Territory, axes: list[Axis], moving: bool = False) -> Operator:
-    spread = walled_axes(functions.domain, axes, land.reached([axis.w for axis in axes]), moving)
+    spread = walled_axes(functions, axes, land.reached([axis.w for axis in axes]), moving)
     return Operator(functions, land.form, spread, at_nodes(functions, land.form, spread))
 
 
@@ -203,7 +203,7 @@ def _levels(
 
 def _least_share(functions: Pointwise, land: Territory) -> Float[Array, ""]:
     unaligned = functions.obstacle or (functions.domain and (functions.domain.curves or functions.jumps))
-    least: Any = _SWITCHING if unaligned or any(functions.nonlinear) else _SMOOTH
+    least: Any = _SWITCHING if unaligned or functions.acts or any(functions.nonlinear) else _SMOOTH
     if functions.regularity != Regularity.SMOOTH:
         least = where(land.inviscid, _FANNING, least)
     return jnp.asarray(least, land.limits.dtype)

@@ -167,7 +167,7 @@ class Operator(eqx.Module):
         jets = jets._replace(others=gathered(jets[:2])) if functions.components else jets
         leans = {k: self._lean(t, jets, k, lines[k]) for k in range(len(axes)) if self._may_lean(k, lines[k])}
         jets = functools.reduce(lambda jets, k: _leaning(jets, k, leans[k]), leans, jets)
-        rate, slopes, defined = self._evaluate(t, jets, one, differentiated)
+        rate, slopes, defined = self.evaluate(t, jets, one, differentiated)
         rate = sum((-slopes.z[k] * lean for k, lean in leans.items()), rate)
         coupling = None if slopes.others is None else where(idle, 0, slopes.others[0])
         rising = slopes.y if coupling is None else slopes.y + coupling.sum(axis=0)
@@ -279,7 +279,7 @@ class Operator(eqx.Module):
         lower, upper = (viscosity + share * (side - viscosity) for share, side in zip(shares, sides, strict=True))
         return flux * (1 / axis.gap), lower, upper
 
-    def _evaluate(self, t: Array, jets: Jets, one: Array, differentiated: bool) -> tuple[Array, Jets, Array]:
+    def evaluate(self, t: Array, jets: Jets, one: Array, differentiated: bool) -> tuple[Array, Jets, Array]:
         """G and its slopes, with zero for what is not finite; and where G is finite."""
         x = [axis.x for axis in self.axes]
         fixed, at, of = frozen((self, t, jets)) if differentiated else (self, t, jets)

@@ -162,7 +162,7 @@ class Pilot(NamedTuple):
     @classmethod
     def of(cls, functions: Pointwise, land: Territory, nodes: Float[Array, "d n"]) -> "Pilot":
         stacked = jax.vmap(lambda warp, w: make_axis(warp, w, len(w), False))(land.warp, nodes)
-        axes = walled_axes(functions.domain, unstacked(stacked), land.reached(nodes), False)
+        axes = walled_axes(functions, unstacked(stacked), land.reached(nodes), False)
         raw = land.form.inner(on_grid(functions.terminal, len(nodes), *(axis.x for axis in axes)))
         return cls(Operator(functions, land.form, axes, finite(raw)), land, stacked, raw)
 
@@ -214,6 +214,15 @@ class Pilot(NamedTuple):
         near = abs(nodes[:, :, None] - nodes[:, None]) <= _HEADROOM * passage[:, None]
         chance = jnp.minimum(travel / passage[None], 1) ** 2
         return jnp.maximum(travel, passage[None] * where(near[None], chance[:, :, None], 0).max(axis=-1))
+
+    def arrivals(self, linear: Linearised, acting: Array) -> list[Array]:
+        """How many of the paths that are `acting` are pushed onto an open end. They would have gone on past it."""
+        found = []
+        for k, (axis, down, up) in enumerate(zip(self.operator.axes, linear.down, linear.up, strict=True)):
+            (falling,), (rising,) = axis.neighbours(acting * down, k, (1,)), axis.neighbours(acting * up, k, (-1,))
+            natural = (axis.w == self.land.limits[k, 0]) | (axis.w == self.land.limits[k, 1])
+            found.append(where(natural | (axis.outward == 0), 0, where(axis.low_end, falling, rising)))
+        return found
 
     def causes(self, t: Array, linear: Linearised) -> Array:
         """What is wrong at each node."""

@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from jaxpde._methods.grid.arrays import where
 from jaxpde._problem import Calendar, Domain, Equation, Layer, Pattern, Source
-from jaxpde._tracing import Regularity, Traced, finite, frozen, unrolled
+from jaxpde._support import replaced
+from jaxpde._tracing import Branches, Regularity, Traced, finite, frozen, unrolled
 
 # Steps of the path that sets the frame's velocity. Any velocity is right, and one near the drift's is quicker.
 _PATH_STEPS = 64
@@ -56,6 +57,8 @@ class Pointwise(eqx.Module):
             conservation law.
         switching: For each axis, whether its diffusion depends on `D²u`.
         diffused: For each axis, whether G reads the curvature along it.
+        carried: For each axis, whether only jumps and a drift move it, and that depends on nothing else.
+        pushed: For each axis, whether one of the `acts` reads the slope along it.
         indirect: Whether a control may move some axis through another, as a force moves a position. That axis can
             look steered too, since the trace does not see a matrix's zeros.
         scaling: Whether the diffusion depends on `Du`, as it does where a control scales the noise.
@@ -65,6 +68,7 @@ class Pointwise(eqx.Module):
             paths have nothing but drift and noise.
         velocity: That of the frame, if there is such an axis.
         resting: Whether the paths are taken to come to rest, undiscounted. None if they cannot.
+        acts: If G is only an inequality's main branch, its floor and its ceiling. One of them may be None.
     """
 
     at_rest: Traced
@@ -82,6 +86,8 @@ class Pointwise(eqx.Module):
     conservative: tuple[bool, ...] = eqx.field(static=True)
     switching: tuple[bool, ...] = eqx.field(static=True)
     diffused: tuple[bool, ...] = eqx.field(static=True)
+    carried: tuple[bool, ...] = eqx.field(static=True)
+    pushed: tuple[bool, ...] = eqx.field(static=True)
     indirect: bool = eqx.field(static=True)
     scaling: bool = eqx.field(static=True)
     straightens: bool = eqx.field(static=True)
@@ -89,6 +95,7 @@ class Pointwise(eqx.Module):
     circling: bool = eqx.field(static=True)
     velocity: Array | None
     resting: Array | None
+    acts: tuple["Pointwise | None", ...]
     components: int | None = eqx.field(static=True)
     stationary: bool = eqx.field(static=True)
     ergodic: bool = eqx.field(static=True)
@@ -118,7 +125,7 @@ class Pointwise(eqx.Module):
         m, self.stationary, self.ergodic = equation.components, equation.stationary, equation.ergodic
         self.components, self.resting = m, jnp.array(False) if equation.may_rest else None
         self.coupled = equation.coupled and by_entries(equation.coupled, 0, d, 0, d, size, whole=[(m,), (m, d)])
-        self.jumps = tuple(map(leaps, equation.jumps))
+        self.jumps, self.acts, self.pushed = tuple(map(leaps, equation.jumps)), (), (False,) * d
         self.pattern, self.at_rest = equation.pattern, by_entries(equation.generator, 0, d, 0, d, size)
         self.terminal, self.regularity = by_entries(equation.final, d), equation.final_regularity
         self.domain, self.calendar = equation.domain, equation.calendar
@@ -127,6 +134,7 @@ class Pointwise(eqx.Module):
         y, z = d + 1, range(d + 2, 2 * d + 2)
         reads = frozen(self.at_rest).slopes_read(range(1, 2 * d + 2 + size))[d:]
         feeds = np.array([[j != k and 1 + j in reads[1 + k] for j in range(d)] for k in range(d)])
+        alone = [reads[1 + k] <= {1 + k} and bool(equation.jumps) for k in range(d)]
         plain = not (equation.domain or equation.updated or equation.jumps or m)
         self.circling = plain and bool(np.linalg.matrix_power(feeds, d).any())
         reads = [own.difference(range(y)) for own in reads]
@@ -139,16 +147,24 @@ class Pointwise(eqx.Module):
         self.scaling, self.straightens = any(a.intersection(z) for a in diffusions), equation.straightens
         curvatures = self.at_rest.depends_on(range(z.stop, z.stop + d))
         self.diffused = tuple(z.stop + k in curvatures for k in range(d))
+        self.carried = tuple(own and not diffused for own, diffused in zip(alone, self.diffused, strict=True))
         read = self.at_rest.depends_on([*range(1, y), *z])
         read |= set() if self.obstacle is None else self.obstacle.depends_on(range(1, y))
         free = [not (equation.pinned or nonlinear) for nonlinear in self.nonlinear]
         self.uniform = tuple(1 + k not in read and z[k] in read and free[k] for k in range(d))
         self.velocity = self._mean_drift(*frozen((self.at_rest, equation.x0, equation.horizon)))
 
+    @classmethod
+    def with_acts(cls, branches: Branches) -> "Pointwise":
+        main, d = cls(branches.main), branches.main.d
+        acts = tuple(own and cls(replaced(own, jumps=(), obstacle=None)) for own in branches[1:])
+        pushed = tuple(any(own.at_rest.depends_on([d + 2 + k]) for own in acts if own) for k in range(d))
+        return replaced(main, resting=None, acts=acts, pushed=pushed)
+
     @property
     def stated(self) -> bool:
         """Whether anything besides G and g is stated for `u` itself, so that its logarithm cannot be solved for."""
-        others = self.obstacle, self.domain, self.jumps, self.calendar and self.calendar.updates
+        others = self.obstacle, self.acts, self.domain, self.jumps, self.calendar and self.calendar.updates
         return any([*others, self.components, self.ergodic])
 
     @property

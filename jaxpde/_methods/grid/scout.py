@@ -36,6 +36,8 @@ _NEAREST = {4: 1e-6, 8: 1e-15}
 _DEVIATIONS = 6.0
 # The first box holds the data that can arrive at x0 with this margin, up to so many times its own width plus |x0|.
 MARGIN, _FARTHEST = 1.3, 30.0
+# In a logarithm that pushes hold in, it is at most this far. G may make no sense where paths would go without them.
+_HELD = 3.0
 # g is scaled by this to see whether G lets `u` cross zero.
 _SMALL = 2.0**-8
 # G is homogeneous if it then scales to within this many roundings. A power of two causes none by itself.
@@ -172,6 +174,9 @@ def _scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts:
     scale, origin = where(x0 == 0, 1, jnp.abs(x0)), x0[:, None, None]
     outward = jnp.array([-1, 1], dtype)[:, None]
     far = origin + outward * scale[:, None, None] * _DISTANCES.astype(dtype)
+    # The variance of a belief or a share can touch zero at one without turning negative, so that is probed too.
+    last_below = (far < 1) & (jnp.roll(far, -1, axis=2) >= 1)
+    far = where(last_below & (origin > 0) & (origin < 1) & (outward > 0), 1, far)
 
     def narrow(state: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], _Sight]:
         inside, outside, causes = state
@@ -196,7 +201,7 @@ def _scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts:
     # A diffusion that vanishes at zero has its edge exactly there.
     edges, causes = where((causes == DIFFUSION) & (outside == 0), 0, inside)[..., 0], causes[..., 0]
 
-    warp = _warp(close, x0, edges, causes != OPEN)
+    warp = _warp(close, x0, edges, causes != OPEN, bool(functions.acts))
     if functions.components:
         warp = _of_the_best(warp, abs(warp.side))
         edges, causes = _of_the_best((edges, causes), where(causes == OPEN, -jnp.inf, -abs(edges - x0[:, None])))
@@ -216,6 +221,9 @@ def _scout(functions: Pointwise, x0: Float[Array, " d"], horizon: Array, starts:
     within = distance < outward * (limits[..., None] - line.inner(origin))
     unit = where(warp.side == 0, scale, 1)[:, None]
     reach, carried = _reach(wide, line, distance, within, horizon, unit)
+    if functions.acts:
+        reach = _pushed_reach(functions, reach, unit, column.side != 0)
+        carried = jnp.minimum(carried, reach)
     carried = where(np.array(functions.nonlinear)[:, None], carried, 0)
     if functions.jumps:
         spread, jumps = _jump_reach(functions, horizon, x0, warp, limits)
@@ -238,10 +246,14 @@ def _beyond_curves(domain: Domain, x0: Array, positions: Float[Array, "d 2 n"]) 
     return ~(jax.vmap(domain.levels)(x)[:, len(domain.faces) :] >= 0).all(axis=1).reshape(positions.shape)
 
 
-def _warp(close: _Sight, x0: Array, edges: Array, exists: Array) -> Warp:
+def _warp(close: _Sight, x0: Array, edges: Array, exists: Array, pushed: bool) -> Warp:
     """Logarithms towards an edge that the state cannot reach, or at which g is infinite."""
     diffusion, y = close.diffusion[_OWN][..., 1:][..., _CLOSER], close.y[..., 1:][..., _CLOSER]
     vanishes = diffusion[..., 2] < (_APPROACH[-1] / _APPROACH[_CLOSER[1]]).item() ** _UNREACHABLE * diffusion[..., 1]
+    if pushed:  # A stock that only acts move, or that only wears out, goes as far as the prices that it follows.
+        drift = abs(close.drift[_OWN][..., 1:][..., _CLOSER])
+        still = (diffusion == 0).all(axis=-1) & (drift[..., 2] <= drift[..., 1] / 5)
+        vanishes |= still & (abs(edges) < abs(x0[:, None]) / 2)
     diverges = jnp.abs(y[..., 2] - y[..., 1]) > 0.9 * jnp.abs(y[..., 1] - y[..., 0]) + 1e-4 * jnp.abs(y[..., 1])
     diverges &= jnp.abs(y[..., 2]) < jnp.finfo(y.dtype).max ** 0.75  # An exponential that overflows does not.
     distances = jnp.abs(edges - x0[:, None])
@@ -285,6 +297,13 @@ def _reach(wide: _Sight, warp: Warp, distance: Array, within: Array, horizon: Ar
     reach = jnp.maximum(reach, where(others, finite(stirred * unit), 0).max(axis=(0, 1, 2))[:, None])
     reach = where(reach.max(axis=1, keepdims=True) > 0, jnp.maximum(reach, reach[:, ::-1] / 8), scale / 8)
     return [reach, arriving(carried)]
+
+
+def _pushed_reach(functions: Pointwise, reach: Array, unit: Array, logged: Array) -> Array:
+    """A stock that does not diffuse goes about as far as what it follows."""
+    followed = jnp.maximum(jnp.minimum((reach / unit).max(), _DEVIATIONS) * unit, reach)
+    own = where(np.array(functions.diffused)[:, None], where(logged, jnp.minimum(reach, _HELD), reach), followed)
+    return where(np.array(functions.pushed)[:, None], own, reach)
 
 
 def _jump_reach(functions: Pointwise, horizon: Array, x0: Array, warp: Warp, limits: Array) -> tuple[Array, Array]:

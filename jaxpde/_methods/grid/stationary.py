@@ -25,7 +25,9 @@ from jaxpde._methods.grid.steady import (
     exactly,
     lost_between_nodes,
     moved_from_rest,
+    moved_twice,
     settle,
+    settle_twice,
 )
 from jaxpde._methods.interpolation import lagrange
 from jaxpde._problem import AT_REST
@@ -36,6 +38,9 @@ from jaxpde._tracing import each, finite, frozen, side_by_side
 MOST_ITERATIONS = (200, 80, 60)
 # The pilot's paths go on for this share of the horizon where they should stop, since a finer grid may not stop there.
 _OVERSTAY = 1 / 60
+# Likewise where they should act, they follow the main branch at this share of its rate. And this share of them starts
+# from the nearest node that waits, since on a finer grid `x0` may wait too.
+_LINGERING, _WAITING = 1 / 4, 1e-3
 # Paths that never end are followed for so many horizons.
 _FOLLOWED = 16.0
 # The steps of a solve that has found a stable solution grow to at least so many horizons.
@@ -62,7 +67,7 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
         return side_by_side(function, pilots, *stacks)
 
     found = settle(system, mapped(lambda own: own.operator.g), FIRST_STEP * horizon, MOST_ITERATIONS[len(nodes) - 1])
-    u, rows = found.u, system.misses(found.u)[1]
+    u, rows = found.u, system.misses(found.u, _LINGERING)[1]
     least = 1 / (horizon * where(functions.endless, _FOLLOWED, LONGEST_STEP[dtype.itemsize]).astype(dtype))
     rows = rows._replace(free=rows.free | rows.stopped)
     chain = system.chain(rows, least + rows.stopped / (_OVERSTAY * horizon))
@@ -79,20 +84,25 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
         leaps = system.each(lambda own, u: own.jumps(t, horizon, u)[1] + 0 * u, u)
     tolerance = max(_LAW[0], 10 * float(jnp.finfo(dtype).eps))
     back, pulled, at_start = transposed(solve, u), transposed(apply, u), mapped(Pilot.at_start)
+    waiting = rows.free & ~rows.acted
+    if functions.acts:
+        at_start += _WAITING * _nearest(system, waiting)
     law = back(krylov.solved(lambda v: pulled(back(v)), at_start / len(u), scale, tolerance, _LAW[1]))
     # A path that starts on a wall is there for an instant.
     law = where(rows.free, finite(abs(law)), 0) + at_start * (jnp.finfo(dtype).eps * horizon)
     life = law.sum()
 
-    def ends(own: Pilot, u: Array, linear: Any, leaps: Any) -> tuple[Any, ...]:
+    def ends(own: Pilot, u: Array, linear: Any, leaps: Any, law: Array, acted: Array) -> tuple[Any, ...]:
         moves = own.moves(linear, t, life, u, 0 if leaps is None else leaps)
+        if functions.acts:
+            moves = [a + life * finite(b / law) for a, b in zip(moves, own.arrivals(linear, acted * law), strict=True)]
         # A path that leaves undiscounted would have gone on gathering what G gives.
         lasting = (linear.slopes.y + linear.total_growth - linear.growth >= 0) & jnp.logical_not(functions.endless)
         source = own.operator.linearise(t, own.operator.g, horizon).rate
         data = abs(own.operator.g) + horizon * abs(source)
         return moves, own.exits(moves) * own.stake(t, u) / life, where(lasting, life * abs(source), 0), data
 
-    moves, exits, *stakes = mapped(ends, u, rows.linear, leaps)
+    moves, exits, *stakes = mapped(ends, u, rows.linear, leaps, law, rows.acted)
     influence = krylov.solved(lambda v: solve(apply(v)), solve(where(rows.free, exits, 0)), 1 / scale, 1e-3, _LAW[1])
 
     def summary(own: Pilot, u: Array, law: Array, influence: Array, linear: Any, moves: Any, stakes: Any) -> Survey:
@@ -106,6 +116,10 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
     sound = (found.h >= _STABLE * horizon) & (functions.endless | ~immortal)
     if functions.resting is not None:
         sound &= ~(functions.resting & rows.linear.slopes.y.any())
+    if functions.acts:  # `u` is roughest where paths first act.
+        beside = [own for k, axis in enumerate(system.axes) for own in axis.neighbours(waiting, k + 1, (-1, 1))]
+        acting = where(rows.acted & functools.reduce(jnp.logical_or, beside), law, 0)
+        survey = survey._replace(density=survey.density + _density(system, finite(acting * (horizon / acting.sum()))))
     if land.goals is not None:
         boxes = jnp.stack([land.goals.places] * 2, axis=2)
         goals = mapped(lambda own: finite(jax.vmap(own.at_start)(boxes)))
@@ -116,6 +130,13 @@ def steady_survey(functions: Pointwise, land: Territory, horizon: Array, nodes: 
             lasting = functions.resting | ((life > _LASTING * horizon) & _viscous(system, rows, stays))
             sound &= ~(lasting & land.goals.agile & _torn(u[0], law[0] / life, at_start[0], goals[0]))
     return survey._replace(solution=u, solvable=sound)
+
+
+def _nearest(system: Steady, nodes: Array) -> Array:
+    """For each component, one at that of these nodes which is nearest the start."""
+    apart = sum(((axis.w - w) / jnp.ptp(axis.w)) ** 2 for axis, w in zip(system.axes, system.start, strict=True))
+    apart = where(nodes, apart, jnp.inf)
+    return (nodes & (apart == apart.min(axis=range(1, nodes.ndim), keepdims=True))).astype(apart.dtype)
 
 
 def _density(system: Steady, stays: Array) -> Float[Array, "d n"]:
@@ -196,12 +217,13 @@ def settle_levels(
         system = _system(data, land, axes, target.start, False)
         first = _carried(pilots, found.nodes, [axis.w for axis in axes])
         most = where(target.hopeless | ~found.solvable, 0, sizes.largest_factor)
-        settled = settle(system, first, horizon * LONGEST_STEP[horizon.dtype.itemsize], most)
+        h = horizon * LONGEST_STEP[horizon.dtype.itemsize]
+        settled = settle_twice(system, first, h, most) if functions.acts else settle(system, first, h, most)
         if functions.resting is not None:
             settled = _at_rest(system, settled, land.goals)
         shaped = _shaped(system, settled.u)
         values = system.at_start(shaped[1] if functions.components else shaped[1][None])
-        lost = 0 * values if functions.obstacle is None else lost_between_nodes(system, settled.u)
+        lost = lost_between_nodes(system, settled.u) if functions.obstacle or functions.acts else 0 * values
         return axes, shaped, settled._replace(u=jnp.zeros(0)), lost, values
 
     runs = jax.lax.map(lambda grid: on_one_grid(grid()), grids(functions, land, nodes, sizes))
@@ -225,6 +247,8 @@ def _implicitly(primals: tuple, tangents: tuple, *, sizes: Sizes) -> tuple[Level
 
     def answered(data: tuple[Pointwise, Array]) -> tuple[Array, Array]:
         system = _system(data, land, fixed.axes, target.start, True)
+        if data[0].acts:
+            return _shaped(system, u + moved_twice(system, u))
         misses = system.misses(u)[0]
         return _shaped(system, u + moved_from_rest(frozen(system), u, misses - frozen(misses)))
 

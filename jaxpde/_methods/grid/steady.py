@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods import krylov
+from jaxpde._methods.grid.acts import Acted, between_acts, speed_of, with_acts
 from jaxpde._methods.grid.arrays import along, where
 from jaxpde._methods.grid.chain import Chain, Solver, transposed
 from jaxpde._methods.grid.factors import ties_of
@@ -41,13 +42,14 @@ _ROUNDINGS = 4
 class Rows(NamedTuple):
     """`free` nodes follow the equation, and `stopped` ones the obstacle. `speed` is the rate of leaving a node.
 
-    `waste` is what a stopped node would lose by going on for one move.
+    Some free ones have `acted`. `waste` is what a node that stops or switches would lose by going on for one move.
     """
 
     linear: Linearised
     links: list[tuple[Array, Array]]
     free: Array
     stopped: Array
+    acted: Array
     speed: Array
     waste: Array
 
@@ -56,12 +58,14 @@ class Steady(NamedTuple):
     """In a system the `operator`'s arrays have a first axis for the components. `start` is in the grid's variables.
 
     `reading` has the weights that interpolate there. If nothing ends the paths, the unknown is `u + λ · horizon`.
+    `earlier` is as in `sides_of`.
     """
 
     operator: Operator
     horizon: Float[Array, ""]
     start: Float[Array, " d"]
     reading: Float[Array, "*nodes"]
+    earlier: Array | None = None
 
     @classmethod
     def of(cls, operator: Operator, horizon: Array, start: Array) -> "Steady":
@@ -96,30 +100,36 @@ class Steady(NamedTuple):
         """With what the walls and the periods say."""
         return self.each(functools.partial(_held, 0 * self.horizon), u)
 
-    def misses(self, u: Array) -> tuple[Array, Rows]:
+    def misses(self, u: Array, lingering: float = 0) -> tuple[Array, Rows]:
         """G where the equation holds. Elsewhere, the gap to what holds in its place, times the node's speed."""
         endless = self.operator.functions.endless
         level = 0 if endless is False else where(endless, self.at_start(u)[0], 0)
         t, horizon = 0 * self.horizon, self.horizon
 
-        def own(operator: Operator, u: Array) -> tuple[Array, Rows]:
+        def own(operator: Operator, u: Array, earlier: Array | None) -> tuple[Array, Rows]:
             held = _held(t, operator, u)
-            linear = operator.linearise(t, held - level, horizon, True)
+            main = between_acts(operator)
+            linear = main.linearise(t, held - level, horizon, True)
             rate, linear, fixed = linear.rate - level / horizon, frozen(linear), operator.idle | operator.fixed
             if operator.functions.jumps:  # The chain has only the jumps that end at a wall.
                 ending = jax.jvp(lambda u: frozen(operator).jumps(t, horizon, u)[0], (0 * held,), (1 + 0 * held,))[1]
                 linear = linear._replace(growth=linear.growth + frozen(jnp.minimum(ending, 0)))
-            links = frozen(ties_of(operator, linear))
-            speed = sum((lower + upper for lower, upper in links), abs(linear.growth) + 1 / horizon)
-            stopped, waste = jnp.zeros(u.shape, bool), -frozen(rate) / speed
+            links = frozen(ties_of(main, linear))
+            speed = speed_of(links, linear.growth) + 1 / horizon
+            stopped = acted = stays = jnp.zeros(u.shape, bool)
+            waste = abs(frozen(rate)) / speed
+            if operator.functions.acts:
+                waiting = Acted(linear._replace(rate=rate), links, acted, stays)
+                linear, links, acted, stays = with_acts(operator, held, earlier, waiting, speed, lingering)
+                rate, linear = linear.rate, frozen(linear)
             if operator.functions.obstacle is not None:
                 gain = speed * (operator.obstacle(t) - u)
                 stopped = (gain > rate) & ~fixed
                 rate = where(stopped, gain, rate)
-            rows = Rows(linear, links, ~(stopped | fixed), stopped, speed, where(stopped, waste, 0))
+            rows = Rows(linear, links, ~(stopped | fixed), stopped, acted, speed, where(stopped | stays, waste, 0))
             return where(fixed, speed * (held - u), rate), rows
 
-        return self.each(own, u)
+        return self.each(own, u, self.earlier)
 
     def chain(self, rows: Rows, killing: Array) -> Chain:
         """`killing - Jacobian`, as the monotone scheme has it."""
@@ -227,7 +237,7 @@ def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
         unstable = (growing & (lives < -abs(lives).max() * 1e-3).any()) | ~jnp.isfinite(first).all()
         undefined = (rows.free & ~linear.defined).sum().astype(np.int32)
         retreat = (undefined > state.undefined) & (state.retreats < _RETREATS)
-        moved, stopped = (weights * abs(step)).clip(max=1).mean(), rows.stopped.sum().astype(np.int32)
+        moved, stopped = (weights * abs(step)).clip(max=1).mean(), (rows.stopped | rows.acted).sum().astype(np.int32)
         # A boundary between two goals moves by one node in each iteration, and so `u` keeps changing one way.
         net = where((drag > 0) | (system.axes[0].first is None), weights * step, 0).clip(-1, 1).mean()
         onward = jnp.sign(state.net) * net > moved / 4
@@ -253,6 +263,17 @@ def settle(system: Steady, u: Array, h: Array, most: Any) -> Settled:
     return jax.lax.while_loop(lambda state: unsettled(state) | state.due, advance, start).found
 
 
+def settle_twice(system: Steady, u: Array, h: Array, most: Any) -> Settled:
+    """The second time, with the first solution as the `earlier` one."""
+
+    def again(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Settled]:
+        found = settle(system._replace(earlier=state[1]), state[0], h, most)
+        return (found.u, system.held(found.u)), found
+
+    both = jax.lax.scan(again, (u, jnp.zeros_like(u)), length=2)[1]
+    return pick(both, 1)._replace(iterations=both.iterations.sum())
+
+
 def exactly(dtype: Any) -> float:
     """The relative error that is left in a derivative, or in the mean at rest."""
     return max(_EXACTLY[0], 100 * float(jnp.finfo(dtype).eps))
@@ -266,7 +287,7 @@ def lost_between_nodes(system: Steady, u: Array) -> Float[Array, " m"]:
     """
     rows = system.misses(u)[1]
     beside = [jnp.roll(rows.waste, side, k) for k in range(1, u.ndim) for side in (-1, 1)]
-    loss = where(rows.stopped, functools.reduce(jnp.maximum, beside, rows.waste) / 4, 0)
+    loss = where(rows.waste > 0, functools.reduce(jnp.maximum, beside, rows.waste) / 4, 0)
     solve = system.chain(rows, 1 / (system.horizon * LONGEST_STEP[u.dtype.itemsize])).solver()
     return finite(abs(system.at_start(where(rows.free, solve(rows.speed * loss), 0))))
 
@@ -282,10 +303,22 @@ def moved(system: Steady, u: Array, misses: Array) -> Array:
         return krylov.solved(lambda v: solve(apply(v)), solve(right), 1 / scale, tolerance, _EXACTLY[1])
 
     def backwards(apply: Solver, right: Array) -> Array:
+        """Measured as a law. Its residual has large dipoles beside a free boundary, on which the iteration stalls."""
         back = transposed(solve, u)
-        return back(krylov.solved(lambda v: apply(back(v)), right, scale, tolerance, _EXACTLY[1]))
+        return krylov.solved(lambda v: back(apply(v)), back(right), scale * rows.speed, tolerance, _EXACTLY[1])
 
     return jax.lax.custom_linear_solve(lambda v: -push(v), misses, forwards, backwards)
+
+
+def moved_twice(system: Steady, u: Array) -> Array:
+    """The same for `settle_twice`, and the changes that `system` carries."""
+    fixed = frozen(system._replace(earlier=system.held(u)))
+
+    def again(change: Array, _: None) -> tuple[Array, None]:
+        misses = system._replace(earlier=system.held(u + change)).misses(u)[0]
+        return moved(fixed, u, misses - frozen(misses)), None
+
+    return jax.lax.scan(again, jnp.zeros_like(u), length=2)[0]
 
 
 def moved_from_rest(system: Steady, u: Array, misses: Array) -> Array:

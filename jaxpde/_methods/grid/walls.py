@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 from jaxpde._methods.grid.arrays import REACH, where
 from jaxpde._methods.grid.axes import LARGEST_DIMENSION, Axis, cyclic_axis, make_axis, stencils
 from jaxpde._methods.grid.ghosts import Ghosts
-from jaxpde._methods.grid.pointwise import on_grid, over_nodes
+from jaxpde._methods.grid.pointwise import Pointwise, on_grid, over_nodes
 from jaxpde._problem import Domain
 from jaxpde._tracing import finite, frozen
 
@@ -32,9 +32,9 @@ def pinned_nodes(domain: Domain | None, k: int, axis: Axis, reached: Bool[Array,
     return w + moves[0] + (moves[1] - moves[0]) * (w - w[0]) / (w[-1] - w[0])
 
 
-def walled_axes(domain: Domain | None, axes: list[Axis], reached: Bool[Array, "d 2"], moving: bool) -> list[Axis]:
+def walled_axes(functions: Pointwise, axes: list[Axis], reached: Bool[Array, "d 2"], moving: bool) -> list[Axis]:
     """Spread over the grid. `reached` says which ends are on a face. If `moving`, they follow it."""
-    found = []
+    found, domain = [], functions.domain
     for k, axis in enumerate(axes):
         high_order, count = axis.first is not None, axis.last + 1
         faces = [] if domain is None else [i for i, face in enumerate(domain.faces) if face.axis == k]
@@ -45,6 +45,8 @@ def walled_axes(domain: Domain | None, axes: list[Axis], reached: Bool[Array, "d
             axis = make_axis(axis.warp, w, count, high_order) if moving else axis
             walled = (axis.low_end & reached[k, 0]) | (axis.high_end & reached[k, 1])
             mirrors = [_end(axis, domain, i) for i in faces if domain.reflects[i]]
+            for i in (i for i in faces if functions.carried[k] and not domain.reflects[i]):
+                walled &= ~(_end(axis, domain, i) & _repels(functions, domain, i))
             axis = axis._replace(walled=walled, mirror=walled & _any(mirrors) if mirrors else None)
         found.append(axis.spread(k, len(axes)))
     return found
@@ -52,6 +54,14 @@ def walled_axes(domain: Domain | None, axes: list[Axis], reached: Bool[Array, "d
 
 def _end(axis: Axis, domain: Domain, face: int) -> Array:
     return axis.low_end if domain.faces[face].sign > 0 else axis.high_end
+
+
+def _repels(functions: Pointwise, domain: Domain, face: int) -> Array:
+    """Whether the drift leads away from it. Only jumps then cross it, and `u` beside it is not the wall's value."""
+    (k, sign), (functions, place) = domain.faces[face], frozen((functions, domain.places[face]))
+    d, one = functions.pattern.d, jnp.ones_like(place)
+    slopes = jax.grad(lambda z: functions.generator(0 * one, *[place] * d, one, *z, *[one] * functions.pattern.size))
+    return sign * slopes([one] * d)[k] > 0
 
 
 def _any(masks: list[Any]) -> Any:

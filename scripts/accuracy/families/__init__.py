@@ -1,6 +1,7 @@
 """Random families of problems, typed as a user would type them, each with a reference that owes nothing to jaxpde."""
 
 from scripts.accuracy.families import (
+    acting,
     beyond,
     bounded,
     choosing,
@@ -20,6 +21,7 @@ from scripts.accuracy.families.case import GROUPS, draw
 
 __all__ = [
     "GROUPS",
+    "acting",
     "beyond",
     "bounded",
     "choosing",
