@@ -196,6 +196,7 @@ def test_a_wall_forbids_borrowing(earning):
     walled = jp.solve(earner(boundary=jp.Neumann(jp.Between(0, low=1e-3), -1.0)))
     held = jp.solve(earner(coordinates=jp.LogCoordinates(False)))
     assert abs(held.value - walled.value) < held.error + walled.error < 1e-3
+    assert abs(held.value - walled.value) <= 2e-4
     assert walled.value < earning.value - 0.1
 
 
