@@ -41,13 +41,17 @@ def read_branches(
         return None
     names = [name for name, own in found._asdict().items() if own is not None]
     parts = Branches(**{name: read(Branch(generator, marks, name)) for name in names})
-    acts = [frozen(act) for act in parts[1:] if act is not None]
-    return parts if all(act.depends_on([Argument.Y, Argument.Z]) for act in acts) else None
+    return parts if all(_read_by_acts(parts)) else None
+
+
+def _read_by_acts(branches: Branches) -> list[set[int]]:
+    """For each act, which of `u` and its slope it may read."""
+    return [frozen(act).depends_on([Argument.Y, Argument.Z]) for act in branches[1:] if act is not None]
 
 
 def check_beside_jumps(branches: Branches) -> None:
     """They go on during an action, but not during an act. Only a term with no discount is surely an act."""
-    if any(frozen(act).depends_on([Argument.Y]) for act in branches[1:] if act is not None):
+    if any(Argument.Y in read for read in _read_by_acts(branches)):
         raise ValueError(
             "The generator ends in a maximum or a minimum with a term that reads `y`, and it is not clear whether the "
             "`jumps` belong to that term too. If it is for stopping, state its payoff as `obstacle=`. If it is an "
@@ -57,8 +61,7 @@ def check_beside_jumps(branches: Branches) -> None:
 
 def surely_instant(branches: Branches | None) -> bool:
     """Whether some act lacks a discount or a drift. One with both may be only a control that has no noise."""
-    acts = [frozen(act) for act in (branches or ())[1:] if act is not None]
-    return any(len(act.depends_on([Argument.Y, Argument.Z])) == 1 for act in acts)
+    return branches is not None and any(len(read) == 1 for read in _read_by_acts(branches))
 
 
 def only_stops(act: Reading) -> bool:

@@ -187,15 +187,20 @@ class Pilot(NamedTuple):
         hats /= hats.sum(axis=1, keepdims=True)
         return functools.reduce(jnp.multiply, [along(hat, k, len(hats)) for k, hat in enumerate(hats)])
 
+    def _on_edge(self, k: int) -> Array:
+        """The nodes that are on one of that axis's `limits`."""
+        w, (low, high) = self.operator.axes[k].w, self.land.limits[k]
+        return (w == low) | (w == high)
+
     def moves(self, linear: Linearised, t: Array, h: Array, u: Array, leaps: Any) -> list[Array]:
         """In the time `h`. At an end only those outwards count. `leaps` is the rate of the jumps."""
-        found, limits = [], self.land.limits
+        found = []
         for k, (axis, down, up) in enumerate(zip(self.operator.axes, linear.down, linear.up, strict=True)):
             moves = h * (where(axis.high_end, 0, down) + where(axis.low_end, 0, up))
             if self.operator.functions.jumps:  # A natural edge that they land on decides as much as `u` varies there.
-                on_edge = (axis.w == limits[k, 0]) | (axis.w == limits[k, 1])
                 change = abs(where(axis.high_end, *axis.neighbours(u, k, (-1, 1))) - u)
-                moves = where(on_edge, moves * jnp.minimum(finite(change / self.stake(t, u)), 1), moves + h * leaps)
+                share = jnp.minimum(finite(change / self.stake(t, u)), 1)
+                moves = where(self._on_edge(k), moves * share, moves + h * leaps)
             found.append(moves if axis.walled is None else where(axis.walled, 0, moves))
         return found
 
@@ -220,8 +225,7 @@ class Pilot(NamedTuple):
         found = []
         for k, (axis, down, up) in enumerate(zip(self.operator.axes, linear.down, linear.up, strict=True)):
             (falling,), (rising,) = axis.neighbours(acting * down, k, (1,)), axis.neighbours(acting * up, k, (-1,))
-            natural = (axis.w == self.land.limits[k, 0]) | (axis.w == self.land.limits[k, 1])
-            found.append(where(natural | (axis.outward == 0), 0, where(axis.low_end, falling, rising)))
+            found.append(where(self._on_edge(k) | (axis.outward == 0), 0, where(axis.low_end, falling, rising)))
         return found
 
     def causes(self, t: Array, linear: Linearised) -> Array:

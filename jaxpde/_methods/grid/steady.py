@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpde._methods import krylov
-from jaxpde._methods.grid.acts import Acted, between_acts, speed_of, with_acts
+from jaxpde._methods.grid.acts import Acted, Links, between_acts, speed_of, with_acts
 from jaxpde._methods.grid.arrays import along, where
 from jaxpde._methods.grid.chain import Chain, Solver, transposed
 from jaxpde._methods.grid.factors import ties_of
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
     """
 
     linear: Linearised
-    links: list[tuple[Array, Array]]
+    links: Links
     free: Array
     stopped: Array
     acted: Array
